@@ -1,0 +1,86 @@
+"""The exceptions, and the wording that their messages share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from types import ModuleType
+
+
+class OptDesignError(Exception):
+    """The root of every error that optdesign raises."""
+
+
+class InputError(OptDesignError, ValueError):
+    """An argument or a file is not valid."""
+
+
+class ModelError(OptDesignError):
+    """A model's own code failed, or returned something that cannot be right."""
+
+
+class PluginError(OptDesignError):
+    """A plugin is broken, or two plugins claim one name."""
+
+
+class AssumptionError(OptDesignError):
+    """Assumption A1 or A2 fails, and `strict=True` was given."""
+
+
+class NotEstimableError(OptDesignError):
+    """The patterns carry no information on some part of the target."""
+
+
+class InfeasibleError(OptDesignError):
+    """The limits, the budget and the margins cannot all be met."""
+
+
+class ConvergenceError(OptDesignError):
+    """No answer could be certified."""
+
+
+class InfiniteInformationError(ModelError):
+    """An outcome has probability zero at a point, but not next to it."""
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """The first few names, for a message."""
+    first = [str(name) for name in islice(names, most + 1)]
+    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the nearest that does."""
+    options = list(islice(known, 5000))
+    folded = {str(option).casefold(): option for option in options}
+    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1)
+    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+    choice = f"Choose from: {listed(options)}." if options else "There are none."
+    return InputError(f"Unknown {kind} {name!r}.{hint} {choice}")
+
+
+def combination(names: Sequence[str], coefficients: Iterable[float]) -> str:
+    """A linear combination as a person would write it, such as `a - 0.5 b`."""
+    text = ""
+    for name, value in zip(names, coefficients):
+        if value:
+            size = f"{abs(value):.4g}"
+            term = name if size == "1" else f"{size} {name}"
+            text += f" {'-' if value < 0 else '+'} {term}"
+    return text.removeprefix(" + ").strip()
+
+
+class MissingExtraError(OptDesignError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise MissingExtraError(
+            f"{purpose} needs {package}. Install it with `pip install {package}`, or install "
+            f'optdesign-survey with the extra: `pip install ".[{extra}]"` in its folder.'
+        ) from error

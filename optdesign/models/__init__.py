@@ -1,0 +1,1 @@
+"""What is observed. This layer knows nothing of designs."""

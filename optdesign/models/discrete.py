@@ -1,0 +1,179 @@
+"""Models with finitely many outcomes."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from optdesign import validate
+from optdesign.errors import InfiniteInformationError, InputError, ModelError, listed
+from optdesign.information import EXACT, NUMERICAL, Information
+from optdesign.models import derivatives
+from optdesign.models.base import ParametricModel
+from optdesign.models.parts import Pattern
+from optdesign.models.schema import Schema
+from optdesign.validate import Array
+
+
+class DiscreteModel(ParametricModel):
+    """A model given by the probability of each outcome.
+
+    Subclasses give `parameters`, `patterns` and `probabilities`. The likelihood, the Fisher
+    information and sampling follow.
+    """
+
+    @abstractmethod
+    def probabilities(self, p: Any, pattern: Pattern) -> Any:
+        """The probability of each outcome, in a fixed order: non-negative, with sum 1."""
+
+    def outcomes(self, pattern: Pattern) -> Sequence[Any]:
+        """The outcomes' labels, in the order of `probabilities`; 0, 1, ... by default."""
+        points, schema, columns = self._locate(self._schema.domain.centre, pattern)
+        return range(self._table(points, schema, columns)[0].shape[1])
+
+    def jacobian(self, p: Any, pattern: Pattern) -> Any:
+        """The derivatives of `probabilities`, shape (outcomes, k); numerical by default."""
+        points, schema, columns = self._locate(p, pattern)
+        return self._derive(points, schema, columns, *self._table(points, schema, columns))[0]
+
+    def likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
+        """The probability of `y`, which is one of `outcomes(pattern)` or its position there."""
+        points, schema, columns = self._locate(p, pattern)
+        position = self._position(schema.patterns[columns[0]], y)
+        return float(self._table(points, schema, columns)[0][0, position])
+
+    def fisher(self, p: Any, pattern: Pattern) -> Any:
+        """Σ ∇P ∇P' / P over the outcomes."""
+        return self._factors(*self._locate(p, pattern)).matrices()[0, 0]
+
+    def sample(self, p: Any, pattern: Pattern, size: int, rng: np.random.Generator) -> Any:
+        """`size` outcomes, drawn independently."""
+        points, schema, columns = self._locate(p, pattern)
+        chances = self._table(points, schema, columns)[0][0]
+        labels = self._labels(schema.patterns[columns[0]])
+        return [labels[i] for i in rng.choice(len(chances), size, p=chances / chances.sum())]
+
+    def _labels(self, pattern: Pattern) -> list[Any]:
+        labels: Any = self.outcomes
+        try:
+            return list(labels(pattern) if callable(labels) else labels)
+        except (TypeError, LookupError, AttributeError) as error:
+            raise ModelError(f"{type(self).__name__}.outcomes failed: {error}") from error
+
+    def _position(self, pattern: Pattern, y: Any) -> int:
+        labels = self._labels(pattern)
+        label = tuple(y) if isinstance(y, list | np.ndarray) else y
+        if label in labels:
+            return labels.index(label)
+        numbered = any(isinstance(x, int | np.integer) for x in labels)
+        if isinstance(y, int | np.integer) and 0 <= y < len(labels) and not numbered:
+            return int(y)
+        raise InputError(
+            f"{validate.brief(y)} is not an outcome of pattern {pattern.name!r}; "
+            f"its outcomes are {listed(map(repr, labels))}."
+        )
+
+    def _table(self, points: Array, schema: Schema, columns: Array | None) -> tuple[Array, Array]:
+        """All outcomes' probabilities, one row a point, and where each pattern's start."""
+        patterns = _chosen(schema, columns)
+        first = [np.atleast_1d(self._call("probabilities", points[0], t)) for t in patterns]
+        for pattern, chances in zip(patterns, first):
+            if chances.ndim > 1 or not chances.size:
+                where = self._where("probabilities", points[0], pattern)
+                raise ModelError(f"{where} must be a flat list, not of shape {chances.shape}.")
+        starts = np.concatenate([[0], np.cumsum([len(chances) for chances in first])])
+        table = np.vstack([np.concatenate(first), self._probe(patterns, starts, points[1:])])
+        sums = np.add.reduceat(table, starts[:-1], axis=1)
+        lows = np.minimum.reduceat(table, starts[:-1], axis=1)
+        for i, t in np.argwhere(~((np.abs(sums - 1) <= 1e-8) & (lows >= -1e-12))):
+            chances = self._call("probabilities", points[i], patterns[t], shape=first[t].shape)
+            raise ModelError(
+                f"{self._where('probabilities', points[i], patterns[t])} returned "
+                f"{validate.brief(chances)}, with sum {chances.sum():.10g}. "
+                "Probabilities must be non-negative and sum to 1."
+            )
+        return np.maximum(table, 0), starts
+
+    def _probe(self, patterns: list[Pattern], starts: Array, points: Array) -> Array:
+        """The same without checks, for speed; NaN where the user's code fails."""
+        table = np.empty((len(points), starts[-1]))
+        spans = list(zip(patterns, starts[:-1].tolist(), starts[1:].tolist()))
+        for p, row in zip(points, table):
+            for pattern, start, end in spans:
+                try:
+                    chances = self.probabilities(p.copy(), pattern)
+                    row[start:end] = chances if len(chances) == end - start else np.nan
+                except Exception:
+                    row[start:end] = np.nan
+        return table
+
+    def _derive(
+        self, points: Array, schema: Schema, columns: Array | None, table: Array, starts: Array
+    ) -> Array:
+        probe = partial(self._probe, _chosen(schema, columns), starts)
+        what = f"{type(self).__name__}.probabilities"
+        return derivatives.jacobian(probe, points, table, schema.domain, what)
+
+    def _slopes(
+        self, points: Array, schema: Schema, columns: Array | None, table: Array, starts: Array
+    ) -> Array:
+        """The Jacobian of `_table`: the user's, if there is one."""
+        if not self._overrides("jacobian"):
+            return self._derive(points, schema, columns, table, starts)
+        shapes = [
+            (t, (n, points.shape[1]))
+            for t, n in zip(_chosen(schema, columns), np.diff(starts).tolist())
+        ]
+        return np.array(
+            [np.vstack([self._call("jacobian", p, t, shape=s) for t, s in shapes]) for p in points]
+        )
+
+    @property
+    def _noise(self) -> float:
+        return EXACT if self._overrides("jacobian") else NUMERICAL
+
+    def _factors(self, points: Array, schema: Schema, columns: Array | None) -> Information:
+        table, starts = self._table(points, schema, columns)
+        rows = _scores(self._slopes(points, schema, columns, table, starts), table)
+        if not table.all():
+            for i in np.flatnonzero(~table.all(axis=1)):
+                rows[i, table[i] == 0] = self._limit(points[i], schema, columns, table[i] == 0)
+        return Information(rows, starts, self._noise)
+
+    def _limit(self, p: Array, schema: Schema, columns: Array | None, zero: Array) -> Array:
+        """The limit of ∇P / √P for outcomes of probability zero, approached from inside."""
+        domain = schema.domain
+        inward = domain.centre - p
+        inward = np.where(np.isinf(domain.low) & np.isinf(domain.high), np.abs(p) + 1, inward)
+        if len(domain.b):
+            inward = domain.centre - p
+        points = p + np.array([[4e-5], [2e-5], [1e-5]]) * (
+            inward if inward.any() else domain.widths
+        )
+        table, starts = self._table(points, schema, columns)
+        rows = _scores(self._slopes(points, schema, columns, table, starts), table)[:, zero]
+        far, _, near = np.abs(rows * domain.widths).max(axis=2)
+        # Below 1e-12 a zero is underflow or rounding in a tail, and carries no information.
+        real = table[2, zero] * np.maximum(near, 1) ** 2 > 1e-12
+        for outcome in np.flatnonzero(zero)[real & (near > 1.1 * far)]:
+            t = int(np.searchsorted(starts, outcome, side="right")) - 1
+            pattern = _chosen(schema, columns)[t]
+            raise InfiniteInformationError(
+                f"Outcome {self._labels(pattern)[outcome - starts[t]]!r} of pattern "
+                f"{pattern.name!r} has probability zero at {domain.describe(p)} but not nearby, "
+                "so the Fisher information is infinite. Move the point slightly inside the "
+                "domain, or give the test a sensitivity and specificity below 1."
+            )
+        limit = (rows[0] - 6 * rows[1] + 8 * rows[2]) / 3
+        return np.where((real & (near > 0.9 * far))[:, None], limit, 0)
+
+
+def _chosen(schema: Schema, columns: Array | None) -> list[Pattern]:
+    return list(schema.patterns) if columns is None else [schema.patterns[t] for t in columns]
+
+
+def _scores(slopes: Array, table: Array) -> Array:
+    """∇P / √P, and zero where P is."""
+    return slopes * (np.where(table > 0, table, np.inf) ** -0.5)[..., None]

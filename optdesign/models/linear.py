@@ -1,0 +1,115 @@
+"""The Gaussian linear model."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from optdesign import validate
+from optdesign.errors import InputError
+from optdesign.information import Information
+from optdesign.models.base import ParametricModel
+from optdesign.models.mixture import refuse_edit
+from optdesign.models.parts import Parameter, Pattern
+from optdesign.models.schema import MAX_PARAMETERS, Lazy, Schema, domain_of
+from optdesign.validate import Array
+
+
+class LinearModel(ParametricModel):
+    """Pattern t observes y ~ N(rows[t] @ p, I). The parameters are named p0, p1, ...
+
+    Args:
+        rows: Shape (patterns, k), or (patterns, responses, k) for several responses a unit.
+        costs: One for each pattern, or one for all; 1 by default.
+        names: The patterns' names; "0", "1", ... by default.
+    """
+
+    rows: Array
+    _layout: Schema
+
+    def __init__(self, rows: Any, *, costs: Any = None, names: Sequence[str] | None = None) -> None:
+        self.rows = validate.array("rows", rows)
+        if self.rows.ndim not in (2, 3) or not self.rows.size:
+            raise InputError(
+                f"rows must have shape (patterns, k) or (patterns, responses, k), not {self.rows.shape}."
+            )
+        count = len(self.rows)
+        k = validate.whole("The number of parameters", self.rows.shape[-1], most=MAX_PARAMETERS)
+        prices = validate.array("costs", 1 if costs is None else costs)
+        if prices.shape not in ((), (count,)):
+            raise InputError(f"There are {count} rows but {prices.size} costs.")
+        validate.positive("Each of the costs", prices.min())
+        prices = np.full(count, prices)
+        labels: Sequence[str] = Lazy(count, str)
+        if names is not None:
+            labels = [validate.label("A name", name) for name in validate.several("names", names)]
+            if len(labels) != count:
+                raise InputError(f"There are {count} rows but {len(labels)} names.")
+            validate.distinct("patterns", labels)
+        self.parameters = tuple(Parameter(f"p{j}") for j in range(k))
+        self.patterns = Lazy(count, partial(_pattern, labels, prices))
+        self._layout = Schema(
+            domain_of(self.parameters, self.domain), self.patterns, labels, prices
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("rows", "parameters", "patterns", "domain") and "_layout" in self.__dict__:
+            refuse_edit(self, name)
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: rows of shape {self.rows.shape}>"
+
+    @property
+    def _schema(self) -> Schema:
+        return self._layout
+
+    def _block(self, pattern: Pattern) -> Array:
+        return np.atleast_2d(self.rows[self._layout.index(pattern)])
+
+    def log_likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
+        """The log density of the response, or of the vector of responses, `y`."""
+        mean = self._block(pattern) @ self._layout.domain.point(p)
+        seen = validate.array("y", y).ravel()
+        if seen.shape != mean.shape:
+            raise InputError(f"y must have {mean.size} responses, not {seen.size}.")
+        return float(-0.5 * (((seen - mean) ** 2).sum() + mean.size * math.log(2 * math.pi)))
+
+    def likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
+        """The normal density."""
+        return math.exp(self.log_likelihood(p, pattern, y))
+
+    def fisher(self, p: Any, pattern: Pattern) -> Any:
+        """rows[t]' rows[t], whatever `p` is."""
+        return self._block(pattern).T @ self._block(pattern)
+
+    def sample(self, p: Any, pattern: Pattern, size: int, rng: np.random.Generator) -> Any:
+        """Shape (size,), or (size, responses)."""
+        mean = self.rows[self._layout.index(pattern)] @ self._layout.domain.point(p)
+        return mean + rng.standard_normal((size, *np.shape(mean)))
+
+    def information(self, p: Any = None) -> Array:
+        """Every pattern's Fisher information; `p` may be left out."""
+        return super().information(p)
+
+    def _guess(self, p: Any) -> Array:
+        return self._layout.domain.centre if p is None else super()._guess(p)
+
+    def _description(self) -> dict[str, Any]:
+        digest = hashlib.sha256(self.rows.data).hexdigest()
+        return super()._description() | {
+            "rows": self.rows if self.rows.size <= 100_000 else f"sha256 {digest}"
+        }
+
+    def _factors(self, points: Array, schema: Schema, columns: Array | None) -> Information:
+        rows = self.rows if columns is None else self.rows[columns]
+        flat = rows.reshape(-1, rows.shape[-1])
+        starts = np.arange(0, len(flat) + 1, len(flat) // len(rows))
+        return Information(np.broadcast_to(flat, (len(points), *flat.shape)), starts)
+
+
+def _pattern(names: Sequence[str], costs: Array, index: int) -> Pattern:
+    return Pattern(names[index], float(costs[index]), setting=index)

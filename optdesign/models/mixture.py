@@ -1,0 +1,190 @@
+"""Models in which every unit is in one hidden state."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NoReturn, TypeGuard
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.errors import InputError, unknown
+from optdesign.information import EXACT, Information, segments
+from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.discrete import DiscreteModel
+from optdesign.models.parts import Parameter, Pattern
+from optdesign.models.regions import Polytope
+from optdesign.models.schema import Schema, domain_of
+from optdesign.validate import Array
+
+_EPS = float(np.finfo(float).eps)
+
+
+class MixtureModel(DiscreteModel):
+    """Outcome probabilities that are linear in the shares of hidden states.
+
+    Each state but the last is a parameter of that name; the last takes the remaining mass.
+    Derivatives are exact, and A2 and worst cases are proved instead of searched.
+
+    Args:
+        states: The states' names.
+        patterns: The ways to test a unit.
+        tables: For each pattern, by name or in order, P(outcome given state): a row for each
+            state and a column for each outcome.
+        targets: Quantities of interest by name; the first is the default.
+    """
+
+    states: tuple[str, ...]
+    _layout: Schema
+
+    def __init__(
+        self,
+        states: Sequence[str],
+        patterns: Sequence[Pattern],
+        tables: Mapping[str, Any] | Sequence[Any],
+        *,
+        targets: Mapping[str, TargetLike] | None = None,
+    ) -> None:
+        declared = validate.several("patterns", patterns, Pattern)
+        names = [pattern.name for pattern in declared]
+        validate.distinct("patterns", names)
+        self._declare(state_names(states), declared, names, [t.cost for t in declared], targets)
+        if isinstance(tables, Mapping):
+            for name in tables.keys() - set(names):
+                raise unknown("pattern", name, names)
+            tables = [tables[name] for name in names if name in tables]
+        tables = validate.several("tables", tables)
+        if len(tables) != len(names):
+            raise InputError(f"There are {len(names)} patterns but {len(tables)} tables.")
+        read = [self._read(name, table) for name, table in zip(names, tables)]
+        chances = np.hstack(read).T
+        starts = np.concatenate([[0], np.cumsum([table.shape[1] for table in read])])
+        self.__dict__["_affine"] = (contrasts(chances), chances[:, -1].copy(), starts)
+
+    def _declare(
+        self,
+        states: tuple[str, ...],
+        patterns: Sequence[Pattern],
+        names: Sequence[str],
+        costs: Any,
+        targets: Mapping[str, TargetLike] | None,
+    ) -> None:
+        parameters = tuple(Parameter(state, 0, 1) for state in states[:-1])
+        domain = Polytope(np.ones((1, len(parameters))), [1])
+        schema = Schema(domain_of(parameters, domain), patterns, names, np.array(costs, float))
+        schema.domain.__dict__["centre"] = np.full(len(parameters), 1 / len(states))
+        self.__dict__.update(
+            states=states, parameters=parameters, patterns=patterns, domain=domain, _layout=schema
+        )
+        if targets is not None or not self.targets:
+            self.__dict__["targets"] = validate.mapping(
+                "targets", {} if targets is None else targets
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        frozen = ("states", "parameters", "patterns", "domain", "assays", "participant_cost")
+        if name in frozen and "_layout" in self.__dict__:
+            refuse_edit(self, name)
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: states {list(self.states)}, {len(self.patterns)} patterns>"
+
+    def _read(self, name: str, given: Any) -> Array:
+        what = f"The table of pattern {name!r}"
+        table = validate.array(what, given)
+        if table.ndim != 2 or len(table) != len(self.states) or not table.size:
+            raise InputError(
+                f"{what} needs {len(self.states)} rows, one a state, not {table.shape}."
+            )
+        for state, row in zip(self.states, table):
+            if row.min() < 0 or abs(row.sum() - 1) > 1e-9:
+                raise InputError(
+                    f"{what} has the row {validate.brief(row)} for state {state!r}. "
+                    "Each row must be non-negative and sum to 1."
+                )
+        return table
+
+    @cached_property
+    def _affine(self) -> tuple[Array, Array, Array]:
+        """(D, q, starts), such that the outcomes' probabilities are q + D p."""
+        raise NotImplementedError
+
+    @property
+    def _schema(self) -> Schema:
+        return self._layout
+
+    def _description(self) -> dict[str, Any]:
+        slopes, base, starts = self._affine
+        tables = np.split(np.column_stack([slopes + base[:, None], base]).T, starts[1:-1], axis=1)
+        return super()._description() | {"states": self.states, "tables": tables}
+
+    def _select(self, columns: Array | None) -> tuple[Array, Array, Array]:
+        if columns is None:
+            return self._affine
+        slopes, base, starts = self._affine
+        index, gathered = segments(starts, columns)
+        return slopes[index], base[index], gathered
+
+    def probabilities(self, p: Any, pattern: Pattern) -> Any:
+        """Σ over states of the state's share times its row of the table."""
+        points, _, columns = self._locate(p, pattern)
+        return _chances(points, *self._select(columns)[:2])[0]
+
+    def _table(self, points: Array, schema: Schema, columns: Array | None) -> tuple[Array, Array]:
+        if self._overrides("probabilities"):
+            return super()._table(points, schema, columns)
+        slopes, base, starts = self._select(columns)
+        return _chances(points, slopes, base), starts
+
+    def _derive(
+        self, points: Array, schema: Schema, columns: Array | None, table: Array, starts: Array
+    ) -> Array:
+        if self._overrides("probabilities"):
+            return super()._derive(points, schema, columns, table, starts)
+        return np.broadcast_to(self._select(columns)[0], (*table.shape, points.shape[1]))
+
+    @property
+    def _noise(self) -> float:
+        return super()._noise if self._overrides("probabilities") else EXACT
+
+    def _information(self, points: Array, columns: Array | None = None) -> Information:
+        if is_mixture(self):  # the common case, without the general path's overhead
+            slopes, base, starts = self._select(columns)
+            table = points @ slopes.T + base
+            if table.min() > 1e-14:
+                return Information(slopes * table[..., None] ** -0.5, starts)
+        return super()._information(points, columns)
+
+
+def refuse_edit(model: ParametricModel, name: str) -> NoReturn:
+    raise attrs.exceptions.FrozenInstanceError(
+        f"{type(model).__name__}.{name} cannot be changed; build a new model."
+    )
+
+
+def is_mixture(model: ParametricModel) -> TypeGuard[MixtureModel]:
+    """Whether the proofs for mixtures apply: a subclass may have replaced the mathematics."""
+    return isinstance(model, MixtureModel) and (
+        type(model).__module__.startswith("optdesign.models.")
+        or not model._overrides("probabilities", "jacobian", "fisher", "information")
+    )
+
+
+def state_names(states: Sequence[str]) -> tuple[str, ...]:
+    names = tuple(validate.label("A state's name", s) for s in validate.several("states", states))
+    validate.distinct("states", names)
+    if len(names) < 2:
+        raise InputError("A mixture needs at least two states; the last takes the remaining mass.")
+    return names
+
+
+def contrasts(chances: Array) -> Array:
+    """Each state's probabilities minus the last state's. 0.3 and 1 - 0.7 count as equal."""
+    differences = chances[..., :-1] - chances[..., -1:]
+    return np.where(np.abs(differences) <= 2 * _EPS, 0, differences)
+
+
+def _chances(points: Array, slopes: Array, base: Array) -> Array:
+    table = points @ slopes.T + base
+    return np.where(table > 4 * _EPS * base, table, 0)

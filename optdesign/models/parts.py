@@ -1,0 +1,54 @@
+"""The small values that a model is declared with."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from optdesign import validate
+from optdesign.errors import InputError
+
+
+@attrs.frozen
+class Parameter:
+    """An unknown of a model, with the closed interval that it lies in."""
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+
+    def __attrs_post_init__(self) -> None:
+        validate.label("A parameter's name", self.name)
+        low = validate.real(f"The low end of {self.name!r}", self.low, infinite=True)
+        high = validate.real(f"The high end of {self.name!r}", self.high, infinite=True)
+        if not low < high:
+            raise InputError(f"Parameter {self.name!r} needs low < high, not {low:g} and {high:g}.")
+
+
+def _uses(value: Mapping[str, float]) -> dict[str, float]:
+    return validate.mapping("A pattern's `uses`", value)
+
+
+@attrs.frozen
+class Pattern:
+    """One way to test a unit (a person, a pool, a control sample).
+
+    Attributes:
+        name: Unique within the model.
+        cost: The cost of one unit, in any currency.
+        setting: The model's own data, such as a pool size or an age.
+        uses: How much of each resource one unit takes, for `Limit(resource=...)`.
+    """
+
+    name: str
+    cost: float
+    setting: Any = attrs.field(default=None, kw_only=True, hash=False)
+    uses: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, hash=False, converter=_uses)
+
+    def __attrs_post_init__(self) -> None:
+        validate.label("A pattern's name", self.name)
+        validate.positive(f"The cost of pattern {self.name!r}", self.cost)
+        for resource, amount in self.uses.items():
+            validate.label("A resource's name", resource)
+            validate.positive(f"The use of {resource!r} by {self.name!r}", amount, zero=True)

@@ -1,0 +1,163 @@
+"""Sets of points that the parameters are believed to lie in."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.errors import InputError
+from optdesign.models.domain import Domain, Point
+from optdesign.validate import Array
+
+_BY_VALUE: Any = attrs.cmp_using(eq=np.array_equal)
+
+
+def _coordinates(what: str, value: Any, infinite: bool = False) -> Any:
+    """Keep names until a model gives them an order."""
+    if isinstance(value, Mapping):
+        return {
+            k: validate.real(f"{k!r} in {what}", v, infinite=infinite) for k, v in value.items()
+        }
+    result = np.atleast_1d(validate.array(what, value, infinite=infinite))
+    if result.ndim > 1 or not result.size:
+        raise InputError(f"Expected one number a parameter in {what}, not {validate.brief(value)}.")
+    return result
+
+
+@attrs.frozen(init=False)
+class Box:
+    """The points with `low <= p <= high`; each end is a sequence or a mapping by parameter."""
+
+    low: Any = attrs.field(eq=_BY_VALUE, hash=False)
+    high: Any = attrs.field(eq=_BY_VALUE, hash=False)
+
+    def __init__(self, low: Point, high: Point) -> None:
+        lows = _coordinates("the box's low end", low, infinite=True)
+        highs = _coordinates("the box's high end", high, infinite=True)
+        if len(lows) != len(highs):
+            raise InputError(f"The box has {len(lows)} low ends but {len(highs)} high ends.")
+        ends = [x if isinstance(x, dict) else dict(enumerate(x)) for x in (lows, highs)]
+        for name, value in ends[0].items():
+            if value > ends[1].get(name, value):
+                raise InputError(
+                    f"The box is empty: for parameter {name!r}, the low end {value:g} is above "
+                    f"the high end {ends[1][name]:g}."
+                )
+        self.__attrs_init__(lows, highs)
+
+
+@attrs.frozen(init=False)
+class Polytope:
+    """The points with `A @ p <= b`."""
+
+    A: Array = attrs.field(eq=_BY_VALUE, hash=False)
+    b: Array = attrs.field(eq=_BY_VALUE, hash=False)
+
+    def __init__(self, A: Any, b: Any) -> None:
+        A, b = np.atleast_2d(validate.array("A", A)), np.atleast_1d(validate.array("b", b))
+        if A.ndim != 2 or b.shape != A.shape[:1]:
+            raise InputError(f"A needs a row for each entry of b; shapes: {A.shape}, {b.shape}.")
+        self.__attrs_init__(A, b)
+
+
+@attrs.frozen(init=False)
+class Ellipsoid:
+    """The region that holds a share `level` of a normal distribution."""
+
+    center: Any = attrs.field(eq=_BY_VALUE, hash=False)
+    covariance: Array = attrs.field(eq=_BY_VALUE, hash=False)
+    level: float
+
+    def __init__(self, center: Point, covariance: Any, *, level: float = 0.95) -> None:
+        centre = _coordinates("the ellipsoid's center", center)
+        matrix = np.atleast_2d(validate.array("The ellipsoid's covariance", covariance))
+        k = len(centre)
+        if matrix.shape != (k, k):
+            raise InputError(f"The covariance must have shape {(k, k)}, not {matrix.shape}.")
+        self.__attrs_init__(
+            centre, matrix, validate.proportion("level", level, zero=False, one=False)
+        )
+        self._root()
+
+    def _root(self) -> Array:
+        scale = np.sqrt(np.abs(self.covariance.diagonal())).clip(1e-100)
+        correlation = self.covariance / np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(correlation)
+        if np.abs(correlation - correlation.T).max() > 1e-8 or values[0] < -1e-8:
+            raise InputError("The covariance must be symmetric and positive semidefinite.")
+        return scale[:, None] * vectors[:, values > 1e-14] * np.sqrt(values[values > 1e-14])
+
+    def _axes(self) -> Array:
+        """L, such that the region is center + L z for |z| <= 1."""
+        from scipy.special import gammaincinv
+
+        return self._root() * np.sqrt(2 * gammaincinv(len(self.center) / 2, self.level))
+
+
+@attrs.frozen(init=False)
+class Scenarios:
+    """A finite set of points (not their hull), with weights on any scale.
+
+    Attributes:
+        points: One row a scenario, or one mapping by parameter name.
+        weights: Scaled to sum to 1; equal by default. `Minimax` ignores them.
+    """
+
+    points: Any = attrs.field(eq=_BY_VALUE, hash=False)
+    weights: Array = attrs.field(eq=_BY_VALUE, hash=False)
+
+    def __init__(self, points: Any, weights: Any = None) -> None:
+        if hasattr(points, "columns") and all(isinstance(c, str) for c in points.columns):
+            points = points.to_dict("records")  # a data frame's columns are matched by name
+        if isinstance(points, list | tuple) and any(isinstance(p, Mapping) for p in points):
+            points = tuple(_coordinates("a scenario", point) for point in points)
+        else:
+            points = validate.array("The scenarios", points)
+            if points.ndim not in (1, 2) or not points.size:
+                raise InputError("The scenarios must be a list of at least one point.")
+        mass = np.ones(len(points)) if weights is None else validate.array("weights", weights)
+        if mass.shape != (len(points),):
+            raise InputError(f"There are {len(points)} scenarios but {mass.size} weights.")
+        if mass.min() < 0 or mass.max() == 0:
+            raise InputError(f"weights must be >= 0 and not all 0, not {validate.brief(mass)}.")
+        self.__attrs_init__(points, validate.array("weights", mass / mass.sum()))
+
+    def _inside(self, domain: Domain) -> Array:
+        """The points as rows, each checked against the domain."""
+        G, h = domain.faces
+        points = self.points
+        if np.shape(points[0]) == G.shape[1:] and isinstance(points, np.ndarray):  # noqa: SIM102
+            if (points @ G.T <= h).all():
+                return points
+        return np.array([domain.point(p, f"scenario {i + 1}") for i, p in enumerate(points)])
+
+
+Region: TypeAlias = Box | Polytope | Ellipsoid | Scenarios
+
+
+def cut(domain: Domain, region: Box | Polytope) -> Domain:
+    """The part of the domain inside the region; it may be empty."""
+    if isinstance(region, Box):
+        low = domain.vector("the box's low end", region.low, infinite=True)
+        high = domain.vector("the box's high end", region.high, infinite=True)
+        low, high = np.maximum(low, domain.low), np.minimum(high, domain.high)
+        return attrs.evolve(domain, low=low, high=high)
+    if region.A.shape[1] != len(domain.names):
+        raise InputError(
+            f"The polytope has {region.A.shape[1]} columns, "
+            f"but the model has {len(domain.names)} parameters."
+        )
+    low, high = domain.low.copy(), domain.high.copy()
+    terms = np.count_nonzero(region.A, axis=1)
+    if (region.b[terms == 0] < 0).any():
+        raise InputError("The polytope is empty: a row of A is zero, and its b is negative.")
+    for row, limit in zip(region.A[terms == 1], region.b[terms == 1]):
+        j = np.flatnonzero(row)[0]
+        if row[j] > 0:
+            high[j] = min(high[j], limit / row[j])
+        else:
+            low[j] = max(low[j], limit / row[j])
+    A, b = np.vstack([domain.A, region.A[terms > 1]]), np.append(domain.b, region.b[terms > 1])
+    return Domain(domain.names, low, high, A, b)

@@ -1,0 +1,198 @@
+"""Models by name, from pluggy plugins."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import pluggy
+
+from optdesign import validate
+from optdesign.errors import InputError, OptDesignError, PluginError, unknown
+from optdesign.models.base import ParametricModel
+from optdesign.models.panel import Assay, PanelModel
+
+hookimpl = pluggy.HookimplMarker("optdesign")
+"""Marks a plugin's function `optdesign_models()`, which returns model factories by name."""
+
+Factory = Callable[..., ParametricModel]
+
+
+class _Hooks:
+    @pluggy.HookspecMarker("optdesign")
+    def optdesign_models(self) -> Mapping[str, Factory]:
+        """Map each model's name to a callable that takes keyword options."""
+        raise NotImplementedError
+
+
+def _panel(
+    *, states: Any, assays: Any, participant_cost: float = 0, targets: Any = None
+) -> PanelModel:
+    """States and assays of your own."""
+    if isinstance(assays, Mapping):
+        assays = [
+            {"name": name, **validate.mapping(f"Assay {name!r}", fields)}
+            for name, fields in assays.items()
+        ]
+    built = [
+        call(Assay, "an assay", assay) if isinstance(assay, Mapping) else assay
+        for assay in validate.several("assays", assays)
+    ]
+    return PanelModel(states, built, participant_cost=participant_cost, targets=targets)
+
+
+def _offers(plugin: object) -> dict[str, Factory]:
+    """A plugin's models. Each has a manager of its own, so that it can only fail alone."""
+    manager = pluggy.PluginManager("optdesign")
+    manager.add_hookspecs(_Hooks)
+    manager.register(plugin, "plugin")
+    manager.check_pending()
+    if not manager.hook.optdesign_models.get_hookimpls():
+        raise TypeError("it has no function `optdesign_models` marked with @optdesign.hookimpl")
+    models = next(iter(manager.hook.optdesign_models()), None)
+    if not isinstance(models, Mapping) or not all(
+        isinstance(name, str) and callable(factory) for name, factory in models.items()
+    ):
+        raise TypeError(
+            f"`optdesign_models` must map names to callables, not {validate.brief(models)}"
+        )
+    return dict(models)
+
+
+class Registry:
+    def __init__(self) -> None:
+        self.plugins: list[tuple[str, object, dict[str, Factory]]] = [
+            ("optdesign", None, {"panel": _panel})
+        ]
+        self.broken: list[str] = []
+        self.searched = False
+
+    def add(self, label: str, plugin: object) -> None:
+        models = _offers(plugin)
+        # The same object again replaces its old entry: a notebook cell may be run twice.
+        self.plugins = [entry for entry in self.plugins if entry[1] is not plugin]
+        self.plugins.append((label, plugin, models))
+
+    def claims(self) -> dict[str, list[tuple[str, Factory]]]:
+        if not self.searched:  # on first use, not at import: plugins import this package
+            self.searched = True
+            for entry in metadata.entry_points(group="optdesign"):
+                label = (
+                    f"{entry.name!r} ({entry.value}, from {entry.dist.name if entry.dist else '?'})"
+                )
+                try:
+                    self.add(label, entry.load())
+                except (Exception, SystemExit) as error:
+                    self.broken.append(f"Plugin {label} is broken. {type(error).__name__}: {error}")
+        claims: dict[str, list[tuple[str, Factory]]] = {}
+        for label, _, models in self.plugins:
+            for name, factory in models.items():
+                claims.setdefault(name, []).append((label, factory))
+        return claims
+
+    def factory(self, name: str) -> Factory:
+        claims = self.claims()
+        if validate.label("A model's name", name) not in claims:
+            error = unknown("model", name, sorted(claims))
+            if self.broken:
+                raise _MissingError(" ".join([str(error), *self.broken]))
+            raise error
+        if len(claims[name]) > 1:
+            owners = " and ".join(label for label, _ in claims[name])
+            raise PluginError(
+                f"The plugins {owners} each offer a model {name!r}. Remove or rename one."
+            )
+        return claims[name][0][1]
+
+
+class _MissingError(PluginError, InputError):
+    """An unknown name while some plugin is broken: either could be the cause."""
+
+
+@cache
+def registry() -> Registry:
+    return Registry()
+
+
+def register(plugin: object) -> None:
+    """Add a plugin from a script or a notebook.
+
+    Args:
+        plugin: A module or an object with the hook `optdesign_models`, or that function itself.
+    """
+    label = repr(getattr(plugin, "__name__", type(plugin).__name__))
+    if inspect.isfunction(plugin):
+        label = repr(f"{plugin.__module__}.{plugin.__qualname__}")
+        plugin = _holder(label, plugin)
+    elif inspect.isclass(plugin) and not inspect.isabstract(plugin):
+        hook = inspect.getattr_static(plugin, "optdesign_models", None)
+        if inspect.isfunction(hook) and inspect.signature(hook).parameters:
+            raise PluginError(f"Plugin {label} is a class; register an instance of it.")
+    try:
+        registry().add(label, plugin)
+    except Exception as error:
+        raise PluginError(f"Plugin {label} is broken. {type(error).__name__}: {error}") from error
+
+
+def _holder(label: str, hook: Callable[..., Any]) -> object:
+    """An object for a bare hook, shared with an earlier definition of the same function."""
+    earlier = (plugin for name, plugin, _ in registry().plugins if name == label)
+    holder = next(earlier, type("Hook", (), {})())
+    setattr(holder, hook.__name__, hook)
+    return holder
+
+
+def list_models() -> list[str]:
+    """The names that `load_model` accepts. A broken plugin gives a warning and is left out."""
+    names = sorted(registry().claims())
+    for message in registry().broken:
+        warnings.warn(message, stacklevel=2)
+    return names
+
+
+def call(factory: Callable[..., Any], what: str, options: Mapping[str, Any]) -> Any:
+    """`factory(**options)`, with a clear error for an unknown or a missing option."""
+    try:
+        accepted = dict(inspect.signature(factory).parameters)
+    except ValueError:  # some built-in callables have no signature
+        return factory(**options)
+    named = {n: p for n, p in accepted.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        for option in options.keys() - named.keys():
+            raise unknown(f"key for {what}:", option, named)
+    missing = [n for n, p in named.items() if p.default is p.empty and n not in options]
+    if missing:
+        raise InputError(f"Missing for {what}: {', '.join(missing)}.")
+    return factory(**options)
+
+
+def load_model(name: str, /, **options: Any) -> ParametricModel:
+    """Build the model that a plugin offers under `name`, passing it the options."""
+    factory = registry().factory(name)
+    try:
+        model = call(factory, f"model {name!r}", options)
+    except OptDesignError:
+        raise
+    except Exception as error:
+        raise PluginError(
+            f"Model {name!r} could not be built from the options {validate.brief(options)}. "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    if not isinstance(model, ParametricModel):
+        raise PluginError(f"The plugin for {name!r} gave {validate.brief(model)}, not a model.")
+    model.__dict__["_origin"] = {"name": name, **{k: _snapshot(v) for k, v in options.items()}}
+    return model
+
+
+def _snapshot(value: Any) -> Any:
+    """The caller may go on to edit a table of options, as a sweep of prices does."""
+    if isinstance(value, Mapping):
+        return {key: _snapshot(item) for key, item in value.items()}
+    return [_snapshot(item) for item in value] if isinstance(value, list) else value
+
+
+def describe(model: ParametricModel) -> dict[str, Any]:
+    """The name and options that a model was loaded with; failing that, its declarations."""
+    return model.__dict__.get("_origin") or model._description()

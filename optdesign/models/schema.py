@@ -1,0 +1,103 @@
+"""A model's declarations, checked once and laid out as arrays. Costs are read here alone."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.errors import InputError, ModelError, unknown
+from optdesign.models.domain import Domain
+from optdesign.models.parts import Parameter, Pattern
+from optdesign.models.regions import Box, Polytope, cut
+from optdesign.validate import Array
+
+MAX_PARAMETERS = 200
+T = TypeVar("T")
+
+
+@attrs.frozen(eq=False)
+class Lazy(Sequence[T], Generic[T]):
+    """A sequence whose items are made on demand: a million patterns would not fit otherwise."""
+
+    size: int
+    make: Callable[[int], T] = attrs.field(repr=False)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self.size)[index]
+        return [self.make(i) for i in chosen] if isinstance(index, slice) else self.make(chosen)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Schema:
+    domain: Domain
+    patterns: Sequence[Pattern]
+    names: Sequence[str]
+    costs: Array
+
+    @cached_property
+    def everything(self) -> Array:
+        return np.arange(len(self.costs))
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.names)}
+
+    def find(self, name: object) -> int | None:
+        if not isinstance(name, str):
+            return None
+        if name.isdecimal() and len(name) < 10:  # numbered patterns need no table
+            i = int(name)
+            if i < len(self.names) and self.names[i] == name:
+                return i
+        return self._positions.get(name)
+
+    def index(self, pattern: object) -> int:
+        name = pattern.name if isinstance(pattern, Pattern) else pattern
+        if (found := self.find(name)) is None:
+            raise unknown("pattern", name, self.names)
+        return found
+
+    @cached_property
+    def resources(self) -> dict[str, Array]:
+        """For each resource, how much of it a unit of each pattern takes."""
+        result: dict[str, Array] = {}
+        for i, pattern in enumerate(self.patterns):
+            for resource, amount in pattern.uses.items():
+                if resource not in result:
+                    result[resource] = np.zeros(len(self.costs))
+                result[resource][i] = amount
+        return result
+
+
+def domain_of(parameters: Iterable[Parameter], region: Box | Polytope | None) -> Domain:
+    declared = validate.several("`parameters`", parameters, Parameter)
+    names = tuple(parameter.name for parameter in declared)
+    validate.distinct("parameters", names)
+    validate.whole("The number of parameters", len(names), most=MAX_PARAMETERS)
+    low, high = np.array([(p.low, p.high) for p in declared], dtype=float).T
+    bounds = Domain(names, low, high, np.zeros((0, len(names))), np.zeros(0))
+    if region is None:
+        return bounds
+    if not isinstance(region, Box | Polytope):
+        raise InputError(f"`domain` must be a Box or a Polytope, not {validate.brief(region)}.")
+    domain = cut(bounds, region)
+    if (domain.low >= domain.high).any():
+        raise InputError("`domain` leaves no room inside the parameters' bounds.")
+    return domain
+
+
+def declare(owner: str, parameters: Any, patterns: Any, region: Any) -> Schema:
+    try:
+        declared = validate.several("`patterns`", patterns, Pattern)
+        names = [pattern.name for pattern in declared]
+        validate.distinct("patterns", names)
+        costs = np.array([pattern.cost for pattern in declared], dtype=float)
+        return Schema(domain_of(parameters, region), declared, names, costs)
+    except InputError as error:
+        raise ModelError(f"{owner} is not declared correctly. {error}") from error

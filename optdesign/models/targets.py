@@ -1,0 +1,107 @@
+"""The quantity that a survey estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.errors import InputError, ModelError, combination, listed, unknown
+from optdesign.models import derivatives
+from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.domain import Domain
+from optdesign.validate import Array
+
+
+@attrs.frozen(eq=False)
+class Target:
+    """A linear target, u'p."""
+
+    name: str
+    given: Any
+    u: Array
+
+    def values(self, points: Array) -> Array:
+        return points @ self.u
+
+    def gradients(self, points: Array) -> Array:
+        return self.u[None] if len(points) == 1 else np.broadcast_to(self.u, points.shape)
+
+
+@attrs.frozen(eq=False)
+class Function:
+    """A target that is any smooth function of p."""
+
+    name: str
+    given: Any
+    function: Callable[[Array], float]
+    domain: Domain
+
+    def _value(self, p: Array) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return validate.array("Its value", self.function(p.copy())).item()
+        except Exception as error:
+            raise ModelError(
+                f"The target {self.name} must give one finite number at "
+                f"{self.domain.describe(p)}. {type(error).__name__}: {error}"
+            ) from error
+
+    def _probe(self, points: Array) -> Array:
+        result = np.empty((len(points), 1))
+        for i, p in enumerate(points):
+            try:
+                result[i] = self.function(p.copy())
+            except Exception:
+                result[i] = np.nan
+        return result
+
+    def values(self, points: Array) -> Array:
+        values = self._probe(points)[:, 0] if len(points) > 1 else np.array([np.nan])
+        for i in np.flatnonzero(~np.isfinite(values)):
+            values[i] = self._value(points[i])
+        return values
+
+    def gradients(self, points: Array) -> Array:
+        values, what = self.values(points)[:, None], f"The target {self.name}"
+        return derivatives.jacobian(self._probe, points, values, self.domain, what)[:, 0]
+
+
+def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Function:
+    """The target that a user's argument stands for."""
+    domain = model._schema.domain
+    named = validate.mapping("The model's `targets`", model.targets)
+    if given is None:
+        if not named and len(domain.names) > 1:
+            raise InputError(
+                f"The model has no default target, so give one: a parameter ({listed(domain.names)}), "
+                "a vector of coefficients, or a function of p."
+            )
+        given = next(iter(named or domain.names))
+    name = given if isinstance(given, str) else None
+    if isinstance(given, str) and given in named:
+        given = named[given]
+    if isinstance(given, str):
+        if given not in domain.names:
+            raise unknown("target", given, [*named, *domain.names])
+        given = {given: 1}
+    if callable(given):
+        own = getattr(given, "__name__", "<lambda>")
+        return Function(
+            name or ("f(p)" if own == "<lambda>" else own), name or given, given, domain
+        )
+    u = domain.vector("the target", given, default=0)
+    if max(map(abs, u.tolist())) < validate.SMALLEST:
+        raise InputError("The target is zero: give some parameter a coefficient.")
+    return Target(name or combination(domain.names, u), name or u, u)
+
+
+def moving(target: Target | Function, points: Array) -> Array:
+    """The gradients at these points; an error if there is nothing to estimate at any."""
+    u = target.gradients(points)
+    if isinstance(target, Function) and np.abs(u).max() < validate.SMALLEST:
+        raise InputError(
+            f"The target {target.name} has a zero gradient at {target.domain.describe(points[0])}, so every design has variance 0. Choose another point."
+        )
+    return u

@@ -1,0 +1,130 @@
+"""Checks on the plain values that users pass in."""
+
+import math
+import numbers
+import reprlib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optdesign.errors import InputError, listed
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+# Squares and products of numbers in this range neither overflow nor vanish.
+SMALLEST, LARGEST = 1e-50, 1e50
+
+
+def brief(value: object) -> str:
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def real(what: str, value: Any, *, infinite: bool = False) -> float:
+    if type(value) not in (float, int) and (
+        isinstance(value, bool) or not isinstance(value, numbers.Real)
+    ):
+        raise InputError(f"{what} must be a number, not {brief(value)}.")
+    if not (abs(value) <= LARGEST or (infinite and abs(value) == math.inf)):
+        raise InputError(f"{what} must be a finite number below {LARGEST:g}, not {brief(value)}.")
+    return float(value)
+
+
+def positive(what: str, value: Any, *, zero: bool = False) -> float:
+    number = real(what, value)
+    if number < SMALLEST and not (zero and number >= 0):
+        need = "zero or more" if zero else "positive" if number <= 0 else f"above {SMALLEST:g}"
+        raise InputError(f"{what} must be {need}, not {number:g}.")
+    return number
+
+
+def proportion(what: str, value: Any, *, zero: bool = True, one: bool = True) -> float:
+    number = real(what, value)
+    if not (SMALLEST < number < 1 or (zero and number == 0) or (one and number == 1)):
+        span = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
+        hint = f" For {number:g}%, write {number / 100:g}." if 1 < number <= 100 else ""
+        raise InputError(f"{what} must be a proportion in {span}, not {number:g}.{hint}")
+    return number
+
+
+def whole(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    number = real(what, value)
+    if number != int(number) or not least <= number <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{what} must be a whole number {span}, not {brief(value)}.")
+    return int(value)
+
+
+def flag(what: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be true or false, not {brief(value)}.")
+    return bool(value)
+
+
+def label(what: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{what} must be text that is not empty, not {brief(value)}.")
+    return str(value)
+
+
+def instance(what: str, value: Any, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise InputError(f"{what} must be of type {kind.__name__}, not {brief(value)}.")
+    return value
+
+
+def mapping(what: str, value: Any) -> dict[Any, Any]:
+    if not hasattr(value, "items"):  # duck-typed, to admit a pandas Series
+        raise InputError(f"{what} must be a mapping by name, not {brief(value)}.")
+    return dict(value.items())
+
+
+def several(what: str, values: Any, kind: Any = object) -> tuple[Any, ...]:
+    """A collection of `kind`; a single one counts as a collection of one."""
+    if isinstance(values, str) or (kind is not object and isinstance(values, kind)):
+        values = [values]
+    if isinstance(values, Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"{what} must be a list, not {brief(values)}.")
+    try:
+        items = tuple(values)
+    except TypeError:  # a 0-d array claims to be iterable
+        raise InputError(f"{what} must be a list, not {brief(values)}.") from None
+    for item in items:
+        instance(f"Each of {what}", item, kind)
+    return items
+
+
+def distinct(what: str, names: Sequence[str]) -> None:
+    if not names:
+        raise InputError(f"There are no {what}; give at least one.")
+    if len(set(names)) < len(names):
+        twice = (repr(name) for name, count in Counter(names).items() if count > 1)
+        raise InputError(f"The names of {what} must be unique; repeated: {listed(twice)}.")
+
+
+def array(what: str, value: Any, *, infinite: bool = False) -> Array:
+    """A read-only copy as floats."""
+    try:
+        given = np.asarray(value)
+        numeric = given.dtype.kind in "fiub" or (
+            given.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in given.flat)
+        )
+        result = np.array(given, dtype=float, order="C") if numeric else None
+    except (TypeError, ValueError, OverflowError):
+        result = None
+    if result is None:
+        raise InputError(f"{what} must be an array of numbers, not {brief(value)}.")
+    flat = result.ravel()
+    if flat.size <= 8:  # plain Python is faster on a single point
+        usual = all(abs(x) <= LARGEST for x in flat.tolist())
+    else:
+        usual = flat.min() >= -LARGEST and flat.max() <= LARGEST
+    if not usual:
+        bad = flat[~((np.abs(flat) <= LARGEST) | (infinite & np.isinf(flat)))]
+        if bad.size:
+            raise InputError(f"{what} must hold finite numbers below {LARGEST:g}, not {bad[0]}.")
+    result.flags.writeable = False
+    return result
