@@ -1,0 +1,1 @@
+"""Arrays in; counts and bounds out. This layer knows nothing of models."""

@@ -1,0 +1,1 @@
+"""From fractional counts to whole numbers."""
