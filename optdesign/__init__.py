@@ -1,0 +1,71 @@
+"""Certified optimal design of surveys under a budget."""
+
+from optdesign.criteria.assumptions import check_a1, check_a2
+from optdesign.criteria.base import Criterion
+from optdesign.criteria.bayesian import Bayesian
+from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal
+from optdesign.criteria.minimax import Minimax
+from optdesign.criteria.stratified import Stratified, Stratum
+from optdesign.design.request import Limit, Margin
+from optdesign.design.result import Design
+from optdesign.errors import (
+    AssumptionError,
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    ModelError,
+    NotEstimableError,
+    OptDesignError,
+    PluginError,
+)
+from optdesign.models.base import ParametricModel
+from optdesign.models.discrete import DiscreteModel
+from optdesign.models.linear import LinearModel
+from optdesign.models.mixture import MixtureModel
+from optdesign.models.panel import Assay, PanelModel
+from optdesign.models.parts import Parameter, Pattern
+from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
+from optdesign.models.registry import hookimpl, list_models, load_model, register
+from optdesign.version import __version__
+
+__all__ = [
+    "AOptimal",
+    "Assay",
+    "AssumptionError",
+    "Bayesian",
+    "Box",
+    "COptimal",
+    "ConvergenceError",
+    "Criterion",
+    "DOptimal",
+    "Design",
+    "DiscreteModel",
+    "Ellipsoid",
+    "InfeasibleError",
+    "InputError",
+    "LOptimal",
+    "Limit",
+    "LinearModel",
+    "Margin",
+    "Minimax",
+    "MixtureModel",
+    "ModelError",
+    "NotEstimableError",
+    "OptDesignError",
+    "PanelModel",
+    "Parameter",
+    "ParametricModel",
+    "Pattern",
+    "PluginError",
+    "Polytope",
+    "Scenarios",
+    "Stratified",
+    "Stratum",
+    "__version__",
+    "check_a1",
+    "check_a2",
+    "hookimpl",
+    "list_models",
+    "load_model",
+    "register",
+]

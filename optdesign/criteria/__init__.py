@@ -1,0 +1,1 @@
+"""Criteria join a model to a solver."""

@@ -1,0 +1,67 @@
+"""The mean variance over weighted scenarios."""
+
+from typing import Any
+
+import attrs
+
+from optdesign import validate
+from optdesign.criteria import assumptions
+from optdesign.criteria.base import Single
+from optdesign.design.findings import AssumptionReport
+from optdesign.models import targets as targeting
+from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.regions import Scenarios
+from optdesign.models.targets import Function, Target
+from optdesign.solvers.objective import Objective
+from optdesign.validate import Array
+
+
+@attrs.frozen(eq=False, init=False)
+class Bayesian(Single):
+    """The least mean variance over a prior.
+
+    Args:
+        model: What is observed.
+        prior: Weighted points, such as draws from a prior or from an earlier survey's posterior.
+        target: In any form that `COptimal` takes.
+    """
+
+    prior: Scenarios
+    _points: Array = attrs.field(repr=False)
+    _target: Target | Function
+
+    def __init__(
+        self, model: ParametricModel, prior: Scenarios, target: TargetLike | None = None
+    ) -> None:
+        points = validate.instance("prior", prior, Scenarios)._inside(checked(model)._schema.domain)
+        self.__attrs_init__(model, prior, points, targeting.resolve(model, target))
+
+    @property
+    def _own(self) -> Target | Function:
+        return self._target
+
+    def _objective(
+        self, columns: Array | None, target: Target | Function | None = None
+    ) -> Objective:
+        likely = self.prior.weights > 0
+        points = self._points[likely]
+        u = targeting.moving(target or self._target, points)
+        return Objective(
+            self.model._information(points, columns),
+            u[..., None],
+            points,
+            self.prior.weights[likely],
+        )
+
+    def _verify(self, columns: Array | None) -> AssumptionReport:
+        return assumptions.a1(self.model, self._points, columns, self.prior.weights > 0)
+
+    def _level(self, target: Target | Function) -> float:
+        return float(self.prior.weights @ target.values(self._points))
+
+    def _title(self) -> str:
+        return f"least mean variance of {self._target.name} over {len(self._points):,} scenarios"
+
+    def _inputs(self) -> dict[str, Any]:
+        prior = {"points": self._points, "weights": self.prior.weights}
+        return {**super()._inputs(), "target": self._target.given, "prior": prior}

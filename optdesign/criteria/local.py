@@ -1,0 +1,178 @@
+"""Criteria at a single guess: c (Theorem 1), L, A and D."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.criteria import assumptions
+from optdesign.criteria.base import ONE, Single
+from optdesign.design.findings import AssumptionReport
+from optdesign.design.request import Request
+from optdesign.errors import InputError, listed
+from optdesign.models import targets as targeting
+from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.domain import Point
+from optdesign.models.targets import Function, Target
+from optdesign.solvers.objective import Objective
+from optdesign.validate import Array
+
+
+def _guess(model: ParametricModel, p: Point | None, *targets: Target | Function) -> Array:
+    if p is None and any(isinstance(target, Function) for target in targets):
+        raise InputError("Give p: the gradient of a target that is a function depends on it.")
+    return model._guess(p)
+
+
+@attrs.frozen(eq=False)
+class Local(Single):
+    p: Array
+
+    def _at(self, columns: Array | None, targets: Array | None) -> Objective:
+        points = self.p[None]
+        return Objective(self.model._information(points, columns), targets, points, ONE)
+
+    def _verify(self, columns: Array | None) -> AssumptionReport:
+        return assumptions.a1(self.model, self.p[None], columns)
+
+    def _inputs(self) -> dict[str, Any]:
+        return {**super()._inputs(), "guess": self._named(self.p)}
+
+
+@attrs.frozen(eq=False, init=False)
+class COptimal(Local):
+    """The least variance of one target at the guess `p` (Theorem 1).
+
+    Args:
+        model: What is observed.
+        p: The guess: a sequence, or a mapping by parameter name. Optional for a `LinearModel`.
+        target: A vector u, a mapping by parameter name, the name of one of the model's targets or
+            parameters, or a function of p. The model's first target by default.
+    """
+
+    _target: Target | Function
+
+    def __init__(
+        self, model: ParametricModel, p: Point | None = None, target: TargetLike | None = None
+    ) -> None:
+        aim = targeting.resolve(checked(model), target)
+        self.__attrs_init__(model, _guess(model, p, aim), aim)
+
+    @property
+    def _own(self) -> Target | Function:
+        return self._target
+
+    def _objective(
+        self, columns: Array | None, target: Target | Function | None = None
+    ) -> Objective:
+        return self._at(columns, targeting.moving(target or self._target, self.p[None])[..., None])
+
+    def _level(self, target: Target | Function) -> float:
+        return float(target.values(self.p[None])[0])
+
+    def _title(self) -> str:
+        return f"least variance of {self._target.name}"
+
+    def _inputs(self) -> dict[str, Any]:
+        return {**super()._inputs(), "target": self._target.given}
+
+
+@attrs.frozen(eq=False)
+class Compound(Local):
+    """A criterion on several quantities at once."""
+
+    def _variance(
+        self, objective: float, request: Request, counts: Array, columns: Array | None
+    ) -> None:
+        return None
+
+
+@attrs.frozen(eq=False, init=False)
+class LOptimal(Compound):
+    """The least sum of the variances of several targets at the guess `p`.
+
+    Args:
+        model: What is observed.
+        p: The guess. Optional for a `LinearModel`.
+        targets: Each in any form that `COptimal` takes; a matrix has one target a row.
+    """
+
+    _targets: tuple[Target | Function, ...]
+
+    def __init__(
+        self,
+        model: ParametricModel,
+        p: Point | None = None,
+        targets: Sequence[TargetLike] | Array = (),
+    ) -> None:
+        aims = tuple(
+            targeting.resolve(checked(model), t) for t in validate.several("targets", targets)
+        )
+        if not aims:
+            raise InputError("LOptimal needs a list of at least one target.")
+        self.__attrs_init__(model, _guess(model, p, *aims), aims)
+
+    def _objective(
+        self, columns: Array | None, target: Target | Function | None = None
+    ) -> Objective:
+        U = np.stack([targeting.moving(aim, self.p[None]) for aim in self._targets], axis=-1)
+        return self._at(columns, U)
+
+    def _title(self) -> str:
+        return f"least summed variance of {listed(aim.name for aim in self._targets)}"
+
+    def _value_name(self) -> str:
+        return "sum of variances"
+
+    def _inputs(self) -> dict[str, Any]:
+        return {**super()._inputs(), "criterion": "L", "targets": [t.given for t in self._targets]}
+
+
+@attrs.frozen(eq=False, init=False)
+class AOptimal(Compound):
+    """The least trace of the parameters' covariance at the guess `p`."""
+
+    def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
+        self.__attrs_init__(model, _guess(checked(model), p))
+
+    def _objective(
+        self, columns: Array | None, target: Target | Function | None = None
+    ) -> Objective:
+        return self._at(columns, np.eye(len(self.p))[None])
+
+    def _title(self) -> str:
+        return "least summed variance of all parameters (A-optimal)"
+
+    def _value_name(self) -> str:
+        return "sum of variances"
+
+    def _inputs(self) -> dict[str, Any]:
+        return {**super()._inputs(), "criterion": "A"}
+
+
+@attrs.frozen(eq=False, init=False)
+class DOptimal(Compound):
+    """The least determinant of the parameters' covariance at `p`; `value` is its logarithm."""
+
+    def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
+        self.__attrs_init__(model, _guess(checked(model), p))
+
+    def _objective(
+        self, columns: Array | None, target: Target | Function | None = None
+    ) -> Objective:
+        return self._at(columns, None)
+
+    def _value(self, objective: float, budget: float) -> tuple[float, float]:
+        return len(self.p) * math.log(objective), len(self.p) / objective
+
+    def _title(self) -> str:
+        return "least determinant of the covariance (D-optimal)"
+
+    def _value_name(self) -> str:
+        return "log determinant"
+
+    def _inputs(self) -> dict[str, Any]:
+        return {**super()._inputs(), "criterion": "D"}

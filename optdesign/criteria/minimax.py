@@ -1,0 +1,240 @@
+"""The worst case over a region (Theorem 2)."""
+
+import math
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.criteria import assumptions, runs
+from optdesign.criteria.base import ONE, Single
+from optdesign.criteria.space import information_in, space_of
+from optdesign.design.findings import AssumptionReport
+from optdesign.design.request import Request
+from optdesign.design.result import Design, MinimaxDesign
+from optdesign.errors import InfeasibleError, InputError
+from optdesign.information import Information
+from optdesign.models import targets as targeting
+from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.mixture import is_mixture
+from optdesign.models.regions import Box, Ellipsoid, Region
+from optdesign.models.targets import Function, Target
+from optdesign.solvers import search
+from optdesign.solvers.convex import ConvexSet
+from optdesign.solvers.game import Game
+from optdesign.solvers.objective import Objective
+from optdesign.solvers.solve import optima
+from optdesign.solvers.worst import Finite, Searched
+from optdesign.validate import Array
+
+
+@attrs.frozen(eq=False, init=False)
+class Minimax(Single):
+    """The least worst-case variance over a region (Theorem 2).
+
+    The answer is proved over `Scenarios`, and for a mixture with a linear target unless
+    `relative`. Otherwise the region is searched, and `certificate.proved` is false.
+
+    Args:
+        model: What is observed.
+        region: A `Box`, `Polytope` or `Ellipsoid`, cut to the model's domain; or `Scenarios`.
+        target: In any form that `COptimal` takes.
+        relative: Minimise instead the largest ratio of the variance to that of the local optimum
+            with the same budget and patterns. That ratio is the design's `value`.
+    """
+
+    region: Region
+    relative: bool
+    _space: ConvexSet | Array = attrs.field(repr=False)
+    _target: Target | Function
+
+    _result = MinimaxDesign
+
+    def __init__(
+        self,
+        model: ParametricModel,
+        region: Region,
+        target: TargetLike | None = None,
+        *,
+        relative: bool = False,
+    ) -> None:
+        space, aim = space_of(checked(model), region), targeting.resolve(model, target)
+        self.__attrs_init__(model, region, validate.flag("relative", relative), space, aim)
+
+    @property
+    def _own(self) -> Target | Function:
+        return self._target
+
+    def _objective(
+        self, columns: Array | None, target: Target | Function | None = None
+    ) -> Objective:
+        # Another target is only ever wanted for its variance.
+        aim, relative, space = target or self._target, self.relative and target is None, self._space
+        source = (
+            partial(self._ratios, aim, columns, {})
+            if relative
+            else partial(self._variances, aim, columns)
+        )
+        if not isinstance(space, ConvexSet):
+            targeting.moving(aim, space)
+            return Finite(source, space)
+        if is_mixture(self.model) and isinstance(aim, Target) and not relative:
+            return Game(source, space, *self.model._select(columns)[:2])
+        searched = Searched(source, space)
+        targeting.moving(aim, searched.points)
+        return searched
+
+    def _variances(
+        self, target: Target | Function, columns: Array | None, points: Array, subset: Array | None
+    ) -> Objective:
+        chosen = columns if subset is None else subset if columns is None else columns[subset]
+        information, points = information_in(self.model, self._space, points, chosen)
+        return Objective(
+            information,
+            target.gradients(points)[..., None],
+            points,
+            np.full(len(points), 1 / len(points)),
+        )
+
+    def _ratios(
+        self,
+        target: Target | Function,
+        columns: Array | None,
+        known: dict[bytes, float],
+        points: Array,
+        subset: Array | None,
+    ) -> Objective:
+        """The variances over their local optima; `known` remembers those."""
+        keys = [p.tobytes() for p in points]
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            at = self._variances(target, columns, points[new], None)
+            whole, u = at.information, np.asarray(at.targets)
+            moving = np.flatnonzero(u.any(axis=(1, 2)))
+            locals_ = [
+                Objective(
+                    Information(whole.rows[[i]], whole.starts, whole.noise),
+                    u[[i]],
+                    at.points[[i]],
+                    ONE,
+                )
+                for i in moving
+            ]
+            costs = self.model._schema.costs[slice(None) if columns is None else columns]
+            known |= dict.fromkeys((keys[i] for i in new), 1.0)
+            known |= {
+                keys[new[i]]: best.value
+                for i, best in zip(moving, optima(locals_, [costs] * len(moving)))
+            }
+        at = self._variances(target, columns, points, subset)
+        at.targets = np.asarray(at.targets) / np.sqrt([known[key] for key in keys])[:, None, None]
+        return at
+
+    def _solve(self, request: Request) -> Design:
+        if not (self.relative and request.margins):
+            return runs.solve(self, request)
+        margin, *others = request.margins
+        if (
+            others
+            or margin.relative
+            or margin.target is not None
+            or margin.stratum
+            or margin.per_stratum
+        ):
+            raise InputError(
+                "A relative Minimax takes one absolute margin on its own target, or a budget."
+            )
+        # The ratio does not fall with the budget, so find the budget whose design meets the margin.
+        budget = (
+            runs.solve(self, attrs.evolve(request, budget=1.0, limits=())).margin / margin.width
+        ) ** 2
+        for _ in range(60):
+            design = runs.solve(self, attrs.evolve(request, budget=budget * (1 + 1e-10)))
+            if design.margin <= margin.width:
+                return design
+            if design.cost < 0.999 * budget:
+                break
+            budget *= (design.margin / margin.width) ** 2 * (1 + 1e-6)
+        raise InfeasibleError(
+            f"No budget meets the margin {margin.width:g} within: {', '.join(map(str, request.limits))}."
+        )
+
+    def _round(self, design_request: Request, plan: Design) -> Design:
+        if (
+            self.relative
+            and design_request.margins
+            and plan.margin > design_request.margins[0].width
+        ):
+            if plan._outcome.idle:
+                raise InfeasibleError(
+                    "No whole-number plan was found that meets the margin within the limits."
+                )
+            unit = min(
+                plan.cost * plan.fractions[name] / count for name, count in plan.counts.items()
+            )
+            return runs.solve(
+                self, attrs.evolve(design_request, budget=(design_request.budget or 0) + unit)
+            ).round()
+        return plan
+
+    def _value(self, objective: float, budget: float) -> tuple[float, float]:
+        return (objective * budget, budget) if self.relative else (objective, 1.0)
+
+    def _variance(
+        self, objective: float, request: Request, counts: Array, columns: Array | None
+    ) -> float:
+        if not self.relative:
+            return objective
+        return request.design_effect * self._objective(columns, self._target).value(counts)
+
+    def _value_name(self) -> str | None:
+        return "worst ratio" if self.relative else None
+
+    def _verify(self, columns: Array | None) -> AssumptionReport:
+        return assumptions.a2(self.model, self._space, columns)
+
+    def _level(self, target: Target | Function) -> float:
+        """The value nearest zero."""
+        space, clip = self._space, self.model._schema.domain.clip
+        if isinstance(space, ConvexSet):
+            high = search.maxima(lambda p: target.values(clip(p)), space)[0][0]
+            low = -search.maxima(lambda p: -target.values(clip(p)), space)[0][0]
+        else:
+            low, high = target.values(space).min(), target.values(space).max()
+        level = float(np.clip(0, low, high))
+        return level if abs(level) > 1e-9 * (high - low) else 0.0
+
+    def _relative(self, target: Target | Function) -> tuple[Target | Function, float]:
+        """The variance of the logarithm is the relative variance, at each point."""
+        logarithm = Function(
+            target.name,
+            None,
+            lambda p: math.log(abs(target.values(p[None])[0])),
+            self.model._schema.domain,
+        )
+        return logarithm, float(self._level(target) != 0)
+
+    def _title(self) -> str:
+        return f"least worst-case {'ratio to the local optimum for' if self.relative else 'variance of'} {self._target.name}"
+
+    def _inputs(self) -> dict[str, Any]:
+        region, domain = self.region, self.model._schema.domain
+        key, data = type(region).__name__.lower(), attrs.asdict(region, recurse=False)
+        if isinstance(region, Box):
+            ends = (
+                domain.vector("the box", end, infinite=True).tolist()
+                for end in (region.low, region.high)
+            )
+            key, data = (
+                "region",
+                {name: [max(a, -1e50), min(b, 1e50)] for name, a, b in zip(domain.names, *ends)},
+            )
+        elif not isinstance(region, Ellipsoid):
+            data.pop("weights", None)
+        return {
+            **super()._inputs(),
+            "target": self._target.given,
+            "relative": self.relative,
+            key: data,
+        }

@@ -1,0 +1,139 @@
+"""What a planner asks of a design."""
+
+from statistics import NormalDist
+from typing import Any
+
+import attrs
+
+from optdesign import validate
+from optdesign.errors import InfeasibleError, InputError
+from optdesign.models.base import TargetLike
+
+
+class _EmptyLimitError(InfeasibleError, InputError):
+    """One limit conflicts with itself."""
+
+
+@attrs.frozen(kw_only=True)
+class Limit:
+    """A floor or a cap on the units tested: on a pattern, on a resource or, with neither, on all.
+
+    Attributes:
+        at_least: The floor.
+        at_most: The cap.
+        pattern: Count the units on this pattern alone.
+        resource: Count the use of this resource; a panel's resources are its assays.
+        stratum: Count in this stratum alone, instead of across all.
+    """
+
+    at_least: float | None = None
+    at_most: float | None = None
+    pattern: str | None = None
+    resource: str | None = None
+    stratum: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        for name, value in attrs.asdict(self).items():
+            if value is not None and name.startswith("at_"):
+                validate.positive(f"A limit's {name}", value, zero=True)
+            elif value is not None:
+                validate.label(f"A limit's {name}", value)
+        if self.at_least is None and self.at_most is None:
+            raise InputError("A limit needs at_least, at_most or both.")
+        if self.pattern is not None and self.resource is not None:
+            raise InputError("A limit is on a pattern or on a resource, not on both.")
+        if self.at_most is not None and (self.at_least or 0) > self.at_most:
+            raise _EmptyLimitError(f"No design can have {self}.")
+
+    def __str__(self) -> str:
+        ends = (("least", self.at_least), ("most", self.at_most))
+        amount = " and ".join(f"at {end} {n:,.10g}" for end, n in ends if n is not None)
+        what = "participants" if self.pattern is None else f"on pattern {self.pattern}"
+        what = what if self.resource is None else f"of {self.resource}"
+        return f"{amount} {what}" + ("" if self.stratum is None else f" in {self.stratum}")
+
+
+@attrs.frozen
+class Margin:
+    """A margin of error to meet. `solve(margin=[...])` takes several at once.
+
+    Attributes:
+        width: Half the width of the confidence interval.
+        target: The quantity that it is for; the criterion's own by default.
+        relative: Whether `width` is a fraction of the target's value instead of absolute.
+        stratum: Ask for it in this stratum, instead of overall.
+        per_stratum: Ask for it in every stratum, instead of overall.
+    """
+
+    width: float
+    target: TargetLike | None = attrs.field(default=None, kw_only=True, hash=False)
+    relative: bool = attrs.field(default=False, kw_only=True)
+    stratum: str | None = attrs.field(default=None, kw_only=True)
+    per_stratum: bool = attrs.field(default=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        validate.positive("margin", self.width)
+        validate.flag("relative", self.relative)
+        if validate.flag("per_stratum", self.per_stratum) and self.stratum is not None:
+            raise InputError("A margin is for one stratum or per_stratum, not both.")
+        if self.stratum is not None:
+            validate.label("A margin's stratum", self.stratum)
+
+
+def quantile(confidence: Any) -> float:
+    """The z of a two-sided normal interval."""
+    level = validate.proportion("confidence", confidence, zero=False, one=False)
+    return validate.positive("The z of that confidence", -NormalDist().inv_cdf((1 - level) / 2))
+
+
+@attrs.frozen(eq=False)
+class Request:
+    """The checked arguments of `solve` or `evaluate`."""
+
+    budget: float | None
+    margins: tuple[Margin, ...]
+    confidence: float
+    design_effect: float
+    response_rate: float
+    patterns: tuple[str, ...] | None
+    limits: tuple[Limit, ...]
+    max_patterns: int | None
+
+    @classmethod
+    def of(
+        cls,
+        budget: Any,
+        margin: Any,
+        confidence: Any,
+        design_effect: Any,
+        response_rate: Any,
+        patterns: Any,
+        limits: Any,
+        max_patterns: Any,
+    ) -> "Request":
+        margins: tuple[Margin, ...] = ()
+        if margin is None:
+            budget = validate.positive("budget", 1 if budget is None else budget)
+        elif budget is not None:
+            raise InputError("Give a budget or a margin, not both.")
+        else:
+            given = margin if isinstance(margin, list | tuple) else [margin]
+            margins = tuple(m if isinstance(m, Margin) else Margin(m) for m in given)
+            if not margins:
+                raise InputError("The list of margins is empty.")
+        if patterns is not None:
+            patterns = [getattr(t, "name", t) for t in validate.several("patterns", patterns)]
+            patterns = tuple(validate.label("A name in patterns", name) for name in patterns)
+            if not patterns:
+                raise InputError("patterns is empty; leave it out to allow them all.")
+        quantile(confidence)
+        return cls(
+            budget,
+            margins,
+            float(confidence),
+            validate.positive("design_effect", design_effect),
+            validate.proportion("response_rate", response_rate, zero=False),
+            patterns,
+            validate.several("limits", limits, Limit) if limits is not None else (),
+            None if max_patterns is None else validate.whole("max_patterns", max_patterns),
+        )
