@@ -14,7 +14,7 @@ from optdesign.models.domain import Domain
 from optdesign.validate import Array
 
 _EPS = float(np.finfo(float).eps)
-_ORDER = 6
+_TAINT = np.sqrt(np.arange(2, 9))[:, None, None]  # stand-ins for failures, which never cancel
 
 
 def jacobian(
@@ -82,42 +82,49 @@ def _first_step(
     return step, first
 
 
+def _weights(depth: int) -> Array:
+    """Neville's table on `depth` halving steps, as weights: estimates by order, then their errors."""
+    row: list[Array] = []
+    for quotient in np.eye(depth):
+        above, row = row, [quotient]
+        for order, entry in enumerate(above, 1):
+            row.append(row[-1] + (row[-1] - entry) / (2**order - 1))
+    return np.array([row[1:], np.subtract(row[1:], above)])
+
+
+_WEIGHTS = {depth: _weights(depth) for depth in (5, 7)}
+
+
 def _extrapolate(
     change: Callable[[Array, Array], Array], step: Array, first: Array, base: Array, reach: Array
 ) -> tuple[Array, Array]:
-    """Neville's table for each entry: its best estimate, and the error of that."""
+    """Each entry's best estimate, and the error of that."""
     best, error = np.zeros_like(first), np.full_like(first, np.inf)
     done, stale = np.zeros(first.shape, bool), np.zeros(first.shape, int)
-    rows, table, size = np.arange(len(step)), [first / step[:, None]], base.max(axis=1)
-    for level in range(1, 70):
-        h = step[rows] / 2**level
-        previous, table = table, [change(rows, h) / h[:, None]]
-        for order, above in enumerate(previous[:_ORDER], 1):
-            table.append(table[-1] + (table[-1] - above) / (2**order - 1))
-        if level < 2:
-            continue
-        estimates, above = np.array(table[1:]), np.array(previous[:_ORDER])
-        spread = np.nan_to_num(np.abs(estimates - above), nan=np.inf, posinf=np.inf)
-        pick = spread.argmin(axis=0)[None]
-        new, new_error = (np.take_along_axis(a, pick, axis=0)[0] for a in (estimates, spread))
+    rows, h, quotients = np.arange(len(step)), step, (first / step[:, None])[None]
+    for more in [4] + [2] * 33:
+        steps = h / 2.0 ** np.arange(1, more + 1)[:, None]
+        fresh = change(np.tile(rows, more), steps.ravel()).reshape(more, len(rows), -1)
+        quotients, h = np.concatenate([quotients, fresh / steps[..., None]])[-7:], steps[-1]
+        finite = np.where(np.abs(quotients) < 1e250, quotients, 1e280 * _TAINT[: len(quotients)])
+        estimates, spread = _WEIGHTS[len(finite)] @ finite.reshape(len(finite), -1)
+        pick = np.abs(spread).argmin(axis=0), np.arange(spread.shape[1])
+        new, new_error = (a[pick].reshape(len(rows), -1) for a in (estimates, np.abs(spread)))
 
-        noise = 32 * _EPS * (size[rows] / h)[:, None]
-        slope, off = best[rows], error[rows]
-        rough = (off > 1e-3 * np.abs(slope)) & (off > noise)
-        better = ~done[rows] & np.isfinite(new_error) & ((new_error < off) | rough)
+        own = 32 * _EPS * base[rows] / h[:, None]
+        noise, slope, off = own.max(axis=1, keepdims=True), best[rows], error[rows]
+        rough = off > np.maximum(1e-3 * np.abs(slope), noise)
+        better = ~done[rows] & (new_error < 1e250) & ((new_error < off) | rough)
         # A slope that rounding error alone could explain is zero, and must not add to the rank.
-        faint = np.abs(new) <= np.maximum(32 * _EPS * base[rows] / h[:, None], new_error)
-        faint &= np.abs(new) <= noise
+        faint = np.abs(new) <= np.minimum(np.maximum(own, new_error), noise)
         best[rows] = slope = np.where(better, np.where(faint, 0, new), slope)
         error[rows] = off = np.where(better, new_error, off)
         stale[rows] = idle = np.where(better, 0, stale[rows] + 1)
-        done[rows] |= (
-            (off <= 1e-11 * np.abs(slope))
-            | ((idle >= 1) & (off <= noise))
-            | ((idle >= 3) & (off <= 1e-6 * np.abs(slope)))
+        done[rows] |= (off <= np.maximum(1e-10 * np.abs(slope), own / 4)) | np.where(
+            idle > 1, off <= np.maximum(1e-6 * np.abs(slope), noise), (idle > 0) & (off <= noise)
         )
-        going = ~done[rows].all(axis=1) & (h > 8 * _EPS * reach[rows])
+        going = ~done[rows].all(axis=1) & (h > 16 * _EPS * reach[rows])
         if not going.any():
             break
-        rows, table = rows[going], [column[going] for column in table]
+        rows, h, quotients = rows[going], h[going], quotients[:, going]
     return best, error

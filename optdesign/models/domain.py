@@ -114,5 +114,15 @@ class Domain:
         pulled = (self.centre + reach * (points - self.centre)).clip(self.low, self.high)
         return np.where(outside, pulled, points)
 
+    def snap(self, points: Array) -> Array:
+        """Estimates that miss a bound by rounding error, put on it."""
+        near = 1e-14 * np.minimum(self.widths, 1)
+        points = np.where(points - self.low < near, self.low, points)
+        return np.where(self.high - points < near, self.high, points)
+
+    def on_edge(self, points: Array) -> Array:
+        G, h = self.faces
+        return (h - points @ G.T <= 1e-13 * np.abs(points) @ np.abs(G).T).any(axis=-1)
+
     def describe(self, p: Array) -> str:
         return listed((f"{name} = {value:.6g}" for name, value in zip(self.names, p)), 30)

@@ -4,9 +4,10 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
-from importlib import metadata
+from importlib import metadata, resources
 from typing import Any
 
+import attrs
 import pluggy
 
 from optdesign import validate
@@ -26,6 +27,11 @@ class _Hooks:
         """Map each model's name to a callable that takes keyword options."""
         raise NotImplementedError
 
+    @pluggy.HookspecMarker("optdesign")
+    def optdesign_examples(self) -> Mapping[str, str]:
+        """Optional: map names to the text of study files, for `optdesign example`."""
+        raise NotImplementedError
+
 
 def _panel(
     *, states: Any, assays: Any, participant_cost: float = 0, targets: Any = None
@@ -43,11 +49,18 @@ def _panel(
     return PanelModel(states, built, participant_cost=participant_cost, targets=targets)
 
 
-def _offers(plugin: object) -> dict[str, Factory]:
-    """A plugin's models. Each has a manager of its own, so that it can only fail alone."""
+@attrs.frozen
+class _Plugin:
+    label: str
+    source: object
+    offers: dict[str, Mapping[str, Any]]  # by kind ("model" or "example"), then by name
+
+
+def _load(label: str, source: object) -> _Plugin:
+    """Each plugin has a manager of its own, so that it can only fail alone."""
     manager = pluggy.PluginManager("optdesign")
     manager.add_hookspecs(_Hooks)
-    manager.register(plugin, "plugin")
+    manager.register(source, "plugin")
     manager.check_pending()
     if not manager.hook.optdesign_models.get_hookimpls():
         raise TypeError("it has no function `optdesign_models` marked with @optdesign.hookimpl")
@@ -55,27 +68,28 @@ def _offers(plugin: object) -> dict[str, Factory]:
     if not isinstance(models, Mapping) or not all(
         isinstance(name, str) and callable(factory) for name, factory in models.items()
     ):
-        raise TypeError(
-            f"`optdesign_models` must map names to callables, not {validate.brief(models)}"
-        )
-    return dict(models)
+        raise TypeError(f"it must map names to callables, not give {validate.brief(models)}")
+    examples = dict(next(iter(manager.hook.optdesign_examples()), {}))
+    return _Plugin(label, source, {"model": dict(models), "example": examples})
 
 
 class Registry:
     def __init__(self) -> None:
-        self.plugins: list[tuple[str, object, dict[str, Factory]]] = [
-            ("optdesign", None, {"panel": _panel})
-        ]
+        example = resources.files(__package__).joinpath("panel.toml").read_text("utf-8")
+        own: dict[str, Mapping[str, Any]] = {
+            "model": {"panel": _panel},
+            "example": {"panel": example},
+        }
+        self.plugins = [_Plugin("'optdesign'", None, own)]
         self.broken: list[str] = []
         self.searched = False
 
-    def add(self, label: str, plugin: object) -> None:
-        models = _offers(plugin)
+    def add(self, label: str, source: object) -> None:
+        plugin = _load(label, source)
         # The same object again replaces its old entry: a notebook cell may be run twice.
-        self.plugins = [entry for entry in self.plugins if entry[1] is not plugin]
-        self.plugins.append((label, plugin, models))
+        self.plugins = [p for p in self.plugins if p.source is not source] + [plugin]
 
-    def claims(self) -> dict[str, list[tuple[str, Factory]]]:
+    def claims(self, kind: str) -> dict[str, list[_Plugin]]:
         if not self.searched:  # on first use, not at import: plugins import this package
             self.searched = True
             for entry in metadata.entry_points(group="optdesign"):
@@ -86,25 +100,23 @@ class Registry:
                     self.add(label, entry.load())
                 except (Exception, SystemExit) as error:
                     self.broken.append(f"Plugin {label} is broken. {type(error).__name__}: {error}")
-        claims: dict[str, list[tuple[str, Factory]]] = {}
-        for label, _, models in self.plugins:
-            for name, factory in models.items():
-                claims.setdefault(name, []).append((label, factory))
+        claims: dict[str, list[_Plugin]] = {}
+        for plugin in self.plugins:
+            for name in plugin.offers[kind]:
+                claims.setdefault(name, []).append(plugin)
         return claims
 
-    def factory(self, name: str) -> Factory:
-        claims = self.claims()
-        if validate.label("A model's name", name) not in claims:
-            error = unknown("model", name, sorted(claims))
-            if self.broken:
-                raise _MissingError(" ".join([str(error), *self.broken]))
-            raise error
+    def find(self, kind: str, name: str) -> Any:
+        claims = self.claims(kind)
+        if validate.label(f"The {kind}'s name", name) not in claims:
+            error = unknown(kind, name, sorted(claims))
+            raise _MissingError(" ".join([str(error), *self.broken])) if self.broken else error
         if len(claims[name]) > 1:
-            owners = " and ".join(label for label, _ in claims[name])
+            owners = " and ".join(plugin.label for plugin in claims[name])
             raise PluginError(
-                f"The plugins {owners} each offer a model {name!r}. Remove or rename one."
+                f"The plugins {owners} each offer the {kind} {name!r}. Remove or rename one."
             )
-        return claims[name][0][1]
+        return claims[name][0].offers[kind][name]
 
 
 class _MissingError(PluginError, InputError):
@@ -138,7 +150,7 @@ def register(plugin: object) -> None:
 
 def _holder(label: str, hook: Callable[..., Any]) -> object:
     """An object for a bare hook, shared with an earlier definition of the same function."""
-    earlier = (plugin for name, plugin, _ in registry().plugins if name == label)
+    earlier = (plugin.source for plugin in registry().plugins if plugin.label == label)
     holder = next(earlier, type("Hook", (), {})())
     setattr(holder, hook.__name__, hook)
     return holder
@@ -146,7 +158,7 @@ def _holder(label: str, hook: Callable[..., Any]) -> object:
 
 def list_models() -> list[str]:
     """The names that `load_model` accepts. A broken plugin gives a warning and is left out."""
-    names = sorted(registry().claims())
+    names = sorted(registry().claims("model"))
     for message in registry().broken:
         warnings.warn(message, stacklevel=2)
     return names
@@ -170,7 +182,7 @@ def call(factory: Callable[..., Any], what: str, options: Mapping[str, Any]) -> 
 
 def load_model(name: str, /, **options: Any) -> ParametricModel:
     """Build the model that a plugin offers under `name`, passing it the options."""
-    factory = registry().factory(name)
+    factory = registry().find("model", name)
     try:
         model = call(factory, f"model {name!r}", options)
     except OptDesignError:

@@ -25,6 +25,8 @@ class Target:
     def values(self, points: Array) -> Array:
         return points @ self.u
 
+    attempt = values
+
     def gradients(self, points: Array) -> Array:
         return self.u[None] if len(points) == 1 else np.broadcast_to(self.u, points.shape)
 
@@ -48,24 +50,28 @@ class Function:
                 f"{self.domain.describe(p)}. {type(error).__name__}: {error}"
             ) from error
 
-    def _probe(self, points: Array) -> Array:
+    def attempt(self, points: Array) -> Array:
+        """The values, with NaN wherever the function fails."""
         result = np.empty((len(points), 1))
-        for i, p in enumerate(points):
-            try:
-                result[i] = self.function(p.copy())
-            except Exception:
-                result[i] = np.nan
-        return result
+        with np.errstate(all="ignore"):
+            for i, p in enumerate(points):
+                try:
+                    result[i] = self.function(p.copy())
+                except Exception:
+                    result[i] = np.nan
+        return result[:, 0]
 
     def values(self, points: Array) -> Array:
-        values = self._probe(points)[:, 0] if len(points) > 1 else np.array([np.nan])
+        values = self.attempt(points) if len(points) > 1 else np.array([np.nan])
         for i in np.flatnonzero(~np.isfinite(values)):
             values[i] = self._value(points[i])
         return values
 
     def gradients(self, points: Array) -> Array:
         values, what = self.values(points)[:, None], f"The target {self.name}"
-        return derivatives.jacobian(self._probe, points, values, self.domain, what)[:, 0]
+        return derivatives.jacobian(
+            lambda at: self.attempt(at)[:, None], points, values, self.domain, what
+        )[:, 0]
 
 
 def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Function:

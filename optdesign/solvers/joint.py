@@ -34,7 +34,7 @@ def solve(problem: Problem, guess: Array | None = None) -> Solution:
             f"No design could be certified to an efficiency of 1 - 1e-6{reached}. The target may "
             "be barely estimable, or the limits barely feasible: loosen them, or drop patterns."
         )
-    return best if problem.proved else run.sharpened(best)
+    return best if problem.proved else run.sharpened(run.sharpened(best))
 
 
 class _Run:
@@ -108,7 +108,7 @@ class _Run:
             )
         self.attempt = 0
         sharper = self.converge(rounds=1) if moved else None
-        floor = efficiency(self.problem, best)
+        floor = min(efficiency(self.problem, best), AIM)
         return sharper if sharper and efficiency(self.problem, sharper) >= floor else best
 
     def _cover(self) -> None:

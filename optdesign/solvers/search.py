@@ -33,7 +33,9 @@ def maxima(
     if hints is not None:
         starts = np.vstack([starts, frame.inside(frame.locate(hints))])
     spread = float(np.ptp(values[np.isfinite(values)]))
-    ends = np.array([_climb(at, frame, start, spread) for start in starts])
+    ends = np.zeros((0, cover.shape[1]))
+    for start in starts:
+        ends = np.vstack([ends, _climb(at, frame, start, spread, ends)])
     values = at(ends)
     order: list[int] = []
     for i in np.argsort(-values, kind="stable"):
@@ -51,7 +53,10 @@ def _peaks(y: Array, values: Array) -> Array:
     return np.append(order[peak], order[~peak][: y.shape[1] - 1])
 
 
-def _climb(at: Callable[[Array], Array], frame: Frame, start: Array, spread: float) -> Array:
+def _climb(
+    at: Callable[[Array], Array], frame: Frame, start: Array, spread: float, known: Array
+) -> Array:
+    """The top of the hill that `start` is on; it stops early next to a top that is known."""
     from scipy.optimize import minimize
 
     d = len(start)
@@ -63,6 +68,9 @@ def _climb(at: Callable[[Array], Array], frame: Frame, start: Array, spread: flo
     def probe(y: Array) -> tuple[float, Array]:
         # The function may not exist outside the set, so slide the stencil in.
         inside = frame.inside(y)
+        if (near := np.abs(known - inside).max(axis=1) < 1e-3).any():
+            best[1] = known[near.argmax()]
+            raise StopIteration
         middle = inside * min(1, (1 - margin) / max(float(frame.gauge(inside)), 1e-300))
         points = np.vstack([inside, middle + stencil])
         values = at(points)

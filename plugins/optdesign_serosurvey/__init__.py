@@ -1,6 +1,7 @@
 """The four-state serosurvey of Athreya et al. (arXiv:2012.12135), with that paper's figures."""
 
 from collections.abc import Callable, Mapping
+from importlib import resources
 from typing import Any
 
 import optdesign as od
@@ -52,3 +53,9 @@ def _completed(option: str, given: Mapping[str, Any], paper: Mapping[str, float]
 @od.hookimpl
 def optdesign_models() -> dict[str, Callable[..., od.ParametricModel]]:
     return {"serosurvey": serosurvey}
+
+
+@od.hookimpl
+def optdesign_examples() -> dict[str, str]:
+    studies = resources.files(__name__).joinpath("examples").iterdir()
+    return {study.name.removesuffix(".toml"): study.read_text("utf-8") for study in studies}

@@ -1,0 +1,82 @@
+"""The force of infection from serology by age. The patterns are ages."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from importlib import resources
+from typing import Any
+
+import optdesign as od
+
+
+class Catalytic(od.DiscreteModel):
+    """The force of infection from serology by age, with optional age bands and waning.
+
+    The parameters are `force` (or `force_1`, `force_2`, ... by band) and perhaps `waning`, as
+    yearly rates. The targets are the first force, and `immune_at_A` for each age A on offer.
+
+    Args:
+        ages: The ages that can be sampled.
+        breaks: The ages at which the force of infection changes.
+        waning: Whether antibodies are lost at an unknown rate.
+        cost: The cost of one sample, or a list with one for each age.
+        immune_at: More ages to offer the share immune at.
+    """
+
+    def __init__(
+        self,
+        *,
+        ages: Iterable[float] = range(1, 81),
+        breaks: Iterable[float] = (),
+        waning: bool = False,
+        cost: float | Iterable[float] = 1,
+        immune_at: Iterable[float] = (),
+    ) -> None:
+        ages, self.edges, self.waning = list(ages), [0, *breaks, math.inf], waning
+        costs = list(cost) if isinstance(cost, Iterable) else [cost] * len(ages)
+        if not ages or not all(0 < age < math.inf for age in ages) or len(costs) != len(ages):
+            raise od.InputError(f"ages must be positive, with one cost or a cost each; not {ages}.")
+        if not all(a < b for a, b in itertools.pairwise(self.edges)):
+            raise od.InputError(f"breaks must be positive and increasing, not {self.edges[1:-1]}.")
+        if not isinstance(waning, bool):
+            raise od.InputError(f"waning must be true or false, not {waning!r}.")
+        names = [f"force_{i}" for i in range(1, len(self.edges))] if self.edges[2:] else ["force"]
+        self.parameters = [od.Parameter(name, 0) for name in names + ["waning"] * waning]
+        self.patterns = [od.Pattern(f"age {a:g}", c, setting=a) for a, c in zip(ages, costs)]
+        self.targets = {names[0]: {names[0]: 1}} | {
+            f"immune_at_{age:g}": partial(self.immune, age=age) for age in [*immune_at, *ages]
+        }
+
+    def immune(self, p: Any, age: float) -> float:
+        """The share with antibodies at this age."""
+        return self._shares(p, age)[1]
+
+    def _shares(self, p: Any, age: float) -> list[float]:
+        """Both shares are carried, as one minus the other would lose the smaller."""
+        loss, susceptible, immune = p[-1] if self.waning else 0, 1.0, 0.0
+        for force, (start, end) in zip(p, itertools.pairwise(self.edges)):
+            years, rate = max(min(age, end) - start, 0), force + loss
+            kept = math.exp(-rate * years)
+            exposure = -math.expm1(-rate * years) / rate if rate * years > 1e-16 else years
+            susceptible, immune = (
+                susceptible * kept + loss * exposure,
+                immune * kept + force * exposure,
+            )
+        return [susceptible, immune]
+
+    def outcomes(self, pattern: od.Pattern) -> list[str]:
+        return ["negative", "positive"]
+
+    def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
+        return self._shares(p.tolist() if hasattr(p, "tolist") else p, pattern.setting)
+
+
+@od.hookimpl
+def optdesign_models() -> dict[str, Callable[..., od.ParametricModel]]:
+    return {"catalytic": Catalytic}
+
+
+@od.hookimpl
+def optdesign_examples() -> dict[str, str]:
+    return {"catalytic": resources.files(__name__).joinpath("catalytic.toml").read_text("utf-8")}

@@ -1,0 +1,77 @@
+"""Prevalence from pooled specimens. The patterns are pool sizes."""
+
+import math
+from collections.abc import Callable, Iterable
+from importlib import resources
+from typing import Any
+
+import optdesign as od
+
+
+class Pooled(od.DiscreteModel):
+    """Prevalence from pools of specimens, with an imperfect test.
+
+    Args:
+        sizes: The pool sizes on offer.
+        test_cost: The cost of testing one pool.
+        specimen_cost: The cost of each specimen in it.
+        sensitivity: P(positive) for a pool with any infected specimen, whatever its size.
+        specificity: P(negative) for a pool with none.
+    """
+
+    parameters = [od.Parameter("prevalence", 0, 1)]
+
+    def __init__(
+        self,
+        *,
+        sizes: Iterable[int] = range(1, 51),
+        test_cost: float = 10,
+        specimen_cost: float = 5,
+        sensitivity: float = 0.95,
+        specificity: float = 0.99,
+    ) -> None:
+        sizes = list(sizes)
+        if not sizes or not all(size >= 1 and size % 1 == 0 for size in sizes):
+            raise od.InputError(f"sizes must be whole numbers of at least 1, not {sizes}.")
+        for name, cost in [("test_cost", test_cost), ("specimen_cost", specimen_cost)]:
+            if not cost >= 0:
+                raise od.InputError(f"{name} must be zero or more, not {cost}.")
+        for name, rate in [("sensitivity", sensitivity), ("specificity", specificity)]:
+            if not 0 <= rate <= 1:
+                raise od.InputError(f"{name} must be a proportion in [0, 1], not {rate}.")
+        self.sensitivity, self.specificity = sensitivity, specificity
+        self.patterns = [
+            od.Pattern(
+                f"pool of {s}",
+                test_cost + specimen_cost * s,
+                setting=s,
+                uses={"tests": 1, "specimens": s},
+            )
+            for s in map(int, sizes)
+        ]
+
+    def outcomes(self, pattern: od.Pattern) -> list[str]:
+        return ["negative", "positive"]
+
+    def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
+        log_clear = pattern.setting * math.log1p(-p[0]) if p[0] < 1 else -math.inf
+        clear, infected = math.exp(log_clear), -math.expm1(log_clear)  # exact when rare
+        return [
+            self.specificity * clear + (1 - self.sensitivity) * infected,
+            (1 - self.specificity) * clear + self.sensitivity * infected,
+        ]
+
+    def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[float]]:
+        youden = round(self.sensitivity + self.specificity - 1, 15)
+        slope = youden * pattern.setting * (1 - p[0]) ** (pattern.setting - 1)
+        return [[-slope], [slope]]
+
+
+@od.hookimpl
+def optdesign_models() -> dict[str, Callable[..., od.ParametricModel]]:
+    return {"pooled": Pooled}
+
+
+@od.hookimpl
+def optdesign_examples() -> dict[str, str]:
+    return {"pooled": resources.files(__name__).joinpath("pooled.toml").read_text("utf-8")}

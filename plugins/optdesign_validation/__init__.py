@@ -1,0 +1,57 @@
+"""Prevalence when the test's accuracy has to be measured as well."""
+
+from collections.abc import Callable, Mapping
+from importlib import resources
+from typing import Any
+
+import optdesign as od
+
+COSTS = {"field": 1, "known_positive": 1, "known_negative": 1}
+
+
+class Validation(od.DiscreteModel):
+    """Prevalence with unknown sensitivity and specificity, from field and control samples.
+
+    Args:
+        costs: The cost of one sample of each kind; 1 for any that is left out.
+    """
+
+    parameters = [od.Parameter(name, 0, 1) for name in ("prevalence", "sensitivity", "specificity")]
+    targets = {"prevalence": (1, 0, 0)}
+
+    def __init__(self, *, costs: Mapping[str, float] = COSTS) -> None:
+        for name in set(costs) - set(COSTS):
+            raise od.InputError(
+                f"Unknown sample {name!r} in costs. Choose from: {', '.join(COSTS)}."
+            )
+        self.patterns = [od.Pattern(name, cost) for name, cost in {**COSTS, **costs}.items()]
+
+    def outcomes(self, pattern: od.Pattern) -> list[str]:
+        return ["negative", "positive"]
+
+    def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
+        _, sensitivity, specificity = p
+        infected = _infected(p, pattern)
+        return [
+            infected * (1 - sensitivity) + (1 - infected) * specificity,
+            infected * sensitivity + (1 - infected) * (1 - specificity),
+        ]
+
+    def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[float]]:
+        infected = _infected(p, pattern)
+        youden = round(p[1] + p[2] - 1, 15) if pattern.name == "field" else 0
+        return [[-youden, -infected, 1 - infected], [youden, infected, infected - 1]]
+
+
+def _infected(p: Any, pattern: od.Pattern) -> float:
+    return {"field": float(p[0]), "known_positive": 1.0, "known_negative": 0.0}[pattern.name]
+
+
+@od.hookimpl
+def optdesign_models() -> dict[str, Callable[..., od.ParametricModel]]:
+    return {"validation": Validation}
+
+
+@od.hookimpl
+def optdesign_examples() -> dict[str, str]:
+    return {"validation": resources.files(__name__).joinpath("validation.toml").read_text("utf-8")}
