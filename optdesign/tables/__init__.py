@@ -1,0 +1,1 @@
+"""Tables as people really save them: one reader for strata, plans and results."""
