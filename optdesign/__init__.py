@@ -18,6 +18,9 @@ from optdesign.errors import (
     OptDesignError,
     PluginError,
 )
+from optdesign.inference.fit import Fit, fit
+from optdesign.inference.simulation import Simulation, simulate
+from optdesign.criteria.sweep import sweep
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.linear import LinearModel
@@ -68,4 +71,9 @@ __all__ = [
     "list_models",
     "load_model",
     "register",
+    "Fit",
+    "fit",
+    "Simulation",
+    "simulate",
+    "sweep",
 ]

@@ -1,0 +1,1 @@
+"""After the survey: fitting its results, and simulating it beforehand."""

@@ -1,0 +1,157 @@
+"""Many likelihoods maximised at once within a domain: Newton steps with an active set."""
+
+from typing import Protocol
+
+import numpy as np
+
+from optdesign.inference.likelihood import Likelihood
+from optdesign.models.domain import Domain
+from optdesign.validate import Array
+
+
+class Surface(Protocol):
+    def values(self, which: Array, points: Array) -> Array: ...
+
+    def slopes(self, which: Array, points: Array) -> tuple[Array, Array]: ...
+
+
+def climb(
+    surface: Surface, domain: Domain, which: Array, start: Array, tolerance: float = 1e-15
+) -> tuple[Array, Array]:
+    """The maximisers, and whether each was reached."""
+    points, values = start.copy(), surface.values(which, start)
+    reached, rows = np.zeros(len(points), bool), np.flatnonzero(np.isfinite(values))
+    for _ in range(300):
+        if not rows.size:
+            break
+        gradient, curvature = surface.slopes(which[rows], points[rows])
+        steps = newton_steps(gradient, curvature, points[rows], domain)
+        promised = (gradient * steps).sum(axis=1)
+        noise = 1e-12 * (1 + np.abs(values[rows]))
+        lengths, left = np.ones(len(rows)), np.arange(len(rows))
+        for _ in range(40):
+            trial = domain.clip(points[rows[left]] + lengths[left, None] * steps[left])
+            found = surface.values(which[rows[left]], trial)
+            good = found >= values[rows[left]] + 0.1 * lengths[left] * promised[left] - noise[left]
+            points[rows[left[good]]], values[rows[left[good]]] = trial[good], found[good]
+            left = left[~good]
+            if not left.size:
+                break
+            lengths[left] /= 3
+        stalled = (lengths < 1e-6) | ((promised < 100 * noise) & (lengths < 1))
+        done = (promised <= tolerance) | (promised <= 1e-3 * noise) | (stalled & (promised < 1e-7))
+        # A likelihood that only levels off promises nothing, yet its steps stay long.
+        size = np.abs(points[rows])
+        fleeing = done & (np.abs(steps) > 2e-3 * size).any(axis=1) & (promised > 0)
+        if fleeing.any():
+            free = domain.room(points[rows[fleeing]], steps[fleeing]) == np.inf
+            ahead = np.where(
+                free[:, None], points[rows[fleeing]] + 3 * steps[fleeing], points[rows[fleeing]]
+            )
+            later = surface.slopes(which[rows[fleeing]], ahead)[1]
+            bend = [
+                np.einsum("bi,bij,bj->b", steps[fleeing], c, steps[fleeing])
+                for c in (later, curvature[fleeing])
+            ]
+            fleeing[fleeing] = free & (bend[0] < 0.5 * bend[1])
+        reached[rows[done & ~fleeing]] = True
+        done[left] = True
+        rows = rows[~done]
+    return points, reached
+
+
+def newton_steps(gradient: Array, curvature: Array, points: Array, domain: Domain) -> Array:
+    """The maximiser of each quadratic model within the domain."""
+    k = points.shape[1]
+    scale = np.sqrt(curvature.diagonal(axis1=1, axis2=2))
+    scale = np.where(scale > 1e-100, scale, 1 / domain.widths)
+    # The shift only picks a short step along directions that the data do not see.
+    H = curvature / (scale[:, :, None] * scale[:, None]) + 1e-11 * np.eye(k)
+    g = gradient / scale
+    steps = np.linalg.solve(H, g[..., None])[..., 0]
+    G, h = domain.faces
+    slack = np.maximum(h - points @ G.T, 0)
+    rows = np.flatnonzero((steps / scale @ G.T > slack).any(axis=1))
+    if rows.size:
+        normals = G / scale[rows, None]
+        norms = np.linalg.norm(normals, axis=2)
+        steps[rows] = _active_set(H[rows], g[rows], normals / norms[..., None], slack[rows] / norms)
+    return steps / scale
+
+
+def _active_set(H: Array, g: Array, G: Array, h: Array) -> Array:
+    """Maximise g'd - d'Hd/2 subject to G d <= h, from d = 0."""
+    count, m, k = G.shape
+    d, active, rows = np.zeros((count, k)), np.zeros((count, m), bool), np.arange(count)
+    for _ in range(4 * m + 4):
+        held, normals = active[rows], G[rows]
+        system = np.zeros((len(rows), k + m, k + m))
+        system[:, :k, :k], system[:, k:, :k] = H[rows], normals * held[..., None]
+        system[:, :k, k:] = system[:, k:, :k].swapaxes(1, 2)
+        system[:, k:, k:] = np.eye(m) * np.where(held, -1e-18, 1)[:, None]
+        pull = g[rows] - (H[rows] @ d[rows, :, None])[..., 0]
+        solved = np.linalg.solve(system, np.pad(pull, ((0, 0), (0, m)))[..., None])[..., 0]
+        move, prices = solved[:, :k], solved[:, k:]
+        rate = (normals @ move[..., None])[..., 0]
+        room = np.maximum(h[rows] - (normals @ d[rows, :, None])[..., 0], 0)
+        closing = (
+            ~held
+            & (rate > 1e-12 * np.abs(move).max(axis=1, keepdims=True))
+            & (held.sum(axis=1) < k)[:, None]
+        )
+        reach = np.where(closing, room / np.where(closing, rate, 1), np.inf)
+        blocked = reach.min(axis=1) < 1
+        d[rows] += np.minimum(reach.min(axis=1), 1)[:, None] * move
+        release = ~blocked & (prices.min(axis=1) < -1e-12)
+        active[rows[blocked], reach.argmin(axis=1)[blocked]] = True
+        active[rows[release], prices.argmin(axis=1)[release]] = False
+        rows = rows[blocked | release]
+        if not rows.size:
+            break
+    return d
+
+
+def estimate(
+    likelihood: Likelihood, which: Array, hint: Array | None = None
+) -> tuple[Array, Array]:
+    """Maximum likelihood estimates, and whether each was found.
+
+    Unless the likelihood is concave, it starts from the best points of a seeded spread.
+    """
+    domain = likelihood.domain
+    hints = (
+        domain.centre[None]
+        if hint is None
+        else (hint + 1e-3 * (domain.centre - hint) * np.isfinite(domain.high - domain.low))[None]
+    )
+    if likelihood.concave:
+        points, found = climb(likelihood, domain, which, hints.repeat(len(which), axis=0))
+        return domain.snap(points), found
+    spread = np.vstack([domain.clip(hints), _spread(domain, 150 if hint is None else 15)])
+    tries = 5 if hint is None else 1
+    starts = spread[
+        np.argsort(-likelihood.grid(spread)[which], axis=1, kind="stable")[:, :tries].ravel()
+    ]
+    points, found = climb(likelihood, domain, which.repeat(tries), starts)
+    values = likelihood.values(which.repeat(tries), points) + 1e-9 * found
+    best = values.reshape(-1, tries).argmax(axis=1) + tries * np.arange(len(which))
+    return domain.snap(points[best]), found[best]
+
+
+def _spread(domain: Domain, count: int) -> Array:
+    """Points inside the domain: even across a bounded range, and over many orders of magnitude."""
+    rng, k = np.random.default_rng(0), len(domain.names)
+    magnitude = 10 ** (rng.uniform(-6, 4, (count, 1)) + rng.uniform(-1, 1, (count, k)))
+    edge = np.where(
+        rng.random((count, k)) < 0.5, rng.random((count, k)), (magnitude / (1 + magnitude))
+    )
+    low, high = np.isfinite(domain.low), np.isfinite(domain.high)
+    sign = np.where(low, 1, np.where(high, -1, rng.choice([-1, 1], (count, k))))
+    origin = np.where(low, domain.low, np.where(high, domain.high, 0))
+    points = origin + np.where(low & high, edge * domain.widths, sign * magnitude)
+    reach = np.minimum(1, 0.999999 * domain.room(domain.centre, points - domain.centre))
+    return np.where(
+        reach[:, None] < 0.99,
+        domain.centre + reach[:, None] * (points - domain.centre),
+        domain.clip(points),
+    )
