@@ -1,0 +1,194 @@
+"""Study files: TOML, or the JSON of a published design."""
+
+import json
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from optdesign import validate
+from optdesign.criteria.base import Criterion, Single
+from optdesign.criteria.bayesian import Bayesian
+from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal
+from optdesign.criteria.minimax import Minimax
+from optdesign.criteria.stratified import Stratified, Stratum
+from optdesign.design.export import FORMAT
+from optdesign.design.request import Limit, Margin
+from optdesign.errors import InputError, listed, unknown
+from optdesign.models.base import ParametricModel
+from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
+from optdesign.models.registry import call, load_model
+from optdesign.study import tables
+from optdesign.tables import files
+
+MAX_BYTES = 50_000_000
+BELIEFS = ("guess", "region", "polytope", "ellipsoid", "scenarios", "prior")
+_CRITERION = ("model", "target", "targets", "criterion", "relative", *BELIEFS)
+_SETTINGS = (
+    "budget",
+    "margin",
+    "confidence",
+    "design_effect",
+    "response_rate",
+    "patterns",
+    "max_patterns",
+    "strict",
+)
+_STRATUM = ("name", "population", "design_effect", "size", "response_rate")
+
+
+def _only(table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
+    entries = validate.mapping(where.capitalize(), table)
+    for key in sorted(entries.keys() - set(keys)):
+        raise unknown(f"key in {where}:", key, keys)
+    return entries
+
+
+def read(path: Path, strata: Path | None = None) -> "Study":
+    """`strata` replaces the study's own."""
+    text = files.decode(files.read_bytes(path, MAX_BYTES), path)
+    try:
+        data = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a valid study file: {error}.") from None
+    if (version := data.get("format", FORMAT)) != FORMAT or isinstance(version, bool):
+        raise InputError(
+            f"{path} has format {version!r}; this version of optdesign reads format {FORMAT}."
+        )
+    data = data.get("inputs", data) if "version" in data else data
+    keys = ("format", "strata", "limits", "margins", *_SETTINGS, *_CRITERION)
+    return Study(_only(data, keys, str(path)), path.parent, strata)
+
+
+@attrs.frozen
+class Study:
+    data: dict[str, Any]
+    folder: Path
+    table: Path | None
+    _models: dict[str, ParametricModel] = attrs.field(factory=dict, init=False)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `solve`."""
+        data = self.data
+        settings = {key: data[key] for key in _SETTINGS if key in data}
+        settings["limits"] = [call(Limit, "a limit", entry) for entry in self._entries("limits")]
+        if "margins" in data:
+            others = [call(Margin, "a margin", entry) for entry in self._entries("margins")]
+            settings["margin"] = [data["margin"], *others] if "margin" in data else others
+        return settings
+
+    def _entries(self, key: str) -> list[dict[str, Any]]:
+        given = self.data.get(key, [])
+        entries = [given] if isinstance(given, Mapping) else validate.several(key, given)
+        return [validate.mapping(f"Each of [[{key}]]", entry) for entry in entries]
+
+    def model(self, own: Any = None) -> ParametricModel:
+        """The study's model, with a stratum's own options laid over it."""
+        options = validate.mapping("[model]", self.data.get("model", {}))
+        changes = {} if own is None else validate.mapping("A stratum's model", own)
+        if changes.get("name", options.get("name")) != options.get("name"):
+            options = {}
+        for key, value in changes.items():
+            both = isinstance(value, dict) and isinstance(options.get(key), dict)
+            options[key] = options[key] | value if both else value
+        if "name" not in options:
+            raise InputError(
+                'The study needs a [model] with a name that `optdesign models` lists, such as name = "panel".'
+            )
+        if (key := repr(options)) not in self._models:
+            self._models[key] = load_model(options.pop("name"), **options)
+        return self._models[key]
+
+    def strata(self, beliefs: bool = True) -> list[dict[str, Any]] | None:
+        given = self.data.get("strata")
+        if self.table is not None or isinstance(given, str):
+            shared = not beliefs or any(key in self.data for key in BELIEFS)
+            return tables.strata(
+                self.table or self._path(given), self.model()._schema.domain, shared
+            )
+        if given is None:
+            return None
+        entries = [
+            _only(entry, (*_STRATUM, *_CRITERION), "a stratum") for entry in self._entries("strata")
+        ]
+        for i, entry in enumerate(entries, 1):
+            if missing := [key for key in _STRATUM[:2] if key not in entry]:
+                raise InputError(f"Stratum number {i} has no {listed(missing)}.")
+        return entries
+
+    def _path(self, name: Any) -> Path:
+        return self.folder / validate.label("A table's path", name).replace("\\", "/")
+
+    def criterion(self) -> Criterion:
+        if (entries := self.strata()) is None:
+            return self._single(self.data, self.model())
+        strata = []
+        for entry in entries:
+            dropped = (*BELIEFS, "criterion") if any(key in entry for key in BELIEFS) else ()
+            if str(self.data.get("criterion", "")).upper() in ("L", "A", "D"):
+                dropped = ()
+            try:
+                merged = {k: v for k, v in self.data.items() if k not in dropped} | entry
+                criterion = self._single(merged, self.model(entry.get("model")))
+            except InputError as error:
+                raise InputError(f"In stratum {entry['name']!r}: {error}") from error
+            strata.append(
+                Stratum(criterion=criterion, **{k: entry[k] for k in _STRATUM if k in entry})
+            )
+        return Stratified(strata)
+
+    def _single(self, data: Mapping[str, Any], model: ParametricModel) -> Single:
+        beliefs = [key for key in BELIEFS if key in data]
+        if len(beliefs) != 1:
+            raise InputError(
+                f"Give exactly one of {listed(f'[{key}]' for key in BELIEFS)}; found {listed(beliefs) or 'none'}."
+            )
+        belief, target = beliefs[0], data.get("target")
+        choices = {"guess": ["c", "L", "A", "D"], "prior": ["bayesian"]}.get(belief, ["minimax"])
+        name = data.get("criterion", "L" if "targets" in data and belief == "guess" else choices[0])
+        kind = next((choice for choice in choices if choice.lower() == str(name).lower()), None)
+        if kind is None:
+            raise unknown(f"criterion for a [{belief}]:", name, choices)
+        for key, users in (
+            ("relative", ["minimax"]),
+            ("targets", ["L"]),
+            ("target", ["c", "bayesian", "minimax"]),
+        ):
+            if data.get(key, False) is not False and kind not in users:
+                raise InputError(f"`{key}` has no meaning for the criterion {kind!r}; remove it.")
+        given = data[belief]
+        if kind == "minimax":
+            return Minimax(
+                model,
+                self._region(belief, given, model),
+                target,
+                relative=data.get("relative", False),
+            )
+        if kind == "bayesian":
+            return Bayesian(model, self._region(belief, given, model), target)
+        if kind == "L":
+            return LOptimal(model, given, data.get("targets", ()))
+        return (
+            COptimal(model, given, target)
+            if kind == "c"
+            else (AOptimal if kind == "A" else DOptimal)(model, given)
+        )
+
+    def _region(self, kind: str, given: Any, model: ParametricModel) -> Any:
+        if kind in ("scenarios", "prior") and isinstance(given, str):
+            return tables.scenarios(self._path(given), model._schema.domain)
+        entries = validate.mapping(f"[{kind}]", given)
+        if kind != "region":
+            return call(
+                {"polytope": Polytope, "ellipsoid": Ellipsoid}.get(kind, Scenarios),
+                f"[{kind}]",
+                entries,
+            )
+        for name, pair in entries.items():
+            if not isinstance(pair, list) or len(pair) != 2:
+                raise InputError(
+                    f"In [region], {name} must be a pair [low, high], not {validate.brief(pair)}."
+                )
+        return Box(*({name: pair[end] for name, pair in entries.items()} for end in (0, 1)))
