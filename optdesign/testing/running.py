@@ -1,0 +1,124 @@
+"""Running one property under Hypothesis, and reporting on it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from hypothesis import HealthCheck, Phase, Verbosity, given, settings
+from hypothesis import strategies as st
+
+from optdesign.display import Sheet
+from optdesign.errors import OptDesignError
+from optdesign.models.base import ParametricModel
+
+Draw = Callable[..., Any]
+Property = Callable[[ParametricModel, Draw], None]
+
+
+@attrs.define(eq=False)
+class PremiseError(Exception):
+    """The statement says nothing about this example."""
+
+    premise: str
+    counterexample: str | None = None
+    decisive: bool = False
+    """Whether it then says nothing about the whole model."""
+
+
+@attrs.frozen
+class Verdict:
+    """The result for one check or statement.
+
+    Attributes:
+        name: What was checked.
+        examples: On how many examples it held; 0 if it does not apply.
+        premise: If it does not apply, the premise that fails.
+        counterexample: Where that premise fails, if a place can be given.
+    """
+
+    name: str
+    examples: int
+    premise: str | None = None
+    counterexample: str | None = None
+
+    @property
+    def held(self) -> bool:
+        return self.premise is None
+
+    def __str__(self) -> str:
+        if self.held:
+            return f"held on {self.examples} example{'s' * (self.examples != 1)}"
+        return (
+            f"not applicable: {self.premise}"
+            + f"; counterexample: {self.counterexample}" * bool(self.counterexample)
+        )
+
+
+@attrs.frozen(repr=False)
+class Report(Mapping[str, Verdict]):
+    """A `Verdict` by name. Print it."""
+
+    title: str
+    verdicts: tuple[Verdict, ...]
+
+    def __getitem__(self, name: str) -> Verdict:
+        return {verdict.name: verdict for verdict in self.verdicts}[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (verdict.name for verdict in self.verdicts)
+
+    def __len__(self) -> int:
+        return len(self.verdicts)
+
+    def __repr__(self) -> str:
+        return Sheet(self.title, [], [], [(v.name, str(v)) for v in self.verdicts]).text()
+
+
+def show(value: Any) -> str:
+    return np.array2string(np.asarray(value), precision=6, separator=", ", threshold=30).replace(
+        "\n", ""
+    )
+
+
+def require(condition: Any, message: str) -> None:
+    """Not `assert`, which python -O removes."""
+    if not condition:
+        raise AssertionError(message)
+
+
+def run(name: str, check: Property, model: ParametricModel, examples: int) -> Verdict:
+    """Raises AssertionError with the shrunk counterexample if the property fails."""
+    held, skipped = 0, list[PremiseError]()
+
+    @settings(
+        max_examples=examples,
+        deadline=None,
+        database=None,
+        derandomize=True,
+        report_multiple_bugs=False,
+        suppress_health_check=list(HealthCheck),
+        phases=[Phase.generate, Phase.shrink],
+        verbosity=Verbosity.quiet,
+    )
+    @given(st.data())
+    def trial(data: st.DataObject) -> None:
+        nonlocal held
+        try:
+            with np.errstate(all="ignore"):
+                check(model, data.draw)
+            held += 1
+        except PremiseError as error:
+            skipped.append(error)
+
+    try:
+        trial()
+    except (AssertionError, OptDesignError) as error:
+        raise AssertionError(f"Check {name!r} failed for {type(model).__name__}: {error}") from (
+            error.__cause__ or error
+        )
+    decisive = [error for error in skipped if error.decisive]
+    if held and not decisive:
+        return Verdict(name, held)
+    first = (decisive or [error for error in skipped if error.counterexample] or skipped)[0]
+    return Verdict(name, 0, first.premise, first.counterexample)

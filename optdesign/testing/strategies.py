@@ -1,0 +1,146 @@
+"""Hypothesis strategies. Numbers come from coarse grids, so that counterexamples are readable."""
+
+from typing import Any
+
+import numpy as np
+from hypothesis import strategies as st
+
+from optdesign.models.base import ParametricModel, checked
+from optdesign.models.linear import LinearModel
+from optdesign.models.mixture import MixtureModel
+from optdesign.models.panel import Assay, PanelModel
+from optdesign.models.parts import Pattern
+from optdesign.models.regions import Box, Ellipsoid, Polytope, Region, Scenarios
+from optdesign.validate import Array
+
+
+def grid(low: float, high: float, *shape: int, steps: int = 100) -> st.SearchStrategy[Array]:
+    """Arrays of evenly spaced numbers."""
+    size = int(np.prod(shape))
+    cells = st.lists(st.integers(0, steps), min_size=size, max_size=size)
+    return cells.map(
+        lambda ticks: (low + (high - low) * np.reshape(ticks, shape) / steps).round(12)
+    )
+
+
+@st.composite
+def points(draw: st.DrawFn, model: ParametricModel, *, interior: bool = False) -> Array:
+    """Points of the model's domain, its edge included unless `interior`.
+
+    A parameter without bounds stays within 3 of zero, and one with one bound within 1 of that.
+    """
+    domain = checked(model)._schema.domain
+    k, (low, high) = len(domain.names), np.isfinite([domain.low, domain.high])
+    shares = draw(grid(0.02, 0.98, k, steps=96))
+    if not interior:
+        edges = draw(
+            st.lists(st.sampled_from([None, None, None, 0, 1, 1e-5]), min_size=k, max_size=k)
+        )
+        shares = np.array(
+            [share if edge is None else edge for share, edge in zip(shares, edges)], float
+        )
+    origin = np.where(low, domain.low, np.where(high, domain.high, 0))
+    offset = np.select(
+        [low & high, low, high], [shares * domain.widths, shares**2, -(shares**2)], 6 * shares - 3
+    )
+    p = (origin + offset).clip(domain.low, domain.high)
+    if (reach := float(domain.room(domain.centre, p - domain.centre))) < 1.02 and (
+        domain.A @ p > domain.b - 1e-9
+    ).any():
+        depth = float(draw(grid(0.05, 0.95) if interior else st.just(1) | grid(0.05, 0.95)))
+        p = domain.centre + depth * reach * (p - domain.centre)
+    return domain.clip(p)
+
+
+def targets(model: ParametricModel) -> st.SearchStrategy[Array]:
+    """Vectors u that are not zero."""
+    domain = checked(model)._schema.domain
+    k = len(domain.names)
+    entries = st.lists(st.sampled_from([1.0, 0.0, -1.0, 0.5, 2.0]), min_size=k, max_size=k)
+    return entries.map(lambda u: np.array(u if any(u) else np.eye(k)[0]) / domain.widths)
+
+
+def designs(model: ParametricModel) -> st.SearchStrategy[dict[str, float]]:
+    """Positive counts on some of the patterns, as `evaluate` takes them."""
+    schema = checked(model)._schema
+    names = st.integers(0, len(schema.costs) - 1).map(lambda t: schema.names[t])
+    return st.dictionaries(
+        names,
+        st.integers(1, 1000).map(float),
+        min_size=1,
+        max_size=3 * len(schema.domain.names) + 3,
+    )
+
+
+@st.composite
+def regions(draw: st.DrawFn, model: ParametricModel, *, convex: bool = False) -> Region:
+    """Boxes, polytopes and ellipsoids around points inside the domain; also scenarios, unless `convex`."""
+    a, b = draw(points(model, interior=True)), draw(points(model, interior=True))
+    kind = draw(st.sampled_from([Box, Polytope, Ellipsoid, Scenarios][: 3 if convex else 4]))
+    low, high, k = np.minimum(a, b), np.maximum(a, b), len(a)
+    if kind is Box:
+        return Box(low, high)
+    if kind is Polytope:
+        row = draw(targets(model))
+        return Polytope(
+            np.vstack([np.eye(k), -np.eye(k), row]), [*high, *-low, max(row @ a, row @ b)]
+        )
+    if kind is Ellipsoid:
+        domain = model._schema.domain
+        room = np.minimum(*(domain.room(a, sign * np.eye(k)) for sign in (1, -1)))
+        return Ellipsoid(
+            a, np.diag((np.minimum(room, high - low + domain.widths / 100) / (3 * k + 1)) ** 2)
+        )
+    return Scenarios([a, b])
+
+
+def _costs(count: int) -> st.SearchStrategy[list[int]]:
+    return st.lists(st.integers(1, 30), min_size=count, max_size=count)
+
+
+@st.composite
+def panel_models(draw: st.DrawFn, *, max_parameters: int = 4, max_assays: int = 3) -> PanelModel:
+    """Panels of imperfect assays. They need not identify every parameter."""
+    states = [f"s{i}" for i in range(draw(st.integers(1, max_parameters)) + 1)]
+    detects = st.lists(st.sampled_from(states[:-1]), min_size=1, unique=True)
+    assays = []
+    for j, cost in enumerate(draw(_costs(draw(st.integers(1, max_assays))))):
+        se, sp = draw(grid(0.6, 0.99, 2, steps=39)).tolist()
+        assays.append(
+            Assay(f"T{j}", cost=cost, sensitivity=se, specificity=sp, detects=draw(detects))
+        )
+    return PanelModel(states, assays, participant_cost=draw(st.sampled_from([0, 5])))
+
+
+@st.composite
+def mixture_models(
+    draw: st.DrawFn, *, max_parameters: int = 4, max_patterns: int = 5
+) -> MixtureModel:
+    """Mixtures with arbitrary positive tables. The first pattern identifies every parameter."""
+    k, count = draw(st.integers(1, max_parameters)), draw(st.integers(1, max_patterns))
+    tables = [draw(grid(1, 9, k + 1, k + 1, steps=8)) + 10 * (k + 1) * np.eye(k + 1)]
+    tables += [
+        draw(grid(1, 9, k + 1, draw(st.integers(2, 4)), steps=8)) ** 2 for _ in range(count - 1)
+    ]
+    patterns = [Pattern(f"t{t}", cost) for t, cost in enumerate(draw(_costs(count)))]
+    return MixtureModel(
+        [f"s{i}" for i in range(k + 1)],
+        patterns,
+        [t / t.sum(axis=1, keepdims=True) for t in tables],
+    )
+
+
+@st.composite
+def linear_models(
+    draw: st.DrawFn, *, max_parameters: int = 5, max_patterns: int = 12
+) -> LinearModel:
+    """Linear models whose rows together identify every parameter."""
+    k, responses = draw(st.integers(1, max_parameters)), draw(st.integers(1, 2))
+    rows = draw(grid(-2, 2, draw(st.integers(k, max(k, max_patterns))), responses, k, steps=8))
+    rows[:k, 0] = np.tril(rows[:k, 0], -1) + 2 * np.eye(k)
+    return LinearModel(rows[:, 0] if responses == 1 else rows, costs=draw(_costs(len(rows))))
+
+
+def models() -> st.SearchStrategy[Any]:
+    """Any of the three kinds."""
+    return panel_models() | mixture_models() | linear_models()
