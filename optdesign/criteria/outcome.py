@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -19,7 +20,7 @@ from optdesign.design.findings import (
 )
 from optdesign.design.request import Limit, Request, quantile
 from optdesign.design.result import Design
-from optdesign.errors import InputError
+from optdesign.errors import InfeasibleError, InputError
 from optdesign.models.schema import Schema
 from optdesign.solvers.problem import Evidence, Solution, gains
 from optdesign.solvers.worst import Searched, Worst
@@ -130,6 +131,11 @@ class Outcome:
     @property
     def whole(self) -> bool:
         return self.kind != "solved" and bool((self.counts == self.counts.round()).all())
+
+    @property
+    def unit(self) -> str:
+        names = {str(part.criterion.model.unit) for part in self.criterion._parts()}
+        return names.pop() if len(names) == 1 else "units"
 
     @property
     def idle(self) -> bool:
@@ -271,6 +277,18 @@ class Outcome:
             {self._name(b, t): r for t, r in enumerate(own.tolist())}
             for b, own in enumerate(ratios)
         ]
+
+    def margins_at(self, budgets: Sequence[float]) -> dict[float, float]:
+        """The least margin at each budget that the limits allow, with the other settings kept."""
+        found: dict[float, float] = {}
+        for budget in budgets:
+            if found and not self.limits:  # the margin falls as the root of the budget
+                found[budget] = found[budgets[0]] * math.sqrt(budgets[0] / budget)
+                continue
+            with suppress(InfeasibleError):
+                request = attrs.evolve(self.request, budget=budget, margins=())
+                found[budget] = self.criterion._solve(request).margin
+        return found
 
     def proportional_variance(self) -> float:
         parts, alone = self.criterion._parts(), self.optimum.alone

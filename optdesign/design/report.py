@@ -29,6 +29,7 @@ def describe(design: "Design") -> Sheet:
     header = ["pattern", *amounts, "cost", "share"]
     sums = {key: sum(row[key] for row in rows) for key in header[1:]}
     table, total = [cells(row) for row in rows], cells({"pattern": "total", **sums})
+    header[1] = outcome.unit
     if stratified:
         header, total = ["stratum", *header, "budget", "margin"], ["total", "", *total[1:], "", ""]
         previous = None

@@ -31,12 +31,14 @@ class ParametricModel(ABC):
         patterns: The ways to test a unit.
         domain: A `Box` or `Polytope` that narrows the parameters' own bounds. Optional.
         targets: Quantities of interest by name; the first is the default. Optional.
+        unit: What reports call the things that are counted, such as "pools". Optional.
     """
 
     parameters: Sequence[Parameter]
     patterns: Sequence[Pattern]
     domain: Box | Polytope | None = None
     targets: Mapping[str, TargetLike] = MappingProxyType({})
+    unit: str = "participants"
 
     @abstractmethod
     def likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:

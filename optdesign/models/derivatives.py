@@ -34,7 +34,7 @@ def jacobian(
 
     with np.errstate(all="ignore"):
         size = np.abs(base).max(axis=1)
-        step, first = _first_step(change, domain.room(origins, flat), size)
+        step, first = _first_step(change, domain.room(origins, flat), np.abs(base))
         reach = (np.abs(origins) / np.where(flat == 0, np.inf, np.abs(flat))).max(axis=1)
         slopes, errors = _extrapolate(change, step, first, np.abs(base), reach)
         largest = np.abs(slopes).max(axis=1, keepdims=True)
@@ -64,19 +64,19 @@ def _directions(points: Array, domain: Domain) -> Array:
 
 
 def _first_step(
-    change: Callable[[Array, Array], Array], room: Array, size: Array
+    change: Callable[[Array, Array], Array], room: Array, base: Array
 ) -> tuple[Array, Array]:
     """A step long enough for the change to stand clear of rounding error, and that change."""
     step = np.minimum(2.0**-6, 2 ** np.floor(np.log2(room / 2)))
     rows = np.arange(len(step))
     first = change(rows, step)
     for _ in range(8):
-        faint = np.abs(first[rows]).max(axis=1) < 1e-4 * size[rows]
+        faint = (np.abs(first[rows]) <= 1e-4 * base[rows]).all(axis=1)
         rows = rows[faint & (32 * step[rows] <= room[rows])]
         if not rows.size:
             break
         longer = change(rows, 16 * step[rows])
-        usable = np.abs(longer).max(axis=1) < 0.1 * size[rows]
+        usable = (np.abs(longer) <= 0.1 * base[rows]).all(axis=1)
         rows = rows[usable]
         step[rows], first[rows] = 16 * step[rows], longer[usable]
     return step, first

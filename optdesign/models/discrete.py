@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -126,6 +127,12 @@ class DiscreteModel(ParametricModel):
             (t, (n, points.shape[1]))
             for t, n in zip(_chosen(schema, columns), np.diff(starts).tolist())
         ]
+        with suppress(Exception):  # if anything is amiss, the checked calls below say what
+            blocks = [
+                np.array([self.jacobian(p.copy(), t) for p in points], float) for t, _ in shapes
+            ]
+            if all(b.shape[1:] == s and np.isfinite(b).all() for b, (_, s) in zip(blocks, shapes)):
+                return np.concatenate(blocks, axis=1)
         return np.array(
             [np.vstack([self._call("jacobian", p, t, shape=s) for t, s in shapes]) for p in points]
         )

@@ -20,6 +20,7 @@ class Pooled(od.DiscreteModel):
     """
 
     parameters = [od.Parameter("prevalence", 0, 1)]
+    unit = "pools"
 
     def __init__(
         self,

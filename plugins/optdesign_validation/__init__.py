@@ -18,6 +18,7 @@ class Validation(od.DiscreteModel):
 
     parameters = [od.Parameter(name, 0, 1) for name in ("prevalence", "sensitivity", "specificity")]
     targets = {"prevalence": (1, 0, 0)}
+    unit = "samples"
 
     def __init__(self, *, costs: Mapping[str, float] = COSTS) -> None:
         for name in set(costs) - set(COSTS):
