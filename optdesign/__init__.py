@@ -6,6 +6,7 @@ from optdesign.criteria.bayesian import Bayesian
 from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal
 from optdesign.criteria.minimax import Minimax
 from optdesign.criteria.stratified import Stratified, Stratum
+from optdesign.criteria.sweep import sweep
 from optdesign.design.request import Limit, Margin
 from optdesign.design.result import Design
 from optdesign.errors import (
@@ -20,7 +21,6 @@ from optdesign.errors import (
 )
 from optdesign.inference.fit import Fit, fit
 from optdesign.inference.simulation import Simulation, simulate
-from optdesign.criteria.sweep import sweep
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.linear import LinearModel

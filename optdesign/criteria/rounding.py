@@ -74,7 +74,9 @@ def _no_plan(posed: Posed, enough: float | None, random: bool) -> InfeasibleErro
     limits = posed.row_names(np.arange(len(posed.rows)) + 1)
     if enough is None:
         return InfeasibleError(
-            f"No whole-number plan was found that does the job within: {limits or 'these counts'}."
+            "No whole-number plan was found that keeps the target estimable and any margin met"
+            + f" within: {limits}" * bool(limits)
+            + "."
         )
     step = 10.0 ** (math.floor(math.log10(enough)) - 9)  # round up, so the advice is enough
     return InfeasibleError(

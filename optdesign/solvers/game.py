@@ -10,9 +10,10 @@ import numpy as np
 
 from optdesign.errors import ConvergenceError
 from optdesign.information import Information, segments
+from optdesign.solvers import active
 from optdesign.solvers.cones import Answer, Programme
 from optdesign.solvers.convex import ConvexSet
-from optdesign.solvers.objective import Columns, Dual, Epigraph, Objective
+from optdesign.solvers.objective import Columns, Dual, Epigraph, Objective, Optimum
 from optdesign.solvers.worst import Source, Worst
 from optdesign.validate import Array
 
@@ -38,6 +39,23 @@ class Game(Worst):
 
     def _chances(self, outcomes: Array, point: Array) -> Array:
         return np.maximum(self.base[outcomes] + self.slopes[outcomes] @ point, 0)
+
+    def shortcut(self, costs: Array) -> Optimum | None:
+        region, information = self.region, self._central.information
+        chances = self.base + self.slopes @ region.origin
+        if region.ball or len(region.b) or chances.min() <= 1e-9:
+            return None
+        tilt = self.slopes @ region.axes / chances[:, None]
+        found = active.saddle(information.rows[0], information.sizes, costs, self.u, tilt)
+        if found is None:
+            return None
+        counts, z, x = found
+        self.adopt((region.origin + region.axes @ z)[None])
+        coefficients = (
+            counts.repeat(information.sizes) * (self.slopes @ x) / (chances * (1 + tilt @ z))
+        )
+        self.estimator = Estimator(np.arange(len(chances)), coefficients, region.b, self.points[0])
+        return self._optimum(counts, x, costs, self._ceiling(counts, 0))
 
     def constrain(self, programme: Programme, columns: Columns) -> Epigraph:
         region, whole = self.region, self._central.information

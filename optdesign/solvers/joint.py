@@ -207,6 +207,7 @@ class _Run:
                 self._blame(prices, answer.z[goal_rows])
                 break
             counts = np.where(self.working, np.maximum(answer.x[variables], 0) * unit, 0)
+            self.guess = counts if counts.any() else self.guess
             goal_prices = (
                 np.ones(1)
                 if problem.budget
@@ -308,6 +309,8 @@ class _Run:
     def _settled(self, counts: Array, evidence: Evidence, modelled: bool) -> Solution | None:
         """The counts, scaled by a hair to meet the budget, caps and margins; None if they can't."""
         problem = self.problem
+        if modelled and problem.breaks(counts).any():
+            counts = self._mended(counts)
         values = problem.values(counts, modelled)
         totals = problem.totals(values)
         if not np.isfinite(totals).all():
@@ -321,6 +324,20 @@ class _Run:
         if problem.breaks(counts * factor).any():
             return None
         return Solution(counts * factor, values / factor, evidence)
+
+    def _mended(self, counts: Array) -> Array:
+        """The least relative change of the counts that puts nearly full rows on their bounds."""
+        live = np.flatnonzero(np.isfinite(self.b) & (self.b != 0))
+        excess = ((self.A @ counts)[live] - self.b[live]) / np.abs(self.b[live])
+        near, used = excess > -excess.max(), np.flatnonzero(counts)
+        if excess.max() > 1e-3 or near.sum() * len(used) > 1e7:
+            return counts
+        rows = (
+            self.A[live[near]][:, used].toarray() * counts[used] / np.abs(self.b[live[near], None])
+        )
+        mended = counts.copy()
+        mended[used] *= 1 - np.linalg.lstsq(rows, excess[near], rcond=1e-12)[0].clip(-0.5, 0.5)
+        return mended
 
     def _admit(self, evidence: Evidence) -> bool:
         """Bring in the patterns that are worth more than they are charged."""

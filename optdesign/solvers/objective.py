@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from optdesign.information import Information, transpose
+from optdesign.solvers import active
 from optdesign.solvers.cones import Answer, Programme
 from optdesign.validate import Array
 
@@ -19,6 +20,16 @@ class Dual:
     targets: Array | None
     x: Array
     gains: Array
+
+
+@attrs.define(eq=False)
+class Optimum:
+    """A design that costs 1, its objective, and a lower bound for all such designs."""
+
+    counts: Array
+    value: float
+    bound: float
+    dual: Dual
 
 
 @attrs.frozen(eq=False)
@@ -63,6 +74,8 @@ class Objective:
         return Objective(self.information.take(columns), self.targets, self.points, self.weights)
 
     def variances(self, counts: Array) -> Array:
+        if self.information.rows.size < 500:
+            return self.information.total(counts).variance(self.targets)
         support = np.flatnonzero(counts)
         if not support.size:
             return np.full(len(self.points), np.inf)
@@ -82,12 +95,26 @@ class Objective:
         """Take in the points where these counts do worse than modelled; say if there were any."""
         return False
 
-    def dual(self, which: Array, weights: Array, x: Array) -> tuple[Dual, float]:
+    def shortcut(self, costs: Array) -> Optimum | None:
+        """The optimum on a unit budget, if the problem is small and plain enough."""
+        if self.targets is None or self.targets.shape[::2] != (1, 1) or type(self) is not Objective:
+            return None
+        rows = self.information.rows[0]
+        found = active.saddle(
+            rows, self.information.sizes, costs, self.targets[0, :, 0], rows[:, :0]
+        )
+        return found and self._optimum(found[0], found[2], costs, self.modelled(found[0]))
+
+    def _optimum(self, counts: Array, x: Array, costs: Array, value: float) -> Optimum:
+        dual = self.dual(slice(None), self.weights, x[None, :, None])[0]
+        return Optimum(counts, value, 1 / float((dual.gains / costs).max()), dual)
+
+    def dual(self, which: Array | slice, weights: Array, x: Array) -> tuple[Dual, float]:
         targets = None if self.targets is None else self.targets[which]
         level = float(levels(targets, weights, x))
         x = x / (level or 1)
         information = self.information
-        if len(which) < len(self.points):
+        if len(weights) < len(self.points):
             information = Information(information.rows[which], information.starts)
         gains = weights @ information.gains(x)
         return Dual(self.points[which], weights, targets, x, gains), level

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import attrs
 import numpy as np
 from scipy import sparse
 
-from optdesign.solvers.objective import Dual, Objective
-from optdesign.solvers.smooth import Optimum
+from optdesign.solvers.objective import Dual, Objective, Optimum
 from optdesign.validate import Array
 
 REQUIRED = 1 - 1e-6  # the efficiency that every solved design must have
@@ -47,7 +47,7 @@ class Problem:
 
     @cached_property
     def offsets(self) -> Array:
-        return np.cumsum([0, *map(len, self.costs)])
+        return np.array([0, *accumulate(map(len, self.costs))])
 
     @cached_property
     def proved(self) -> bool:

@@ -3,26 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-import attrs
 import numpy as np
 
 from optdesign.information import Information, Total, transpose
 from optdesign.solvers import newton
-from optdesign.solvers.objective import Dual, Objective, levels, unseen
+from optdesign.solvers.objective import Dual, Objective, Optimum, levels, unseen
 from optdesign.validate import Array
 
 FEW = 64  # patterns; with more, solve on a working set
 AIM = 1 - 1e-8  # the efficiency at which to stop looking for better
-
-
-@attrs.define(eq=False)
-class Optimum:
-    """A design that costs 1, its objective, and a lower bound for all such designs."""
-
-    counts: Array
-    value: float
-    bound: float
-    dual: Dual
 
 
 def without_dust(weights: Array, slacks: Array) -> Iterator[Array]:

@@ -1,34 +1,45 @@
 """The route through the solvers: the quick ones where they certify, Clarabel otherwise."""
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import attrs
 import numpy as np
 
 from optdesign.solvers import joint, smooth
-from optdesign.solvers.objective import Objective
+from optdesign.solvers.objective import Objective, Optimum
 from optdesign.solvers.problem import Evidence, Goal, Problem, Solution
-from optdesign.solvers.smooth import Optimum
 from optdesign.validate import Array
 
 
 def optima(objectives: Sequence[Objective], costs: Sequence[Array]) -> list[Optimum]:
     """Each objective's certified optimum on a unit budget."""
     means = [j for j, objective in enumerate(objectives) if type(objective) is Objective]
-    found = dict(
-        zip(means, smooth.optimise([objectives[j] for j in means], [costs[j] for j in means]))
-    )
+    found: dict[int, Optimum | None] = {}
+    if len(means) == 1:
+        found[means[0]] = objectives[means[0]].shortcut(costs[means[0]])
+    if means and not _certified(found.get(means[0])):
+        found = dict(
+            zip(means, smooth.optimise([objectives[j] for j in means], [costs[j] for j in means]))
+        )
+    result = []
     for j, objective in enumerate(objectives):
-        quick = found.get(j)
-        if quick is None or not quick.bound >= (1 - 1e-7) * quick.value:
-            goal = Goal(np.zeros(1, int), np.ones(1))
-            solution = joint.solve(Problem([costs[j]], [objective], [0], [goal], 1.0))
-            dual = solution.evidence.duals[0]
-            assert dual is not None
-            found[j] = Optimum(
-                solution.counts, float(solution.values[0]), solution.evidence.bound, dual
-            )
-    return [found[j] for j in range(len(objectives))]
+        quick = found.get(j) or objective.shortcut(costs[j])
+        result.append(quick if _certified(quick) else _by_cones(objective, costs[j]))
+    return result
+
+
+def _certified(optimum: Optimum | None) -> TypeGuard[Optimum]:
+    return optimum is not None and optimum.bound >= (1 - 1e-7) * optimum.value
+
+
+def _by_cones(objective: Objective, costs: Array) -> Optimum:
+    solution = joint.solve(
+        Problem([costs], [objective], [0], [Goal(np.zeros(1, int), np.ones(1))], 1.0)
+    )
+    dual = solution.evidence.duals[0]
+    assert dual is not None
+    return Optimum(solution.counts, float(solution.values[0]), solution.evidence.bound, dual)
 
 
 def solve(problem: Problem) -> Solution:

@@ -5,7 +5,8 @@ import numpy as np
 from optdesign.solvers.whole.task import Task
 from optdesign.validate import Array
 
-_STATES = 150_000  # partial plans held at once; past that, only the most promising are kept
+UNITS = 300  # on larger plans, there are too many others
+_STATES = 100_000  # partial plans held at once; past that, only the most promising are kept
 _COLUMNS = 200
 
 
@@ -44,7 +45,8 @@ def best_plan(task: Task, counts: Array) -> Array:
         )
         rate = (cuts[:, t + 1 :] / A[0, t + 1 :]).max(axis=1, initial=0)
         promise = (reached + left[:, :1] * rate).min(axis=1, initial=2)
-        keep = np.argsort(-promise, kind="stable")[: min(limit, (promise >= 1 - 1e-9).sum())]
+        keep = np.flatnonzero(promise >= 1 - 1e-9)
+        keep = keep[np.argsort(-promise[keep])[:limit]]
         if not keep.size:
             return counts
         plans = np.column_stack([plans[parent[keep]], units[keep].astype(np.float32)])

@@ -58,8 +58,8 @@ def improve(task: Task, counts: Array) -> Array:
     bounds, prices = np.append(task.bounds, np.inf), np.append(task.prices, 0)
     weigh = prices.copy()
     weigh[0] = 1
-    counts, credit = counts.copy(), 0.0
-    for _ in range(1000):
+    counts, credit, stride = counts.copy(), 0.0, 1.0
+    for sweep in range(300):
         tangents = [
             s.group.tangents(np.arange(len(s.rows)), counts[s.group.columns]) for s in strata
         ]
@@ -67,17 +67,20 @@ def improve(task: Task, counts: Array) -> Array:
         for s, (own, _) in zip(strata, tangents):
             values[s.group.terms] = own
         rows = np.append(task.rows(counts, values), 0)
-        slack, least = bounds - rows, 1e-13 * rows[0]
+        slack, least = bounds - rows, (1e-13 if sweep < 20 else 1e-10) * rows[0]
         live = (task.waste <= task.gap(counts, values)) | (counts > 0)
         worth = prices * np.where(prices > 0, slack, 0)
         found = [
-            _moves(s, counts, tangent, live, task, slack, weigh, shared, worth, credit)
+            _moves(s, counts, tangent, live, task, slack, weigh, shared, worth, credit, stride)
             for s, tangent in zip(strata, tangents)
         ]
         lowest = min(moves.merit.min(initial=0) for moves in found) * (len(task.problem.costs) > 1)
-        if not _apply(found, counts, slack[shared], least) and -lowest <= credit:
+        moved = _apply(found, counts, slack[shared], least)
+        if not moved and stride == 1 and -lowest <= credit:
             break
         credit = -lowest  # a move can afford to lose what its partner gains
+        # Cheap patterns can be thousands of units from their best: lengthen the moves while they help.
+        stride = stride * 4 if moved and sweep > 5 else max(1.0, stride / 4)
     return counts
 
 
@@ -125,6 +128,7 @@ def _moves(
     shared: Array,
     worth: Array,
     credit: float,
+    stride: float,
 ) -> _Moves:
     """The moves that convexity does not rule out, with their effects."""
     group, rows = strata.group, strata.rows
@@ -137,13 +141,13 @@ def _moves(
     held, ranked = np.take_along_axis(n, order, 1), np.take_along_axis(rates, order[:, None], 2)
     total = len(task.problem.costs)
 
-    steps = _lattice(used, width, min(3_000_000 // total, 12_000))
+    steps = stride * _lattice(used, width, min(3_000_000 // total, 12_000 if stride == 1 else 500))
     threshold = worth[shared].sum() + credit + (worth[rows] * own).sum(axis=1, keepdims=True)
     which, step = np.nonzero((weigh[rows][:, None] @ ranked)[:, 0] @ steps.T < threshold)
     moves = steps[step]
 
     # Also let each pattern in turn make up the difference, by however many units that takes.
-    steps = _lattice(used, width, 20_000 // (total * width))
+    steps = stride * _lattice(used, width, (20_000 if stride == 1 else 3000) // (total * width))
     room = (slack[rows][:, 1:, None] - ranked[:, 1:] @ steps.T)[..., None]
     rate = ranked[:, 1:, None]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -26,7 +26,10 @@ def best(
         first = counts if counts is not None and task.feasible(counts) else start.first_plan(task)
         counts = exchange.improve(task, first)
         values = task.values(counts[None])[0]
-        if evidence.bound < 0.999 * problem.achieved(counts, values):
+        if (
+            evidence.bound < 0.999 * problem.achieved(counts, values)
+            and counts.sum() <= enumeration.UNITS
+        ):
             counts = exchange.improve(task, enumeration.best_plan(task, counts))
         modelled = _exact(task, counts)
         if not np.isfinite(problem.totals(modelled)).all():  # the screen missed a blind spot

@@ -25,9 +25,13 @@ class Screen:
     weights: Array | None  # None for the worst point
     volume: Array | None  # for a determinant, its value where the whitened one is 1
     original: tuple[Information, Array | None]
+    fragile: Array
+    """Strata whose target leans so lightly on some pattern that only an exact test can tell."""
 
     @classmethod
-    def of(cls, objectives: list[Objective], worst: bool, reference: Array) -> "Screen":
+    def of(
+        cls, objectives: list[Objective], worst: bool, reference: Array, fragile: Array
+    ) -> "Screen":
         first = objectives[0].information
         information = Information(
             np.array([o.information.rows for o in objectives]), first.starts, first.noise
@@ -37,9 +41,16 @@ class Screen:
         weights = None if worst else np.array([o.weights for o in objectives])
         if objectives[0].targets is None:
             eye = np.broadcast_to(np.eye(total.root.shape[-1]), total.root.shape)
-            return cls(matrices, eye, weights, total.variance(None), (information, None))
+            return cls(matrices, eye, weights, total.variance(None), (information, None), fragile)
         targets = np.array([o.targets for o in objectives])
-        return cls(matrices, transpose(total.root) @ targets, weights, None, (information, targets))
+        return cls(
+            matrices,
+            transpose(total.root) @ targets,
+            weights,
+            None,
+            (information, targets),
+            fragile,
+        )
 
     def exact(self, plans: Array) -> Array:
         """The true value of one plan for each stratum."""
@@ -55,10 +66,12 @@ class Screen:
         _, points, k, _ = self.targets.shape
         alone = len(self.targets) == 1
         M = plans @ self.matrices[0] if alone else plans[:, None] @ self.matrices[which]
-        M = M.reshape(-1, points, k, k) + _SHIFT * np.eye(k)
+        M = M.reshape(-1, points, k, k)
+        shift = _SHIFT + 4e-15 * np.einsum("...ii", M)
+        M += shift[..., None, None] * np.eye(k)
         U = self.targets if alone else self.targets[which]
         x = np.linalg.solve(M, U)
-        variances, leaning = (U * x).sum(axis=(2, 3)), _SHIFT * (x * x).sum(axis=(2, 3))
+        variances, leaning = (U * x).sum(axis=(2, 3)), shift * (x * x).sum(axis=(2, 3))
         blind = leaning > 1e-3 * variances
         variances = variances + leaning
         if self.volume is not None:
@@ -75,7 +88,26 @@ class Screen:
                 if self.weights is None
                 else (variances * self.weights[which[part]]).sum(axis=1)
             )
+        doubtful = np.flatnonzero(self.fragile[which] & np.isfinite(result))
+        if doubtful.size:
+            result[doubtful[self._blind(which[doubtful], plans[doubtful] > 0)]] = np.inf
         return result
+
+    def _blind(self, which: Array, supports: Array) -> Array:
+        keys = np.column_stack([which[:, None].view(np.uint8), np.packbits(supports, axis=1)])
+        _, first, back = np.unique(
+            keys.view(f"V{keys.shape[1]}").ravel(), return_index=True, return_inverse=True
+        )
+        (whole, targets), blind = self.original, []
+        for part in np.array_split(first, 1 + len(first) * whole.rows[0].size // 1_000_000):
+            own = which[part]
+            total = Information(whole.rows[own], whole.starts, whole.noise).total(
+                1.0 * supports[part, None]
+            )
+            blind.append(
+                np.isinf(total.variance(None if targets is None else targets[own])).any(axis=1)
+            )
+        return np.concatenate(blind)[back]
 
     def tangents(self, which: Array, plans: Array) -> tuple[Array, Array]:
         """Values, and how fast one more unit of each pattern lowers them."""
@@ -139,6 +171,9 @@ def groups(problem: Problem, candidates: Array, relaxed: Array) -> Iterator[Grou
     for (worst, _), members in alike.items():
         blocks, spans, slots = zip(*members)
         columns = np.array(spans)
-        reference = relaxed[columns] + 1
-        screens = [Screen.of(list(slot), w, reference) for slot, w in zip(zip(*slots), worst)]
+        reference, spent = relaxed[columns] + 1, (relaxed * problem.cost)[columns]
+        fragile = ((spent > 0) & (spent < 1e-4 * spent.sum(axis=1, keepdims=True))).any(axis=1)
+        screens = [
+            Screen.of(list(slot), w, reference, fragile) for slot, w in zip(zip(*slots), worst)
+        ]
         yield Group(np.array(blocks), columns, np.array([terms[b] for b in blocks]), screens)

@@ -17,9 +17,15 @@ class NoPlanError(Exception):
 
 
 def first_plan(task: Task) -> Array:
-    counts: Array | None = _nearest(task)
-    if counts is not None and not task.feasible(counts):
-        counts = _repair(task, cheapest=False)
+    relaxed, cost = task.relaxed, task.problem.cost
+    if task.feasible(nearest := _nearest(task, relaxed)):
+        return nearest
+    # Give every pattern in use one unit, at the expense of the others.
+    small = (relaxed > 0) & (relaxed < 2)
+    lifted = np.where(small, 1, relaxed * (1 - cost[small].sum() / (cost @ relaxed)))
+    if lifted.min() >= 0 and task.feasible(nearest := _nearest(task, lifted)):
+        return nearest
+    counts = _repair(task, cheapest=False)
     if counts is None:
         counts = _repair(task, cheapest=True)
         if counts is None or not task.feasible(counts):
@@ -27,15 +33,15 @@ def first_plan(task: Task) -> Array:
     return counts
 
 
-def _nearest(task: Task) -> Array:
+def _nearest(task: Task, relaxed: Array) -> Array:
     """Round down, then up by largest remainder wherever the caps allow."""
-    counts = np.floor(task.relaxed * (1 - 1e-12))
+    counts = np.floor(relaxed * (1 - 1e-12))
     A, b = task.problem.rows[0].tocsc(), task.bounds[1 : task.first_goal]
-    room, remainders = (b - A @ counts).tolist(), task.relaxed - counts
+    room, remainders = (b - A @ counts).tolist(), relaxed - counts
     pointers, rows, amounts = A.indptr.tolist(), A.indices.tolist(), A.data.tolist()
     used = np.flatnonzero(remainders > 0)
     # In a stratum with many patterns the remainders decide; in one with few, each may be vital.
-    vital = (counts == 0) & (np.bincount(task.block_of, task.relaxed > 0)[task.block_of] < 8)
+    vital = (counts == 0) & (np.bincount(task.block_of, relaxed > 0)[task.block_of] < 8)
     for t in used[np.argsort(-(remainders + vital)[used], kind="stable")].tolist():
         entries = range(pointers[t], pointers[t + 1])
         if all(amounts[e] <= room[rows[e]] or amounts[e] < 0 for e in entries):
@@ -83,7 +89,7 @@ def _repair(task: Task, cheapest: bool) -> Array | None:
             )
         elif (over := np.flatnonzero(A @ counts > b)).size:  # by HiGHS's tolerance
             new, side = A[over], b[over] - 1e-5 * abs(A[over]).max(axis=1).toarray().ravel()
-            margin = 0 * side
+            margin = 1e-12 * np.abs(side)
         elif (
             goals := np.flatnonzero(problem.totals(values) > task.bounds[task.first_goal :])
         ).size:
