@@ -74,7 +74,9 @@ class Outcome:
         for block, own in enumerate(problem.objectives[: len(posed.parts)]):
             if isinstance(own, Worst):
                 dual = source.evidence.duals[block] if source and len(problem.goals) == 1 else None
-                if dual is None:
+                if dual is not None and len(dual.points) == 1:
+                    worst[block] = dual.points, dual.weights
+                elif dual is None:
                     worst[block] = own.worst_point(counts[problem.span(block)])[None], np.ones(1)
                 else:
                     points = (

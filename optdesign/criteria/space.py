@@ -44,7 +44,7 @@ def information_in(
     if isinstance(space, ConvexSet):
         points = model._schema.domain.clip(points)
         for step in (0, 1e-9, 1e-7):
-            moved = points + step * (space.centre - points)
+            moved = points + step * (space.centre - points) if step else points
             try:
                 return model._information(moved, columns), moved
             except InfiniteInformationError:

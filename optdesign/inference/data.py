@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -73,12 +73,7 @@ def _is_columns(models: Models, data: Mapping[Any, Any]) -> bool:
     if (
         not columns
         or any("+" in str(name) for name in data)
-        or not all(
-            isinstance(c, Iterable)
-            and not isinstance(c, Mapping | str)
-            and np.ndim(c[:2] if isinstance(c, list) else c) == 1
-            for c in columns
-        )
+        or not all(isinstance(c, list | tuple) or getattr(c, "ndim", 0) == 1 for c in columns)
     ):
         return False
     return any(len(c) > 2 or any(x is None or isinstance(x, str) for x in c) for c in columns)

@@ -126,7 +126,9 @@ def _end(terms: Sequence[Term], z: float, scale: Array, side: int) -> Array:
                 surface, term.likelihood.domain, rows, start[rows], 1e-11
             )
             fall += top[rows] - term.likelihood.values(term.which[rows], points)
-            reach += term.weight * term.target.values(points)
+            reach += term.weight * term.target.values(
+                points if isinstance(term.target, Function) else term.likelihood.domain.snap(points)
+            )
             settled &= reached
             found.append(points)
         excess = np.sqrt(2 * fall.clip(0)) - z

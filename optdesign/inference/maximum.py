@@ -40,21 +40,7 @@ def climb(
             lengths[left] /= 3
         stalled = (lengths < 1e-6) | ((promised < 100 * noise) & (lengths < 1))
         done = (promised <= tolerance) | (promised <= 1e-3 * noise) | (stalled & (promised < 1e-7))
-        # A likelihood that only levels off promises nothing, yet its steps stay long.
-        size = np.abs(points[rows])
-        fleeing = done & (np.abs(steps) > 2e-3 * size).any(axis=1) & (promised > 0)
-        if fleeing.any():
-            free = domain.room(points[rows[fleeing]], steps[fleeing]) == np.inf
-            ahead = np.where(
-                free[:, None], points[rows[fleeing]] + 3 * steps[fleeing], points[rows[fleeing]]
-            )
-            later = surface.slopes(which[rows[fleeing]], ahead)[1]
-            bend = [
-                np.einsum("bi,bij,bj->b", steps[fleeing], c, steps[fleeing])
-                for c in (later, curvature[fleeing])
-            ]
-            fleeing[fleeing] = free & (bend[0] < 0.5 * bend[1])
-        reached[rows[done & ~fleeing]] = True
+        reached[rows[done]] = True
         done[left] = True
         rows = rows[~done]
     return points, reached
@@ -135,7 +121,26 @@ def estimate(
     points, found = climb(likelihood, domain, which.repeat(tries), starts)
     values = likelihood.values(which.repeat(tries), points) + 1e-9 * found
     best = values.reshape(-1, tries).argmax(axis=1) + tries * np.arange(len(which))
-    return domain.snap(points[best]), found[best]
+    return domain.snap(points[best]), found[best] & ~_levels_off(likelihood, which, points[best])
+
+
+def _levels_off(likelihood: Likelihood, which: Array, points: Array) -> Array:
+    """Where the likelihood rose to a plateau on the way to infinity, and so has no maximum."""
+    domain, k = likelihood.domain, points.shape[1]
+    low, high = np.isfinite(domain.low), np.isfinite(domain.high)
+    outward = (points - np.where(low, domain.low, np.where(high, domain.high, 0))) * ~(low & high)
+    tops, result = likelihood.values(which, points), np.zeros(len(points), bool)
+    for mask in [*np.eye(k)[~(low & high)], np.ones(k)]:
+        ray = outward * mask
+        rows = np.flatnonzero((domain.room(points, ray) == np.inf) & ray.any(axis=1))
+        if rows.size:
+            rows = rows[
+                likelihood.values(which[rows], points[rows] + 0.1 * ray[rows]) >= tops[rows] - 1e-9
+            ]
+        for back in (0.9, 0.999, 1 - 1e-6) if rows.size else ():
+            lower = likelihood.values(which[rows], domain.clip(points[rows] - back * ray[rows]))
+            result[rows] |= lower < tops[rows] - 1e-3
+    return result
 
 
 def _spread(domain: Domain, count: int) -> Array:

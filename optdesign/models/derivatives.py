@@ -14,6 +14,7 @@ from optdesign.models.domain import Domain
 from optdesign.validate import Array
 
 _EPS = float(np.finfo(float).eps)
+_FIRST = 2.0**-6  # of a parameter's size
 _TAINT = np.sqrt(np.arange(2, 9))[:, None, None]  # stand-ins for failures, which never cancel
 
 
@@ -37,8 +38,10 @@ def jacobian(
         step, first = _first_step(change, domain.room(origins, flat), np.abs(base))
         reach = (np.abs(origins) / np.where(flat == 0, np.inf, np.abs(flat))).max(axis=1)
         slopes, errors = _extrapolate(change, step, first, np.abs(base), reach)
-        largest = np.abs(slopes).max(axis=1, keepdims=True)
-        settled = (errors <= 1e-5 * largest) | (errors * step[:, None] <= 1e-10 * size[:, None])
+        largest = np.abs(slopes).reshape(count, -1).max(axis=1).repeat(k)
+        settled = (
+            errors <= np.maximum(1e-6 * largest, 1e-10 * size / np.minimum(step, _FIRST))[:, None]
+        )
     if not settled.all():
         point, parameter = divmod(int(settled.all(axis=1).argmin()), k)
         raise ModelError(
@@ -59,7 +62,7 @@ def _directions(points: Array, domain: Domain) -> Array:
         inward = domain.centre - points
         axes = np.where((inward >= 0)[..., None], axes, -axes)
         reach = np.minimum(domain.room(domain.centre, axes), 1)[..., None]
-        directions = np.where(cornered[..., None], inward[:, None] + reach * axes, directions)
+        directions = np.where(cornered[..., None], inward[:, None] + reach * axes / 2, directions)
     return directions
 
 
@@ -67,7 +70,7 @@ def _first_step(
     change: Callable[[Array, Array], Array], room: Array, base: Array
 ) -> tuple[Array, Array]:
     """A step long enough for the change to stand clear of rounding error, and that change."""
-    step = np.minimum(2.0**-6, 2 ** np.floor(np.log2(room / 2)))
+    step = np.minimum(_FIRST, 2 ** np.floor(np.log2(room / 2)))
     rows = np.arange(len(step))
     first = change(rows, step)
     for _ in range(8):

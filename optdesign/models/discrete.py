@@ -53,7 +53,8 @@ class DiscreteModel(ParametricModel):
         """`size` outcomes, drawn independently."""
         points, schema, columns = self._locate(p, pattern)
         chances = self._table(points, schema, columns)[0][0]
-        labels = self._labels(schema.patterns[columns[0]])
+        labels, size = self._labels(schema.patterns[columns[0]]), validate.whole("size", size, 0)
+        rng = validate.instance("rng", rng, np.random.Generator)
         return [labels[i] for i in rng.choice(len(chances), size, p=chances / chances.sum())]
 
     def _labels(self, pattern: Pattern) -> list[Any]:
@@ -65,7 +66,8 @@ class DiscreteModel(ParametricModel):
 
     def _position(self, pattern: Pattern, y: Any) -> int:
         labels = self._labels(pattern)
-        label = tuple(y) if isinstance(y, list | np.ndarray) else y
+        label = y.tolist() if isinstance(y, np.ndarray) else y
+        label = tuple(label) if isinstance(label, list) else label
         if label in labels:
             return labels.index(label)
         numbered = any(isinstance(x, int | np.integer) for x in labels)

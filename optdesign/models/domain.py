@@ -106,17 +106,17 @@ class Domain:
 
     def clip(self, points: Array) -> Array:
         """Points that miss the domain slightly, moved onto it."""
-        points = points.clip(self.low, self.high)
-        outside = (points @ self.A.T > self.b).any(axis=-1, keepdims=True)
-        if not outside.any():
+        points = np.minimum(np.maximum(points, self.low), self.high)
+        over = points @ self.A.T > self.b
+        if not over.any():
             return points
         reach = np.minimum(self.room(self.centre, points - self.centre), 1)[..., None]
         pulled = (self.centre + reach * (points - self.centre)).clip(self.low, self.high)
-        return np.where(outside, pulled, points)
+        return np.where(over.any(axis=-1, keepdims=True), pulled, points)
 
     def snap(self, points: Array) -> Array:
         """Estimates that miss a bound by rounding error, put on it."""
-        near = 1e-14 * np.minimum(self.widths, 1)
+        near = 1e-13 * np.minimum(self.widths, 1)
         points = np.where(points - self.low < near, self.low, points)
         return np.where(self.high - points < near, self.high, points)
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, TypeGuard
 
-import attrs
 import numpy as np
 
 from optdesign import validate
@@ -158,9 +157,7 @@ class MixtureModel(DiscreteModel):
 
 
 def refuse_edit(model: ParametricModel, name: str) -> NoReturn:
-    raise attrs.exceptions.FrozenInstanceError(
-        f"{type(model).__name__}.{name} cannot be changed; build a new model."
-    )
+    raise AttributeError(f"{type(model).__name__}.{name} cannot be changed; build a new model.")
 
 
 def is_mixture(model: ParametricModel) -> TypeGuard[MixtureModel]:

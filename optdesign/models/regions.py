@@ -93,7 +93,8 @@ class Ellipsoid:
         """L, such that the region is center + L z for |z| <= 1."""
         from scipy.special import gammaincinv
 
-        return self._root() * np.sqrt(2 * gammaincinv(len(self.center) / 2, self.level))
+        root = self._root()
+        return root * np.sqrt(2 * gammaincinv(max(root.shape[1], 1) / 2, self.level))
 
 
 @attrs.frozen(init=False)

@@ -28,7 +28,7 @@ class ConvexSet:
     def of(cls, origin: Array, axes: Array, G: Array, h: Array, ball: bool) -> "ConvexSet":
         """The cube's or the ball's image, cut by G p <= h."""
         A, b = G @ axes, h - G @ origin
-        reach = np.linalg.norm(A, axis=1, ord=2 if ball else 1) if A.size else np.zeros(len(b))
+        reach = np.sqrt((A * A).sum(axis=1)) if ball else np.abs(A).sum(axis=1)
         rounding = 1e-13 * (np.abs(G) @ np.abs(origin) + np.abs(h))
         if (b + rounding < -reach).any():
             raise InputError(EMPTY)
@@ -42,7 +42,7 @@ class ConvexSet:
         cls, low: Array, high: Array, G: Array, h: Array, names: tuple[str, ...]
     ) -> "ConvexSet":
         low, high = low.copy(), high.copy()
-        for j, sign in np.argwhere(np.isinf([low, high]).T):
+        for j, sign in zip(*np.isinf([low, high]).T.nonzero()):
             if not len(h):
                 raise InputError(
                     f"The region is unbounded in {names[j]!r}; give it two finite ends."

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from optdesign.errors import ConvergenceError
-from optdesign.information import Information, segments
+from optdesign.information import EXACT, Information, segments
 from optdesign.solvers import active
 from optdesign.solvers.cones import Answer, Programme
 from optdesign.solvers.convex import ConvexSet
@@ -111,13 +111,15 @@ class Game(Worst):
         outcomes, z, n = outcomes[n > 0], z[n > 0], n[n > 0]
         if not len(n):
             return np.inf
-        # Correct z by weighted least squares, so that it is unbiased to rounding error.
-        slopes, spread = self.slopes[outcomes], np.sqrt(n / self._chances(outcomes, region.centre))
-        rows = slopes * spread[:, None]
-        total = Information(rows, np.array([0, len(n)])).total(np.ones(1))
-        if total.variance(self.u[:, None]) == np.inf:
-            return np.inf
-        z = z + spread * ((rows @ total.root) @ ((self.u - z @ slopes) @ total.root))
+        slopes = self.slopes[outcomes]
+        bias = self.u - z @ slopes
+        if (np.abs(bias) > EXACT * (np.abs(z) @ np.abs(slopes))).any():  # mend it by least squares
+            spread = np.sqrt(n / self._chances(outcomes, region.centre))
+            rows = slopes * spread[:, None]
+            total = Information(rows, np.array([0, len(n)])).total(np.ones(1))
+            if total.variance(self.u[:, None]) == np.inf:
+                return np.inf
+            z = z + spread * ((rows @ total.root) @ (bias @ total.root))
         shares = z * z / n
         slope = shares @ slopes
         level = shares @ self.base[outcomes] + slope @ region.origin

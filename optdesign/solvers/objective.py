@@ -99,11 +99,14 @@ class Objective:
         """The optimum on a unit budget, if the problem is small and plain enough."""
         if self.targets is None or self.targets.shape[::2] != (1, 1) or type(self) is not Objective:
             return None
-        rows = self.information.rows[0]
-        found = active.saddle(
-            rows, self.information.sizes, costs, self.targets[0, :, 0], rows[:, :0]
-        )
-        return found and self._optimum(found[0], found[2], costs, self.modelled(found[0]))
+        rows, u = self.information.rows[0], self.targets[0, :, 0]
+        found = active.saddle(rows, self.information.sizes, costs, u, rows[:, :0])
+        if found is None:
+            return None
+        counts, _, x = found
+        # At the x that solves M x = u, 2 u'x - x'Mx is the variance, and errors in x are squared.
+        value = 2 * u @ x - counts.repeat(self.information.sizes) @ (rows @ x) ** 2
+        return self._optimum(counts, x, costs, float(value))
 
     def _optimum(self, counts: Array, x: Array, costs: Array, value: float) -> Optimum:
         dual = self.dual(slice(None), self.weights, x[None, :, None])[0]

@@ -6,9 +6,10 @@ from typing import TypeGuard
 import attrs
 import numpy as np
 
+from optdesign.errors import ConvergenceError
 from optdesign.solvers import joint, smooth
 from optdesign.solvers.objective import Objective, Optimum
-from optdesign.solvers.problem import Evidence, Goal, Problem, Solution
+from optdesign.solvers.problem import ConflictError, Evidence, Goal, Problem, Solution
 from optdesign.validate import Array
 
 
@@ -54,7 +55,27 @@ def solve(problem: Problem) -> Solution:
     for goal, shares in zip(problem.goals, budgets):
         for j, share in zip(goal.terms, shares):
             guess[problem.span(problem.blocks[j])] += share * alone[j].counts
-    return attrs.evolve(joint.solve(problem, guess), alone=alone)
+    try:
+        return attrs.evolve(joint.solve(problem, guess), alone=alone)
+    except ConflictError as error:
+        raise _narrowed(problem, guess, error) if error.goals.size else error from None
+
+
+def _narrowed(problem: Problem, guess: Array, error: ConflictError) -> ConflictError:
+    """Leave out each limit that the margins would conflict without."""
+    rows = error.rows
+    for row in rows if 1 < len(rows) <= 12 else ():
+        if (rest := rows[rows != row] - 1).size:
+            try:
+                joint.solve(
+                    attrs.evolve(problem, limits=problem.limits[rest], bounds=problem.bounds[rest]),
+                    guess,
+                )
+            except ConflictError:
+                rows = rest + 1
+            except ConvergenceError:
+                continue
+    return ConflictError(rows, error.goals)
 
 
 def _square_root_rule(problem: Problem, goal: Goal, unit: Array) -> Array:

@@ -8,9 +8,9 @@ import os
 import sys
 import tomllib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -255,11 +255,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _own_stdout() -> Iterator[None]:
+    """HiGHS sometimes prints from C, which would spoil JSON; send that to standard error."""
+    if sys.stdout is not sys.__stdout__ or sys.stdout.isatty():
+        yield
+        return
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    with open(saved, "w", encoding="utf-8") as own, redirect_stdout(own):
+        try:
+            yield
+        finally:
+            os.dup2(saved, 1)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a character of a name
         sys.stdout.reconfigure(errors="replace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _own_stdout():
         warnings.showwarning = lambda message, *_, **__: print(
             f"optdesign: warning: {message}", file=sys.stderr
         )
