@@ -1,0 +1,16 @@
+import pytest
+
+from stress.judge import judge
+
+# Seeds that each exposed a kind of failure; the comment says which.
+PAST = [
+    589,  # a target that leans on a pattern by one part in a billion, lost in rounding
+    154,  # a vital unit that costs more than rounding down frees
+    250,  # a plan far from the fractional design made the screen singular
+    1006,  # a floor that takes nearly all the budget
+]
+
+
+@pytest.mark.parametrize("seed", [*range(60), *PAST])
+def test_hard_problem(seed):
+    assert judge(seed) != "ConvergenceError"

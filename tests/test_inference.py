@@ -1,0 +1,313 @@
+import io
+import math
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy.optimize import brentq, minimize
+from scipy.special import xlogy
+
+import optdesign as od
+import peers
+from cases import BUDGET, GUESS, Poisson, Z, bernoulli, logistic, one_test, symptom_groups
+from optdesign.inference import progress
+
+COUNTS = {"IgG": [360, 163], "RAT+IgG": [8400, 3700, 850, 174]}
+
+
+def binomial_interval(positive, n):
+    def excess(p):
+        return (
+            2
+            * (
+                xlogy(positive, positive / n / p)
+                + xlogy(n - positive, (1 - positive / n) / (1 - p))
+            )
+            - Z**2
+        )
+
+    middle = np.clip(positive / n, 1e-15, 1 - 1e-15)
+    return (brentq(excess, 1e-15, middle) if positive else 0), (
+        brentq(excess, middle, 1 - 1e-15) if positive < n else 1
+    )
+
+
+@pytest.mark.parametrize("model", [one_test(), bernoulli(lambda p, _: p[0], [(0, 1)], ["T"])])
+@pytest.mark.parametrize(
+    ("positive", "n"), [(0, 50), (1, 50), (20, 50), (50, 50), (0, 1), (0, 10**6), (3, 10**6)]
+)
+def test_binomial(model, positive, n):
+    fit = od.fit(model, {"T": [n - positive, positive]})
+    p = positive / n
+    assert (fit.estimate(), fit.standard_error()) == approx(
+        (p, math.sqrt(p * (1 - p) / n)), abs=1e-7
+    )
+    assert fit.interval() == approx(binomial_interval(positive, n), rel=1e-5, abs=1e-11)
+    assert fit.on_boundary == (positive in (0, n)) == ("boundary" in str(fit))
+
+
+def test_fewer_positives_than_false_ones():
+    fit = od.fit(one_test(0.9, 0.97), {"T": [990, 10]})
+    assert fit.estimate() == 0 == fit.interval()[0] < fit.interval()[1]
+    assert fit.interval(method="wald") == approx(
+        (-Z * fit.standard_error(), Z * fit.standard_error())
+    )
+
+
+@given(st.lists(st.integers(0, 40), min_size=6, max_size=6).filter(lambda c: sum(c[2:])))
+def test_panel_against_scipy(model, counts):
+    table = np.vstack([peers.panel_tables(peers.PAPER, [1, 1, 1])[0][t] for t in (0, 4)])
+
+    def loss(p):
+        return -xlogy(counts, (table @ np.append(p, 1 - p.sum())).clip(1e-12)).sum()
+
+    def least(*constraints, start):
+        inside = {"type": "ineq", "fun": lambda p: 1 - p.sum()}
+        return minimize(
+            loss,
+            start,
+            method="SLSQP",
+            bounds=[(0, 1)] * 3,
+            constraints=[inside, *constraints],
+            tol=1e-11,
+        ).fun
+
+    fit = od.fit(model, {"IgG": counts[:2], "RAT+IgG": counts[2:]})
+    assert loss(fit.p) <= least(start=[0.25] * 3) + 1e-7
+    for end in fit.interval("active"):
+        drop = least(
+            {"type": "eq", "fun": lambda p, end=end: p[0] + p[2] - end},
+            start=[end / 2, (1 - end) / 2, end / 2],
+        ) - loss(fit.p)
+        assert (
+            drop == approx(Z**2 / 2, abs=1e-4) if 1e-9 < end < 1 - 1e-9 else drop <= Z**2 / 2 + 1e-4
+        )
+
+
+def test_profile_intervals_follow_a_transformation(model):
+    fit = od.fit(model, COUNTS)
+    assert fit.interval(lambda p: math.log(p.sum()), 0.8) == approx(
+        np.log(fit.interval("burden", 0.8)), rel=1e-6
+    )
+    assert fit.covariance == approx(
+        np.linalg.inv(np.tensordot([523, 0, 0, 0, 13124, 0, 0], model.information(fit.p), 1))
+    )
+
+
+def test_santa_clara_interval():
+    def drop(prevalence):
+        def loss(q):
+            chances = np.array([prevalence * q[0] + (1 - prevalence) * (1 - q[1]), q[0], q[1]])
+            return -(xlogy([50, 103, 399], chances) + xlogy([3280, 19, 2], 1 - chances)).sum()
+
+        return minimize(
+            loss, [0.84, 0.99], method="Nelder-Mead", bounds=[(0.5, 1 - 1e-9)] * 2, tol=1e-11
+        ).fun
+
+    fit = od.fit(
+        od.load_model("validation"),
+        {
+            "field": {"positive": 50, "negative": 3280},
+            "known_positive": [19, 103],
+            "known_negative": [399, 2],
+        },
+    )
+    low, high = fit.interval()
+    assert low == 0 and drop(0) - drop(fit.estimate()) < Z**2 / 2
+    assert drop(high) - drop(fit.estimate()) == approx(Z**2 / 2, abs=1e-5)
+
+
+def test_a_singular_design(model):
+    fit = od.fit(model, {"RAT": [900, 100]})
+    assert fit.estimate("active") == approx(0.075 / 0.475)
+    assert fit.interval("active") == approx(
+        (np.array(binomial_interval(100, 1000)) - 0.025) / 0.475
+    )
+    assert np.isinf(fit.covariance).all() and "not estimable" in str(fit)
+    for use in (fit.estimate, fit.standard_error, fit.interval, fit.region):
+        with pytest.raises(od.NotEstimableError):
+            use()
+
+
+def test_continuous_and_unbounded_outcomes():
+    rng, rows = np.random.default_rng(0), np.vander([0, 1, 5], 2)
+    data = {str(t): rng.normal(t, 1, 4 + t) for t in range(3)}
+    fit = od.fit(od.LinearModel(rows), data)
+    X = rows.repeat([4, 5, 6], axis=0)
+    assert fit.p == approx(np.linalg.lstsq(X, np.concatenate(list(data.values())), rcond=None)[0])
+    assert fit.interval("p0") == approx(fit.interval("p0", method="wald"))
+    counted = od.fit(Poisson(), {"short": [3, 5, 2], "long": [9, 6]})
+    assert (counted.estimate(), counted.standard_error()) == approx((25 / 7, 5 / 7))
+
+
+def test_the_higher_of_two_peaks_is_found():
+    model = bernoulli(lambda p, x: 0.5 + 0.4 * math.sin(x * p[0]), [(0, 10)], [1, 2.3])
+    data = {t.name: 1000 * np.array(model.probabilities([8.2], t)) for t in model.patterns}
+    assert od.fit(model, data).p == approx([8.2])
+
+
+def test_an_estimate_that_does_not_exist():
+    with pytest.raises(od.ConvergenceError, match="no maximum"):
+        od.fit(logistic(), {"0.0": [0, 10]})
+
+
+RESULTS = [
+    ("POS", "+"),
+    ("1", "negative"),
+    ("Neg", "0"),
+    ("NA", "Positive"),
+    ("-", ""),
+    ("invalid", "n/a"),
+    (" 0 ", "Inconclusive"),
+]
+
+
+@pytest.mark.parametrize("form", ["rows", "frame", "columns", "file"])
+def test_a_row_for_each_participant(model, form, tmp_path):
+    frame = pd.DataFrame(RESULTS, columns=["rat", "IgG "]).assign(id=range(7))
+    frame.to_csv(tmp_path / "results.csv", index=False)
+    fit = od.fit(
+        model,
+        {
+            "rows": frame.to_dict("records"),
+            "frame": frame,
+            "columns": frame.to_dict("list"),
+            "file": tmp_path / "results.csv",
+        }[form],
+    )
+    assert fit.p == approx(od.fit(model, {"RAT+IgG": [1, 0, 1, 1], "IgG": [0, 1], "RAT": [2, 0]}).p)
+    assert (fit.units, fit.unusable) == (6, 1)
+    assert "no usable result  1" in str(fit)
+
+
+def test_numeric_frames_with_missing_values(model):
+    frame = pd.DataFrame(
+        {"RAT": [1.0, np.nan, 0.0], "IgG": pd.array([True, False, None], dtype="boolean")}
+    )
+    assert od.fit(model, frame).p == approx(
+        od.fit(model, {"RAT+IgG": [0, 0, 0, 1], "IgG": [1, 0], "RAT": [1, 0]}).p
+    )
+
+
+def test_unreadable_results_name_their_rows(model):
+    with pytest.raises(
+        od.InputError, match=r"(?s)row 2, column IgG: 'maybe'.*row 3, column RAT: '2'"
+    ):
+        od.fit(model, [{"RAT": 1, "IgG": 0}, {"RAT": 1, "IgG": "maybe"}, {"RAT": 2, "IgG": 0}])
+    with pytest.raises(od.InputError, match="no column IgG, but has 'IgG result'"):
+        od.fit(model, [{"RAT": 1, "IgG result": 0}])
+
+
+def test_stratified_fit():
+    data = {"a": {"T": [90, 10]}, "b": {"T": [140, 60]}}
+    fit = od.fit(one_test(), data, populations={"a": 3, "b": 1})
+    assert (fit.estimate(), fit.standard_error() ** 2) == approx(
+        (0.15, 9 / 16 * 0.09 / 100 + 0.21 / 16 / 200)
+    )
+    assert fit.strata["b"].estimate() == approx(0.3)
+    for end in fit.interval():
+        a = np.linspace(0.03, 0.2, 100_001)
+        b = 4 * end - 3 * a
+        drop = (
+            xlogy(10, 0.1 / a)
+            + xlogy(90, 0.9 / (1 - a))
+            + xlogy(60, 0.3 / b.clip(1e-9))
+            + xlogy(140, 0.7 / (1 - b))
+        )
+        assert drop.min() == approx(Z**2 / 2, abs=1e-5)
+    with pytest.raises(od.InputError, match="no usable results in stratum 'b'"):
+        od.fit(one_test(), {"a": data["a"]}, populations={"a": 3, "b": 1})
+    none = od.fit(
+        one_test(), {"a": {"T": [100, 0]}, "b": {"T": [100, 0]}}, populations={"a": 1, "b": 1}
+    )
+    assert none.interval() == approx(binomial_interval(0, 200), rel=1e-4)
+
+
+def test_a_fit_feeds_the_next_round(model):
+    fit = od.fit(model, COUNTS)
+    guess, cautious = od.COptimal(model, fit).solve(), od.Minimax(model, fit.region()).solve()
+    assert guess == od.COptimal(model, fit.p).solve()
+    assert guess.variance < cautious.variance < 1.1 * guess.variance
+
+
+def test_the_paper_s_first_example_does_what_it_predicts(local):
+    result = od.simulate(local.solve(BUDGET), GUESS, repeats=10_000, seed=1)
+    assert result.predicted_variance == approx(3.5142898e-5)
+    assert result.variance == approx(result.predicted_variance, rel=0.05)
+    assert 0.94 < result.coverage < 0.96
+    assert (
+        abs(result.bias)
+        < 4 * result.bias_error
+        == approx(4 * result.estimates.std() / 100, rel=1e-3)
+    )
+    assert result.variance_error == approx(result.variance * math.sqrt(2e-4), rel=0.1)
+    assert result.coverage_error == approx(0.0022, abs=2e-4)
+
+
+def test_strata_at_other_points_than_the_guess():
+    truth = {"S": [0.3, 0.2, 0.1], "A": [0.05, 0.2, 0.05]}
+    result = od.simulate(symptom_groups().solve(BUDGET), truth, repeats=1500, seed=1)
+    assert result.truth == approx(0.33)
+    assert abs(result.variance - result.predicted_variance) < 4 * result.variance_error
+    assert abs(result.coverage - 0.95) < 4 * result.coverage_error
+
+
+def test_failed_fits_are_counted():
+    design = od.COptimal(od.load_model("catalytic", ages=[40]), [0.05]).solve(5)
+    result = od.simulate(design, [0.05], repeats=200, seed=0)
+    assert result.failures == approx(200 * (1 - math.exp(-2)) ** 5, abs=25)  # all five immune
+    assert len(result.estimates) == 200 - result.failures and np.isfinite(result.estimates).all()
+    assert f"{result.failures}, left out" in str(result)
+
+
+def test_models_that_sample_for_themselves():
+    for design, p in [
+        (od.COptimal(Poisson(), [4]).solve(30), [4]),
+        (od.COptimal(od.LinearModel([[1, 0], [1, 1]]), target="p1").solve(20), [1, 2]),
+    ]:
+        result = od.simulate(design, p, repeats=150, seed=0, interval="wald")
+        assert abs(result.variance - design.variance) < 4 * result.variance_error
+
+
+def test_one_seed_one_result_on_any_executor(local):
+    from distributed import Client
+
+    def run(executor, seed=7):
+        result = od.simulate(local.solve(1e6), GUESS, repeats=4500, seed=seed, executor=executor)
+        return result.estimates.tolist(), result.coverage
+
+    expected = run(None)
+    assert run(None, 8) != expected
+    with (
+        ThreadPoolExecutor(3) as threads,
+        ProcessPoolExecutor(2, get_context("spawn")) as processes,
+    ):
+        assert run(threads) == run(processes) == expected
+        with pytest.raises(od.InputError, match="cannot be sent"):
+            od.simulate(
+                local.solve(1e6),
+                GUESS,
+                repeats=2,
+                seed=0,
+                executor=processes,
+                target=lambda p: p[0],
+            )
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as client:
+        assert run(client.get_executor()) == expected
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_is_for_people(local, monkeypatch, terminal):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    od.simulate(local.solve(1e6), GUESS, repeats=10, seed=0)
+    assert ("100%" in stream.getvalue()) == terminal == bool(stream.getvalue())
