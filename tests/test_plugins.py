@@ -75,7 +75,7 @@ def test_register():
         od.register(optdesign_models)
     assert isinstance(od.load_model("counts"), Poisson)
     with pytest.raises(od.PluginError, match="optdesign_modles"):
-        od.register(SimpleNamespace(optdesign_modles=od.hookimpl(dict)))
+        od.register(SimpleNamespace(optdesign_modles=od.hookimpl(lambda: {"a": Poisson})))
 
 
 def test_unknown_names_get_suggestions():

@@ -66,7 +66,10 @@ def intervals(terms: Sequence[Term], confidence: float, method: str) -> tuple[Ar
         for t in terms
     )
     scale = np.where(spread > 1e-3 * least, spread, least or 1)
-    return _end(terms, z, scale, -1), _end(terms, z, scale, 1)
+    # Drop the digits that are noise, so that an end on the domain's edge is exactly there.
+    grid = 10 ** (9 - np.floor(np.log10(scale)))
+    low, high = (np.round(_end(terms, z, scale, side) * grid) / grid for side in (-1, 1))
+    return np.minimum(low, values(terms)), np.maximum(high, values(terms))
 
 
 @attrs.frozen(eq=False)
@@ -126,9 +129,7 @@ def _end(terms: Sequence[Term], z: float, scale: Array, side: int) -> Array:
                 surface, term.likelihood.domain, rows, start[rows], 1e-11
             )
             fall += top[rows] - term.likelihood.values(term.which[rows], points)
-            reach += term.weight * term.target.values(
-                points if isinstance(term.target, Function) else term.likelihood.domain.snap(points)
-            )
+            reach += term.weight * term.target.values(points)
             settled &= reached
             found.append(points)
         excess = np.sqrt(2 * fall.clip(0)) - z

@@ -14,7 +14,7 @@ from optdesign.information import Information
 from optdesign.models.base import ParametricModel
 from optdesign.models.mixture import refuse_edit
 from optdesign.models.parts import Parameter, Pattern
-from optdesign.models.schema import MAX_PARAMETERS, Lazy, Schema, domain_of
+from optdesign.models.schema import MAX_PARAMETERS, MAX_PATTERNS, Lazy, Schema, domain_of
 from optdesign.validate import Array
 
 
@@ -31,13 +31,15 @@ class LinearModel(ParametricModel):
     _layout: Schema
 
     def __init__(self, rows: Any, *, costs: Any = None, names: Sequence[str] | None = None) -> None:
+        if isinstance(rows, np.ndarray) and rows.ndim > 1:  # before a copy is made
+            validate.whole("The number of patterns", len(rows), most=MAX_PATTERNS)
+            validate.whole("The number of parameters", rows.shape[-1], most=MAX_PARAMETERS)
         self.rows = validate.array("rows", rows)
         if self.rows.ndim not in (2, 3) or not self.rows.size:
             raise InputError(
                 f"rows must have shape (patterns, k) or (patterns, responses, k), not {self.rows.shape}."
             )
         count = len(self.rows)
-        k = validate.whole("The number of parameters", self.rows.shape[-1], most=MAX_PARAMETERS)
         prices = validate.array("costs", 1 if costs is None else costs)
         if prices.shape not in ((), (count,)):
             raise InputError(f"There are {count} rows but {prices.size} costs.")
@@ -49,7 +51,7 @@ class LinearModel(ParametricModel):
             if len(labels) != count:
                 raise InputError(f"There are {count} rows but {len(labels)} names.")
             validate.distinct("patterns", labels)
-        self.parameters = tuple(Parameter(f"p{j}") for j in range(k))
+        self.parameters = tuple(Parameter(f"p{j}") for j in range(self.rows.shape[-1]))
         self.patterns = Lazy(count, partial(_pattern, labels, prices))
         self._layout = Schema(
             domain_of(self.parameters, self.domain), self.patterns, labels, prices

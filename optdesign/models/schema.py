@@ -14,7 +14,7 @@ from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Polytope, cut
 from optdesign.validate import Array
 
-MAX_PARAMETERS = 200
+MAX_PARAMETERS, MAX_PATTERNS = 200, 20_000_000
 T = TypeVar("T")
 
 

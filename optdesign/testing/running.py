@@ -76,9 +76,13 @@ class Report(Mapping[str, Verdict]):
 
 
 def show(value: Any) -> str:
-    return np.array2string(np.asarray(value), precision=6, separator=", ", threshold=30).replace(
-        "\n", ""
-    )
+    return np.array2string(
+        np.asarray(value),
+        precision=6,
+        formatter={"float": "{:.6g}".format},
+        separator=", ",
+        threshold=30,
+    ).replace("\n", "")
 
 
 def require(condition: Any, message: str) -> None:

@@ -1,0 +1,11 @@
+site_name: optdesign
+theme: readthedocs
+strict: true
+validation: { anchors: warn, omitted_files: warn }
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+nav:
+  - index.md
+  - Tutorials: [tutorial.md, own-model.md]
+  - How to: [uncertainty.md, planning.md, results.md, figures.md]
+  - Explanation: [paper.md, mathematics.md, architecture.md]
+  - Reference: [models.md, study-files.md, command-line.md, api.md, limits.md, performance.md]

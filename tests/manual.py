@@ -1,0 +1,143 @@
+"""Runs the manual's code. `python tests/manual.py` rewrites the output, figures and API page.
+
+A `python` block's output is the `text` block right after it. In a `console` block, lines that
+start with `$` are commands. A block with a title is a file. `sh` blocks install or test; CI runs
+the README's.
+"""
+
+import contextlib
+import inspect
+import io
+import re
+import shlex
+import shutil
+import sys
+import tempfile
+import textwrap
+from pathlib import Path
+
+import attrs
+import matplotlib
+
+import optdesign
+from optdesign import plots, testing
+from optdesign.design import findings, result
+from optdesign.models.registry import registry
+from optdesign.study.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(
+    r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?', re.S | re.M
+)
+
+
+def printed(run):
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(out):
+        run()
+    return out.getvalue()
+
+
+def command(line):
+    words, _, target = line.removeprefix("$ optdesign ").partition(" > ")
+    output = printed(lambda: main(shlex.split(words)))
+    if target:
+        Path(target).write_text(output, "utf-8")
+    return line + "\n" + ("" if target else output)
+
+
+def rendered(page, folder):
+    """The page with the output that its code really gives."""
+    names = {"__name__": "manual"}
+
+    def run(match):
+        language, title, body, _ = match.groups()
+        if title:
+            Path(title).parent.mkdir(exist_ok=True)
+            Path(title).write_text(body, "utf-8")
+        elif language == "python":
+            output = printed(lambda: exec(compile(body, str(page), "exec"), names))
+            return f"```python\n{body}```\n" + f"\n```text\n{output}```\n" * bool(output)
+        elif language == "console":
+            return (
+                "```console\n" + "".join(map(command, re.findall(r"^\$ .*", body, re.M))) + "```\n"
+            )
+        return match.group()
+
+    try:
+        with contextlib.chdir(folder):
+            return BLOCK.sub(run, page.read_text("utf-8"))
+    finally:
+        registry.cache_clear()
+
+
+def prose(item):
+    """A Google-style docstring as Markdown."""
+    text = inspect.getdoc(item) or ""
+    text = re.sub(r"\n {8}", " ", text)
+    text = re.sub(r"^(Args|Attributes|Raises):\n", r"\1:\n\n", text, flags=re.M)
+    return re.sub(r"^ {4}([*\w]+): ", r"- `\1`: ", text, flags=re.M).replace("Args:", "Arguments:")
+
+
+def signature(item):
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()
+    ]
+    return str(inspect.Signature([p for p in parameters if p.name != "self"]))
+
+
+def entry(name, item):
+    made = (optdesign.Design, optdesign.Fit, optdesign.Simulation, Exception)
+    bare = inspect.isclass(item) and (
+        inspect.isabstract(item) or issubclass(item, made) or item.__module__ == findings.__name__
+    )
+    lines = [f"### {name}", "" if bare else f"`{name}{signature(item)}`", prose(item)]
+    fields = {field.name for field in attrs.fields(item)} if attrs.has(item) else ()
+    for key, member in vars(item).items() if inspect.isclass(item) else ():
+        if not key.startswith("_") and key not in fields and isinstance(member, property):
+            lines.append(f"**`{key}`**: {prose(member)}")
+        elif not key.startswith("_") and inspect.isfunction(member):
+            lines.append(f"**`{key}{signature(member)}`**: {prose(member)}")
+    return "\n\n".join(filter(None, lines))
+
+
+def api():
+    returned = [
+        result.MinimaxDesign,
+        result.StratifiedDesign,
+        findings.Certificate,
+        findings.Witness,
+        findings.AssumptionReport,
+        findings.LimitReport,
+        findings.MarginReport,
+        testing.running.Verdict,
+    ]
+    parts = ["# API reference", "Made from the docstrings. Only the names on this page are public."]
+    for module in (optdesign, plots, testing):
+        parts += [f"## {module.__name__}", prose(module)]
+        parts += [
+            entry(name, getattr(module, name))
+            for name in module.__all__
+            if name not in ("__version__", "hookimpl")
+        ]
+        if module is optdesign:
+            parts += [
+                "### hookimpl",
+                "The decorator for a [plugin's hooks](own-model.md#make-it-a-plugin).",
+            ]
+    parts += ["## Returned values", "These are only read, never imported or built."]
+    return (
+        textwrap.dedent("\n\n".join(parts + [entry(item.__name__, item) for item in returned]))
+        + "\n"
+    )
+
+
+if __name__ == "__main__":
+    matplotlib.use("Agg")
+    (ROOT / "docs" / "api.md").write_text(api(), "utf-8")
+    for page in (page for page in PAGES if not sys.argv[1:] or page.stem in sys.argv[1:]):
+        with tempfile.TemporaryDirectory() as folder:
+            page.write_text(rendered(page, folder), "utf-8")
+            for picture in Path(folder).glob("*.png"):
+                if f"figures/{picture.name}" in page.read_text("utf-8"):
+                    shutil.copy(picture, ROOT / "docs" / "figures")
