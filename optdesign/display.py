@@ -86,7 +86,8 @@ class Sheet:
         foot = f"<tfoot>{row(self.total, 'th')}</tfoot>" if self.total else ""
         facts = "".join(row(list(fact), "td", 2) for fact in self.facts)
         return (
-            f"<table><caption>{html.escape(self.title)}</caption><thead>{row(self.header, 'th')}</thead>"
+            f"<table><caption>{html.escape(self.title)}</caption>"
+            f"<thead>{row(self.header, 'th')}</thead>"
             f"<tbody>{body}</tbody>{foot}</table><table>{facts}</table>"
         )
 

@@ -43,10 +43,10 @@ class InfiniteInformationError(ModelError):
     """An outcome has probability zero at a point, but not next to it."""
 
 
-def listed(names: Iterable[object], most: int = 12) -> str:
+def listed(names: Iterable[object], most: int = 12, separator: str = ", ") -> str:
     """The first few names, for a message."""
     first = [str(name) for name in islice(names, most + 1)]
-    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+    return separator.join(first[:most] + ["..."] * (len(first) > most))
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,6 +1,7 @@
 """Fisher information as low-rank factors, and the variances that follow from it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -50,6 +51,10 @@ class Information:
             self._scale = np.maximum(np.sqrt(squares / len(self)), 1e-90)
         return self._scale
 
+    def at(self, which: Any) -> "Information":
+        """At some of the points."""
+        return Information(self.rows[which], self.starts, self.noise)
+
     def take(self, patterns: Array) -> "Information":
         index, starts = segments(self.starts, patterns)
         return Information(self.rows.take(index, axis=-2), starts, self.noise, self.scale)
@@ -59,7 +64,7 @@ class Information:
 
     def gains(self, x: Array) -> Array:
         """trace(x' I_t x) for every pattern t; x has shape (..., k, m)."""
-        squares = np.empty(self.rows.shape[:-1])
+        squares: Array = np.empty(self.rows.shape[:-1])
         for chunk in self._chunks():
             projected = self.rows[..., chunk, :] @ x
             np.einsum("...m,...m->...", projected, projected, out=squares[..., chunk])
@@ -84,7 +89,7 @@ class Information:
         k = self.rows.shape[-1]
         result = np.zeros((*self.rows.shape[:-2], len(self), min(self.sizes.max(), k), k))
         for patterns, blocks in self._by_size(self.rows):
-            short = np.linalg.qr(blocks, mode="r") if blocks.shape[-2] > k else blocks
+            short: Any = np.linalg.qr(blocks, mode="r") if blocks.shape[-2] > k else blocks
             result[..., patterns, : short.shape[-2], :] = short
         return result
 

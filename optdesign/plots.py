@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optdesign import validate
-from optdesign.criteria.efficiency import surface
+from optdesign.criteria.curves import margins, surface
 from optdesign.design.result import Design
 from optdesign.errors import InputError, optional
 from optdesign.models.domain import Point
@@ -138,20 +138,19 @@ def certificate(design: Design, ax: "Axes | None" = None) -> "Axes":
     ]
     rows = {name: row for row, name in enumerate(dict.fromkeys(name for name, _, _ in marks))}
     ax = _axes(ax, min(len(rows), 20))
-    handles: list[Any] = []
-    for used, style in (
-        (True, {"color": _COLOURS[0], "zorder": 3}),
-        (False, {"facecolors": "none", "edgecolors": "0.35"}),
-    ):
-        own = [(ratio, rows[name]) for name, ratio, flag in marks if flag == used]
-        handles.append(
-            ax.scatter(
-                *np.reshape(own, (-1, 2)).T,
-                s=45 if used or len(rows) < 30 else 10,
-                rasterized=len(own) > 5000,
-                **style,
-            )
-        )  # type: ignore[arg-type]
+    x, y, used = np.array([(ratio, rows[name], flag) for name, ratio, flag in marks]).T
+    spare, dense = used == 0, len(marks) > 5000
+    handles: list[Any] = [
+        ax.scatter(x[~spare], y[~spare], 45, color=_COLOURS[0], zorder=3, rasterized=dense),
+        ax.scatter(
+            x[spare],
+            y[spare],
+            45 if len(rows) < 30 else 10,
+            facecolors="none",
+            edgecolors="0.35",
+            rasterized=dense,
+        ),
+    ]
     handles.append(ax.axvline(1, color=_COLOURS[5], linestyle="--"))
     step = -(-len(rows) // 20)
     ax.set_yticks(range(0, len(rows), step), [_text(name) for name in list(rows)[::step]])
@@ -180,8 +179,8 @@ def margin(
         if budgets is None
         else validate.several("budgets", budgets)
     )
-    curve = outcome.margins_at(
-        sorted(validate.positive("Each of budgets", amount) for amount in amounts)
+    curve = margins(
+        design, sorted(validate.positive("Each of budgets", amount) for amount in amounts)
     )
     ax = _axes(ax)
     ax.plot(list(curve), list(curve.values()), color=_COLOURS[0], label="best for the budget")
@@ -280,7 +279,7 @@ def _overview(design: Design, suffix: str) -> bytes:
     parts = design._parts()
     heights = [
         _height(len(design.counts if None in parts else parts)),
-        _height(min(max(np.diff(design._outcome.offsets)), 20)),
+        _height(min(max(np.diff(design._outcome.layout.offsets)), 20)),
     ]
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     kinds = figure.canvas.get_supported_filetypes()

@@ -19,7 +19,10 @@ from optdesign.study import file, tables
 
 HEAD = 'budget = 1e7\n[model]\nname = "serosurvey"\n'
 STUDY = HEAD + "[guess]\nactive_only = 0.1\nantibody_only = 0.3\nboth = 0.01\n"
-CLEAN = "stratum,population,active_only,antibody_only,both\nMálaga,3096509,0.125,0.3,0.01\nSud,560793,0.05,0.2,0\n"
+CLEAN = (
+    "stratum,population,active_only,antibody_only,both\nMálaga,3096509,0.125,0.3,0.01\n"
+    "Sud,560793,0.05,0.2,0\n"
+)
 DOMAIN = sero()._schema.domain
 
 
@@ -58,7 +61,8 @@ def strata(path, content):
         CLEAN.replace("stratum,population,active_only", " Stratum,POPULATION ,Active Only"),
         "Population, by district\n\n" + CLEAN,
         "sep=;\n" + CLEAN.replace(",", ";"),
-        "both,note,antibody_only,active_only,population,stratum\n0.01,x,0.3,0.125,3096509,Málaga\n0,,0.2,5e-2,560793.0,Sud",
+        "both,note,antibody_only,active_only,population,stratum\n"
+        "0.01,x,0.3,0.125,3096509,Málaga\n0,,0.2,5e-2,560793.0,Sud",
     ],
 )
 def test_tables_as_people_save_them(tmp_path, content):
@@ -144,7 +148,8 @@ def test_every_example_solves_and_its_json_reproduces_it(cli, solve, name):
             od.Minimax(sero(), od.Polytope([[1, 1, 1]], [0.3])),
         ),
         (
-            f"{HEAD}[ellipsoid]\ncenter = {GUESS}\ncovariance = [[1e-3, 0, 0], [0, 0, 0], [0, 0, 0]]",
+            f"{HEAD}[ellipsoid]\ncenter = {GUESS}\ncovariance = [[1e-3, 0, 0], [0, 0, 0], [0, 0, "
+            "0]]",
             od.Minimax(
                 sero(), od.Box([0.1 - 0.06197950323, 0.3, 0.01], [0.16197950323, 0.3, 0.01])
             ),

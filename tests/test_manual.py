@@ -1,7 +1,8 @@
 import re
 
-import manual
 import pytest
+
+import manual
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)

@@ -62,9 +62,7 @@ def test_no_exchange_of_a_few_units_helps(rtpcr, budget):
     design = od.COptimal(model, GUESS).solve(budget)
     plan = design.round()
     counts = np.array([plan.counts.get(t.name, 0) for t in model.patterns])
-    rivals = counts + np.array(
-        [m for m in itertools.product(*(range(-min(n, 3), 3) for n in counts))]
-    )
+    rivals = counts + np.array(list(itertools.product(*(range(-min(n, 3), 3) for n in counts))))
     rivals = rivals[rivals @ [t.cost for t in model.patterns] <= budget]
     assert variances(model.information(GUESS), rivals, np.ones(3)).min() == approx(
         plan.variance, rel=1e-11
@@ -265,7 +263,7 @@ def test_response_rate_changes_only_the_invitations(local):
 def test_relative_margins(model, local):
     design = local.solve(margin=od.Margin(0.05, relative=True))
     assert design.margin == approx(0.05 * 0.41)
-    assert "±5%, asked ±5% (relative)" in str(design)
+    assert "±5.00%, asked ±5.00% (relative)" in str(design)
     worst = od.Minimax(one_test(), od.Box([0.1], [0.5])).solve(margin=od.Margin(0.2, relative=True))
     assert worst.cost == approx(Z**2 * 0.9 / 0.1 / 0.2**2)
     assert od.Bayesian(model, THREE).solve(margin=od.Margin(0.1, relative=True)).margin == approx(

@@ -9,7 +9,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.criteria import assumptions, runs
-from optdesign.criteria.posing import Part, allowed_columns
+from optdesign.criteria.layout import Layout, Part
 from optdesign.design.findings import AssumptionReport
 from optdesign.design.request import Limit, Margin, Request
 from optdesign.design.result import Design
@@ -100,13 +100,13 @@ class Criterion(ABC):
 
     def _reports(self, patterns: tuple[str, ...] | None) -> dict[str, AssumptionReport]:
         parts = self._parts()
-        columns = allowed_columns(parts, patterns)
+        columns = Layout(parts, patterns).columns
         return assumptions.weakest((p.name, p.criterion._verify(c)) for p, c in zip(parts, columns))
 
     def _solve(self, request: Request) -> Design:
         return runs.solve(self, request)
 
-    def _round(self, design_request: Request, plan: Design) -> Design:
+    def _accept(self, plan: Design) -> Design:
         """A last word on a rounded plan."""
         return plan
 
@@ -140,9 +140,10 @@ class Single(Criterion):
     """A criterion for one population."""
 
     model: ParametricModel
+    _target: Target | Function | None
 
     def _parts(self) -> Sequence[Part]:
-        return [Part(None, 1.0, self, 1.0, 1.0, None)]
+        return [Part(None, 1.0, self)]
 
     @abstractmethod
     def _objective(
@@ -155,21 +156,29 @@ class Single(Criterion):
 
     @property
     def _own(self) -> Target | Function:
-        raise InputError(
-            f"{type(self).__name__} has no single variance or margin. Give it a budget; or use "
-            "COptimal with a Margin for each target."
-        )
+        if self._target is None:
+            raise InputError(
+                f"{type(self).__name__} has no single variance or margin. Give it a budget; or "
+                "use COptimal with a Margin for each target."
+            )
+        return self._target
 
-    def _level(self, target: Target | Function) -> float:
-        """The target's value, for a relative margin."""
+    def _effect(self, design_effect: float) -> float:
+        """What a design effect multiplies the objective by."""
+        return design_effect
+
+    def _relative(self, target: Target | Function, alone: bool) -> tuple[Target | Function, float]:
+        """A target, and the size that makes its margin a relative one. `alone` if not in a sum."""
         raise NotImplementedError
 
-    def _relative(self, target: Target | Function) -> tuple[Target | Function, float]:
-        """A target and a size, whose margin over that size is the relative margin."""
-        return target, self._level(target)
+    def _variance(
+        self, objective: float, request: Request, counts: Array, columns: Array | None
+    ) -> float | None:
+        return None if self._target is None else objective
 
     def _inputs(self) -> dict[str, Any]:
-        return {"model": registry.describe(self.model)}
+        target = {} if self._target is None else {"target": self._target.given}
+        return {"model": registry.describe(self.model), **target}
 
     def _named(self, p: Array) -> dict[str, float]:
         return dict(zip(self.model._schema.domain.names, p.tolist()))

@@ -28,24 +28,19 @@ class Bayesian(Single):
 
     prior: Scenarios
     _points: Array = attrs.field(repr=False)
-    _target: Target | Function
 
     def __init__(
         self, model: ParametricModel, prior: Scenarios, target: TargetLike | None = None
     ) -> None:
         points = validate.instance("prior", prior, Scenarios)._inside(checked(model)._schema.domain)
-        self.__attrs_init__(model, prior, points, targeting.resolve(model, target))
-
-    @property
-    def _own(self) -> Target | Function:
-        return self._target
+        self.__attrs_init__(model, targeting.resolve(model, target), prior, points)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
     ) -> Objective:
         likely = self.prior.weights > 0
         points = self._points[likely]
-        u = targeting.moving(target or self._target, points)
+        u = targeting.moving(target or self._own, points)
         return Objective(
             self.model._information(points, columns),
             u[..., None],
@@ -56,12 +51,12 @@ class Bayesian(Single):
     def _verify(self, columns: Array | None) -> AssumptionReport:
         return assumptions.a1(self.model, self._points, columns, self.prior.weights > 0)
 
-    def _level(self, target: Target | Function) -> float:
-        return float(self.prior.weights @ target.values(self._points))
+    def _relative(self, target: Target | Function, alone: bool) -> tuple[Target | Function, float]:
+        return target, float(self.prior.weights @ target.values(self._points))
 
     def _title(self) -> str:
-        return f"least mean variance of {self._target.name} over {len(self._points):,} scenarios"
+        return f"least mean variance of {self._own.name} over {len(self._points):,} scenarios"
 
     def _inputs(self) -> dict[str, Any]:
         prior = {"points": self._points, "weights": self.prior.weights}
-        return {**super()._inputs(), "target": self._target.given, "prior": prior}
+        return {**super()._inputs(), "prior": prior}

@@ -11,7 +11,6 @@ from optdesign import validate
 from optdesign.criteria import assumptions
 from optdesign.criteria.base import ONE, Single
 from optdesign.design.findings import AssumptionReport
-from optdesign.design.request import Request
 from optdesign.errors import InputError, listed
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, TargetLike, checked
@@ -53,45 +52,26 @@ class COptimal(Local):
             parameters, or a function of p. The model's first target by default.
     """
 
-    _target: Target | Function
-
     def __init__(
         self, model: ParametricModel, p: Point | None = None, target: TargetLike | None = None
     ) -> None:
         aim = targeting.resolve(checked(model), target)
-        self.__attrs_init__(model, _guess(model, p, aim), aim)
-
-    @property
-    def _own(self) -> Target | Function:
-        return self._target
+        self.__attrs_init__(model, aim, _guess(model, p, aim))
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
     ) -> Objective:
-        return self._at(columns, targeting.moving(target or self._target, self.p[None])[..., None])
+        return self._at(columns, targeting.moving(target or self._own, self.p[None])[..., None])
 
-    def _level(self, target: Target | Function) -> float:
-        return float(target.values(self.p[None])[0])
+    def _relative(self, target: Target | Function, alone: bool) -> tuple[Target | Function, float]:
+        return target, float(target.values(self.p[None])[0])
 
     def _title(self) -> str:
-        return f"least variance of {self._target.name}"
-
-    def _inputs(self) -> dict[str, Any]:
-        return {**super()._inputs(), "target": self._target.given}
-
-
-@attrs.frozen(eq=False)
-class Compound(Local):
-    """A criterion on several quantities at once."""
-
-    def _variance(
-        self, objective: float, request: Request, counts: Array, columns: Array | None
-    ) -> None:
-        return None
+        return f"least variance of {self._own.name}"
 
 
 @attrs.frozen(eq=False, init=False)
-class LOptimal(Compound):
+class LOptimal(Local):
     """The least sum of the variances of several targets at the guess `p`.
 
     Args:
@@ -113,7 +93,7 @@ class LOptimal(Compound):
         )
         if not aims:
             raise InputError("LOptimal needs a list of at least one target.")
-        self.__attrs_init__(model, _guess(model, p, *aims), aims)
+        self.__attrs_init__(model, None, _guess(model, p, *aims), aims)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
@@ -132,11 +112,11 @@ class LOptimal(Compound):
 
 
 @attrs.frozen(eq=False, init=False)
-class AOptimal(Compound):
+class AOptimal(Local):
     """The least trace of the parameters' covariance at the guess `p`."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        self.__attrs_init__(model, _guess(checked(model), p))
+        self.__attrs_init__(model, None, _guess(checked(model), p))
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
@@ -154,11 +134,11 @@ class AOptimal(Compound):
 
 
 @attrs.frozen(eq=False, init=False)
-class DOptimal(Compound):
+class DOptimal(Local):
     """The least determinant of the parameters' covariance at `p`; `value` is its logarithm."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        self.__attrs_init__(model, _guess(checked(model), p))
+        self.__attrs_init__(model, None, _guess(checked(model), p))
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None

@@ -14,8 +14,7 @@ from optdesign.criteria.space import information_in, space_of
 from optdesign.design.findings import AssumptionReport
 from optdesign.design.request import Request
 from optdesign.design.result import Design, MinimaxDesign
-from optdesign.errors import InfeasibleError, InputError
-from optdesign.information import Information
+from optdesign.errors import InfeasibleError, InputError, listed
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, TargetLike, checked
 from optdesign.models.mixture import is_mixture
@@ -48,7 +47,6 @@ class Minimax(Single):
     region: Region
     relative: bool
     _space: ConvexSet | Array = attrs.field(repr=False)
-    _target: Target | Function
 
     _result = MinimaxDesign
 
@@ -61,17 +59,13 @@ class Minimax(Single):
         relative: bool = False,
     ) -> None:
         space, aim = space_of(checked(model), region), targeting.resolve(model, target)
-        self.__attrs_init__(model, region, validate.flag("relative", relative), space, aim)
-
-    @property
-    def _own(self) -> Target | Function:
-        return self._target
+        self.__attrs_init__(model, aim, region, validate.flag("relative", relative), space)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
     ) -> Objective:
         # Another target is only ever wanted for its variance.
-        aim, relative, space = target or self._target, self.relative and target is None, self._space
+        aim, relative, space = target or self._own, self.relative and target is None, self._space
         source = (
             partial(self._ratios, aim, columns, {})
             if relative
@@ -114,7 +108,7 @@ class Minimax(Single):
             moving = np.flatnonzero(u.any(axis=(1, 2)))
             locals_ = [
                 Objective(
-                    Information(whole.rows[[i]], whole.starts, whole.noise),
+                    whole.at([i]),
                     u[[i]],
                     at.points[[i]],
                     ONE,
@@ -157,15 +151,15 @@ class Minimax(Single):
                 break
             budget *= (design.margin / margin.width) ** 2 * (1 + 1e-6)
         raise InfeasibleError(
-            f"No budget meets the margin {margin.width:g} within: {', '.join(map(str, request.limits))}."
+            f"No budget meets the margin {margin.width:g} within: {listed(request.limits)}."
         )
 
-    def _round(self, design_request: Request, plan: Design) -> Design:
-        if (
-            self.relative
-            and design_request.margins
-            and plan.margin > design_request.margins[0].width
-        ):
+    def _effect(self, design_effect: float) -> float:
+        return 1.0 if self.relative else design_effect
+
+    def _accept(self, plan: Design) -> Design:
+        request = plan._outcome.request
+        if self.relative and request.margins and plan.margin > request.margins[0].width:
             if plan._outcome.idle:
                 raise InfeasibleError(
                     "No whole-number plan was found that meets the margin within the limits."
@@ -174,7 +168,7 @@ class Minimax(Single):
                 plan.cost * plan.fractions[name] / count for name, count in plan.counts.items()
             )
             return runs.solve(
-                self, attrs.evolve(design_request, budget=(design_request.budget or 0) + unit)
+                self, attrs.evolve(request, budget=(request.budget or 0) + unit)
             ).round()
         return plan
 
@@ -186,7 +180,7 @@ class Minimax(Single):
     ) -> float:
         if not self.relative:
             return objective
-        return request.design_effect * self._objective(columns, self._target).value(counts)
+        return request.design_effect * self._objective(columns, self._own).value(counts)
 
     def _value_name(self) -> str | None:
         return "worst ratio" if self.relative else None
@@ -205,8 +199,10 @@ class Minimax(Single):
         level = float(np.clip(0, low, high))
         return level if abs(level) > 1e-9 * (high - low) else 0.0
 
-    def _relative(self, target: Target | Function) -> tuple[Target | Function, float]:
+    def _relative(self, target: Target | Function, alone: bool) -> tuple[Target | Function, float]:
         """The variance of the logarithm is the relative variance, at each point."""
+        if not alone:
+            return target, self._level(target)
         logarithm = Function(
             target.name,
             None,
@@ -216,7 +212,8 @@ class Minimax(Single):
         return logarithm, float(self._level(target) != 0)
 
     def _title(self) -> str:
-        return f"least worst-case {'ratio to the local optimum for' if self.relative else 'variance of'} {self._target.name}"
+        measure = "ratio to the local optimum for" if self.relative else "variance of"
+        return f"least worst-case {measure} {self._own.name}"
 
     def _inputs(self) -> dict[str, Any]:
         region, domain = self.region, self.model._schema.domain
@@ -234,7 +231,6 @@ class Minimax(Single):
             data.pop("weights", None)
         return {
             **super()._inputs(),
-            "target": self._target.given,
             "relative": self.relative,
             key: data,
         }

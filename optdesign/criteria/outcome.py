@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -10,50 +9,41 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.criteria import rounding
+from optdesign.criteria.layout import Layout
+from optdesign.criteria.limits import LimitRows
 from optdesign.criteria.posing import Posed
-from optdesign.design.findings import (
-    AssumptionReport,
-    Certificate,
-    LimitReport,
-    MarginReport,
-    Witness,
-)
-from optdesign.design.request import Limit, Request, quantile
+from optdesign.design.findings import Certificate, LimitReport, MarginReport, Witness
+from optdesign.design.request import Request, quantile
 from optdesign.design.result import Design
-from optdesign.errors import InfeasibleError, InputError
-from optdesign.models.schema import Schema
-from optdesign.solvers.problem import Evidence, Solution, gains
-from optdesign.solvers.worst import Searched, Worst
+from optdesign.errors import InputError
+from optdesign.solvers import solve as solvers
+from optdesign.solvers.problem import Solution, gains
+from optdesign.solvers.worst import Worst
 from optdesign.validate import Array
 
 if TYPE_CHECKING:
     from optdesign.criteria.base import Criterion
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, kw_only=True)
 class Outcome:
     criterion: "Criterion"
     request: Request
     kind: str  # "solved", "rounded" or "given"
-    schemas: Sequence[Schema]
-    columns: Sequence[Array | None]
-    offsets: Array
-    costs: Array
+    layout: Layout
+    limits: LimitRows
     counts: Array
     values: Array  # of each objective
-    blocks: Sequence[int]
+    blocks: Sequence[int]  # each objective's stratum
     objective: float
     variance: float | None
     optimum: Solution  # what the efficiency is measured against
+    prices: Array  # of the budget and the limits, in the problem that these counts come from
     proved: bool
     worst: dict[int, tuple[Array, Array]]  # by stratum: points and weights
-    limits: Sequence[Limit] = ()
-    rows: Sequence[int] = ()
-    matrix: Any = None
-    prices: Array | None = None  # of the rows, in the problem that these counts come from
-    margins: Sequence[MarginReport] = ()
-    best_subset: bool = True
-    bound_to_others: bool = False  # a stratum of a design with limits or margins
+    margins: tuple[MarginReport, ...] = ()
+    best_subset: bool = True  # whether the choice under max_patterns is proved
+    tied: bool = False  # a stratum of a design with limits or margins
 
     @classmethod
     def of(
@@ -63,71 +53,38 @@ class Outcome:
         counts: Array,
         values: Array,
         optimum: Solution,
-        source: Solution | None,
-        best_subset: bool,
+        source: Solution | None = None,
     ) -> "Outcome":
         """`source` is the solution that these counts are, if they are one."""
-        problem, request, criterion = posed.problem, posed.request, posed.criterion
-        objective = float(posed.weights @ values[: len(posed.parts)])
-        variance = criterion._variance(objective, request, counts, posed.columns[0])
+        problem, request, layout = posed.problem, posed.request, posed.layout
+        objective = posed.goals.overall.total(values)
+        variance = posed.criterion._variance(objective, request, counts, layout.columns[0])
         worst = {}
-        for block, own in enumerate(problem.objectives[: len(posed.parts)]):
+        for block, own in enumerate(problem.objectives[: len(layout.parts)]):
             if isinstance(own, Worst):
                 dual = source.evidence.duals[block] if source and len(problem.goals) == 1 else None
-                if dual is not None and len(dual.points) == 1:
-                    worst[block] = dual.points, dual.weights
-                elif dual is None:
-                    worst[block] = own.worst_point(counts[problem.span(block)])[None], np.ones(1)
-                else:
-                    points = (
-                        own.peaks(dual.points, dual.weights)
-                        if isinstance(own, Searched)
-                        else dual.points
-                    )
-                    points, cluster = np.unique(points, axis=0, return_inverse=True)
-                    weights = np.bincount(cluster.ravel(), dual.weights)
-                    clip = posed.schemas[block].domain.clip
-                    worst[block] = clip(points[weights > 1e-6]), weights[weights > 1e-6]
-        margins = [
-            attrs.evolve(report, achieved=report.wanted * math.sqrt(total / goal.ceiling))
-            for report, goal, total in zip(
-                posed.margins, problem.goals, problem.totals(values) if posed.margins else ()
-            )
-        ]
+                worst[block] = own.least_favourable(counts[layout.span(block)], dual)
+        margins = posed.goals.achieved(values)
         if request.margins and not margins:  # met by way of a budget
             achieved = quantile(request.confidence) * math.sqrt(variance or 0)
-            margins = [
-                MarginReport(
-                    posed.parts[0].criterion._own.name,
-                    None,
-                    False,
-                    request.margins[0].width,
-                    achieved,
-                )
-            ]
-        prices = (source or optimum).evidence.prices[: 1 + len(posed.rows)]
+            name = layout.parts[0].criterion._own.name
+            margins = (MarginReport(name, None, False, request.margins[0].width, achieved),)
         return cls(
-            criterion,
-            request,
-            kind,
-            posed.schemas,
-            posed.columns,
-            problem.offsets,
-            problem.cost,
-            counts,
-            values,
-            posed.blocks,
-            objective,
-            variance,
-            optimum,
-            problem.proved,
-            worst,
-            posed.limits,
-            posed.rows,
-            problem.limits,
-            prices,
-            margins,
-            best_subset,
+            criterion=posed.criterion,
+            request=request,
+            kind=kind,
+            layout=layout,
+            limits=posed.limits,
+            counts=counts,
+            values=values,
+            blocks=problem.blocks,
+            objective=objective,
+            variance=variance,
+            optimum=optimum,
+            prices=(source or optimum).evidence.prices[: 1 + len(problem.bounds)],
+            proved=problem.proved,
+            worst=worst,
+            margins=margins,
         )
 
     @property
@@ -136,220 +93,131 @@ class Outcome:
 
     @property
     def unit(self) -> str:
-        names = {str(part.criterion.model.unit) for part in self.criterion._parts()}
+        names = {str(part.criterion.model.unit) for part in self.layout.parts}
         return names.pop() if len(names) == 1 else "units"
+
+    @property
+    def costs(self) -> Array:
+        return np.concatenate(self.layout.costs)
 
     @property
     def idle(self) -> bool:
         """Whether the limits leave money that even fractional counts cannot use."""
-        return self.costs @ self.optimum.counts < (self.request.budget or 0) * (1 - 1e-8)
-
-    def _name(self, block: int, place: int) -> str:
-        columns = self.columns[block]
-        return self.schemas[block].names[place if columns is None else columns[place]]
+        return bool(self.costs @ self.optimum.counts < (self.request.budget or 0) * (1 - 1e-8))
 
     def design(self) -> Design:
-        used = np.flatnonzero(self.counts)
-        blocks = self.offsets.searchsorted(used, side="right") - 1
-        amounts, spent = self.counts[used], self.counts[used] * self.costs[used]
-        budget, cost = self.request.budget, math.fsum(spent.tolist())
-        if budget is not None and abs(cost - budget) <= 1e-14 * budget:
-            cost = budget
-        counts: dict[str, Any] = {}
-        fractions: dict[str, float] = {}
-        numbers = amounts.astype(np.int64) if self.whole and amounts.max() < 1e15 else amounts
-        for block, place, count, part in zip(
-            *(a.tolist() for a in (blocks, used - self.offsets[blocks], numbers, spent))
-        ):
-            name = self._name(block, place)
-            counts[name], fractions[name] = (
-                counts.get(name, 0) + count,
-                fractions.get(name, 0) + part / cost,
-            )
-        bound = self.optimum.evidence.bound
+        counts, spent = self.layout.totals(self.counts, self.whole)
+        budget, cost, bound = self.request.budget, sum(spent.values()), self.optimum.evidence.bound
+        fractions = {name: part / cost for name, part in spent.items()}
+        # A random plan may overspend or miss a margin, and is judged as if scaled to fit.
         if budget is None:
-            efficiency = (
-                bound / cost / max([1, *((m.achieved / m.wanted) ** 2 for m in self.margins)])
-            )
-        else:  # a random plan may overspend; the optimum falls no faster than the budget grows
+            overshoot = max((margin.achieved / margin.wanted) ** 2 for margin in self.margins)
+            efficiency = bound / cost / max(1, overshoot)
+        else:
+            cost = budget if abs(cost - budget) <= 1e-13 * budget else cost
             efficiency = bound / self.objective / max(1, cost / budget)
         value = self.criterion._value(self.objective, budget or cost)[0]
+        efficiency = float(min(max(efficiency, 0), 1))
         return self.criterion._result(
-            self.criterion, counts, fractions, cost, value, min(max(efficiency, 0.0), 1.0), self
+            self.criterion, counts, fractions, cost, value, efficiency, self
         )
 
     def rounded(self, random: bool, seed: int | None) -> Design:
         if self.whole:
             return self.design()
-        if self.bound_to_others:
+        if self.tied:
             raise InputError(
                 "Limits or margins tie this stratum to the others: use design.round().strata[name]."
             )
-        posed, counts, values, optimum = rounding.whole_counts(
-            self, validate.flag("random", random), seed
-        )
-        outcome = Outcome.of(posed, "rounded", counts, values, optimum, None, self.best_subset)
-        design = attrs.evolve(outcome, prices=self.prices).design()
-        return design if random else self.criterion._round(self.request, design)
-
-    def assumptions(self) -> dict[str, AssumptionReport]:
-        return self.criterion._reports(self.request.patterns)
-
-    def _by_limit(self, per_row: Array) -> Array:
-        return np.bincount(np.array(self.rows, int), per_row, len(self.limits))
-
-    def _signs(self) -> Array:
-        floors = [
-            bool(self.limits[place].at_least) and self.rows[i - 1 : i] != [place]
-            for i, place in enumerate(self.rows)
-        ]
-        return np.where(floors, -1.0, 1.0)
+        posed = Posed(self.criterion, self.request)
+        counts, values = rounding.whole_counts(self, posed, validate.flag("random", random), seed)
+        outcome = Outcome.of(posed, "rounded", counts, values, self.optimum)
+        plan = attrs.evolve(outcome, prices=self.prices, best_subset=self.best_subset).design()
+        return plan if random else self.criterion._accept(plan)
 
     def limit_reports(self) -> tuple[LimitReport, ...]:
-        if not self.rows or self.prices is None:
-            return tuple(LimitReport(limit, 0.0, False, 0.0) for limit in self.limits)
-        budget, rows = self.request.budget, np.array(self.rows)
-        used = np.zeros(len(self.limits))
-        used[rows] = np.abs(self.matrix @ self.counts)
+        budget, size = self.request.budget, self.optimum.evidence.bound
         if budget is None:
-            worth, size = self._by_limit(self.prices[1:]) / self.prices[0], self.costs @ self.counts
-            slope = 1.0
+            worth = self.prices[1:] / self.prices[0]
         else:
-            worth, size = self._by_limit(self.prices[1:]), self.optimum.evidence.bound
             slope = self.criterion._value(size, budget)[1]
-        reach = np.array([max(limit.at_most or 0, limit.at_least or 0) for limit in self.limits])
-        binds = worth * np.where(reach > 0, reach, self.counts.sum()) > 1e-8 * size / len(
-            self.schemas
-        )
-        return tuple(
-            map(
-                LimitReport,
-                self.limits,
-                used.tolist(),
-                binds.tolist(),
-                (worth * slope * binds).tolist(),
-            )
-        )
-
-    def margin_reports(self) -> tuple[MarginReport, ...]:
-        return tuple(self.margins)
+            worth, size = self.prices[1:] * slope, size * slope
+        return self.limits.reports(self.counts, worth, 1e-8 * size / len(self.layout.parts))
 
     def certificate(self) -> Certificate:
-        evidence, budget, parts = (
-            self.optimum.evidence,
-            self.request.budget,
-            self.criterion._parts(),
-        )
+        evidence, budget = self.optimum.evidence, self.request.budget
+        witnesses = []
+        for dual, block, weight, level in zip(
+            evidence.duals, self.blocks, evidence.weights, evidence.levels
+        ):
+            if dual is not None:
+                u = np.eye(dual.x.shape[1])[None] if dual.targets is None else dual.targets
+                stratum = self.layout.parts[block].name
+                witnesses.append(
+                    Witness(stratum, dual.points, weight * dual.weights, u, level * dual.x)
+                )
         bound = (
             evidence.bound if budget is None else self.criterion._value(evidence.bound, budget)[0]
         )
-        witnesses = tuple(
-            Witness(
-                parts[block].name,
-                dual.points,
-                weight * dual.weights,
-                np.eye(dual.x.shape[1])[None] if dual.targets is None else dual.targets,
-                level * dual.x,
-            )
-            for dual, block, weight, level in zip(
-                evidence.duals, self.blocks, evidence.weights, evidence.levels
-            )
-            if dual is not None
-        )
         return Certificate(
-            float(bound),
-            "cost" if budget is None else "value",
-            self.proved,
-            witnesses,
-            float(evidence.prices[0]),
-            tuple(self._by_limit(self._signs() * evidence.prices[1:]).tolist()),
-            tuple(evidence.goal_prices.tolist()) if budget is None else (),
+            bound=float(bound),
+            on="cost" if budget is None else "value",
+            proved=self.proved,
+            witnesses=tuple(witnesses),
+            cost_price=float(evidence.prices[0]),
+            limit_prices=self.limits.signed(evidence.prices[1:]),
+            margin_prices=tuple(evidence.goal_prices.tolist()) if budget is None else (),
         )
 
     def value_for_money(self) -> list[dict[str, float]]:
         """By stratum and pattern, what a unit is worth over what it is charged; at most 1."""
-        evidence = self.optimum.evidence
-        worth, charge = gains(self.offsets, self.blocks, evidence), evidence.prices[0] * self.costs
-        if self.rows:
-            floors = self._signs() < 0
-            worth = worth - self.matrix.T @ (evidence.prices[1:] * floors)
-            charge = charge + self.matrix.T @ (evidence.prices[1:] * ~floors)
-        ratios = np.split(worth / np.maximum(charge, 1e-300), self.offsets[1:-1])
-        return [
-            {self._name(b, t): r for t, r in enumerate(own.tolist())}
-            for b, own in enumerate(ratios)
-        ]
-
-    def margins_at(self, budgets: Sequence[float]) -> dict[float, float]:
-        """The least margin at each budget that the limits allow, with the other settings kept."""
-        found: dict[float, float] = {}
-        for budget in budgets:
-            if found and not self.limits:  # the margin falls as the root of the budget
-                found[budget] = found[budgets[0]] * math.sqrt(budgets[0] / budget)
-                continue
-            with suppress(InfeasibleError):
-                request = attrs.evolve(self.request, budget=budget, margins=())
-                found[budget] = self.criterion._solve(request).margin
-        return found
+        layout, limits, prices = self.layout, self.limits, self.optimum.evidence.prices
+        worth = gains(layout.offsets, self.blocks, self.optimum.evidence)
+        charge = prices[0] * self.costs
+        if limits.owners:
+            worth = worth - limits.matrix.T @ (prices[1:] * (limits.bounds < 0))
+            charge = charge + limits.matrix.T @ (prices[1:] * (limits.bounds >= 0))
+        ratios = np.split(worth / np.maximum(charge, 1e-300), layout.offsets[1:-1])
+        return [dict(zip(layout.names(b), own.tolist())) for b, own in enumerate(ratios)]
 
     def proportional_variance(self) -> float:
-        parts, alone = self.criterion._parts(), self.optimum.alone
-        total = sum(
-            part.weight * part.design_effect * best.value for part, best in zip(parts, alone)
-        )
+        pairs = zip(self.layout.parts, self.optimum.alone)
+        total = sum(part.weight * part.design_effect * best.value for part, best in pairs)
         return float(total * self.request.design_effect / (self.costs @ self.counts))
 
-    def strata(self) -> dict[str, Design]:
-        designs, request = {}, self.request
-        for block, (part, best) in enumerate(zip(self.criterion._parts(), self.optimum.alone)):
-            span = slice(self.offsets[block], self.offsets[block + 1])
-            counts, costs, schema, columns = (
-                self.counts[span],
-                self.costs[span],
-                self.schemas[block],
-                self.columns[block],
-            )
-            cost, effect = float(costs @ counts), request.design_effect * part.design_effect
-            patterns = None if columns is None else tuple(schema.names[t] for t in columns)
-            own = Request(
-                cost,
-                (),
-                request.confidence,
-                effect,
-                request.response_rate * part.response_rate,
-                patterns,
-                (),
-                None,
-            )
-            level, variance = best.bound / cost, effect * float(self.values[block])
-            evidence = Evidence(
-                effect * level,
-                [best.dual],
-                np.array([effect]),
-                np.array([level]),
-                np.array([effect * level / cost]),
-                np.ones(1),
-            )
-            optimum = Solution(best.counts * cost, np.array([best.value / cost]), evidence, [best])
-            designs[str(part.name)] = Outcome(
-                part.criterion,
-                own,
-                self.kind,
-                [schema],
-                [columns],
-                np.array([0, len(counts)]),
-                costs,
-                counts,
-                self.values[[block]],
-                [0],
-                variance,
-                variance,
-                optimum,
-                self.proved or block not in self.worst,
-                {0: self.worst[block]} if block in self.worst else {},
-                bound_to_others=bool(self.limits or request.margins or request.max_patterns),
-            ).design()
-        return designs
+    def stratum(self, block: int) -> Design:
+        """One stratum as a design of its own."""
+        part, whole = self.layout.parts[block], self.request
+        counts = self.counts[self.layout.span(block)]
+        cost, effect = (
+            float(self.layout.costs[block] @ counts),
+            whole.design_effect * part.design_effect,
+        )
+        patterns = None if whole.patterns is None else tuple(self.layout.names(block))
+        rate = whole.response_rate * part.response_rate
+        request = Request(cost, (), whole.confidence, effect, rate, patterns, (), None)
+        layout, variance = (
+            Layout(part.criterion._parts(), patterns),
+            effect * float(self.values[block]),
+        )
+        optimum = solvers.scaled([self.optimum.alone[block]], np.array([effect]), cost)
+        return Outcome(
+            criterion=part.criterion,
+            request=request,
+            kind=self.kind,
+            layout=layout,
+            limits=LimitRows(layout, request),
+            counts=counts,
+            values=self.values[[block]],
+            blocks=[0],
+            objective=variance,
+            variance=variance,
+            optimum=optimum,
+            prices=optimum.evidence.prices,
+            proved=self.proved or block not in self.worst,
+            worst={0: self.worst[block]} if block in self.worst else {},
+            tied=bool(self.limits.owners or whole.margins or whole.max_patterns),
+        ).design()
 
     def inputs(self) -> dict[str, Any]:
         """The study that gives this design."""
@@ -362,4 +230,4 @@ class Outcome:
             "limits": [given(limit) for limit in self.request.limits],
         }
         settings.pop("budget" if self.request.margins else "margins", None)
-        return {"format": 1, **settings, **self.criterion._inputs()}
+        return settings | self.criterion._inputs()

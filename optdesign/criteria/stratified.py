@@ -8,9 +8,9 @@ import attrs
 from optdesign import validate
 from optdesign.criteria.base import Criterion, Single
 from optdesign.criteria.bayesian import Bayesian
+from optdesign.criteria.layout import Part
 from optdesign.criteria.local import COptimal
 from optdesign.criteria.minimax import Minimax
-from optdesign.criteria.posing import Part
 from optdesign.design.result import StratifiedDesign
 from optdesign.errors import InputError, listed
 

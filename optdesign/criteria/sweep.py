@@ -26,9 +26,12 @@ def sweep(
     designs = {}
     for value in (validate.real("Each of values", v) for v in validate.several("values", values)):
         try:
-            designs[value] = validate.instance(
-                "What the function returns", criterion(value), Criterion
-            ).solve(**options)  # type: ignore[type-abstract]
+            made = criterion(value)
+            if not isinstance(made, Criterion):
+                raise InputError(
+                    f"The function must return a criterion, not {validate.brief(made)}."
+                )
+            designs[value] = made.solve(**options)
         except OptDesignError as error:
             raise type(error)(f"At the value {value:g}: {error}") from error
     if not designs:

@@ -43,7 +43,7 @@ def records(design: "Design") -> list[dict[str, Any]]:
     for stratum, part in parts.items():
         invitations = part.invitations if losses else {}
         for pattern, count in part.counts.items():
-            schema = part._outcome.schemas[0]
+            schema = part._outcome.layout.schemas[0]
             cost = count * float(schema.costs[schema.index(pattern)])
             row = {} if stratum is None else {"stratum": stratum}
             row |= {"pattern": pattern, "participants": count}
@@ -83,7 +83,7 @@ def to_dict(design: "Design") -> dict[str, Any]:
         except (InfeasibleError, ConvergenceError) as error:
             data |= {"plan": None, "plan_error": str(error)}
     data |= {"assumptions": design.assumptions, "certificate": design.certificate}
-    return plain(data | {"inputs": design._outcome.inputs()})
+    return plain(data | {"inputs": {"format": FORMAT, **design._outcome.inputs()}})
 
 
 def to_frame(design: "Design") -> Any:

@@ -65,7 +65,7 @@ def _facts(design: "Design") -> Iterator[tuple[str, str]]:
         yield "response rate", f"{100 * request.response_rate:.4g}%"
     goals = []
     for goal in sorted(design.margins, key=lambda goal: -round(goal.achieved / goal.wanted, 6)):
-        show = (lambda x: f"±{100 * x:.4g}%") if goal.relative else (lambda x: f"±{x:.4g}")
+        show = "±{:.2%}".format if goal.relative else "±{:.4g}".format
         where = f" in {goal.stratum}" if goal.stratum else ""
         kind = "relative" if goal.relative else "absolute"
         goals.append(
@@ -73,7 +73,7 @@ def _facts(design: "Design") -> Iterator[tuple[str, str]]:
         )
     yield from _some("margins", goals, "no closer to what was asked")
 
-    proved = design.certificate.proved
+    proved = outcome.proved
     basis = "certified" if proved else "the worst case was searched, not proved"
     against = "the optimum at equal cost" if outcome.kind == "given" else "the optimum"
     against = "the fractional optimum" if outcome.kind == "rounded" else against
@@ -86,7 +86,7 @@ def _facts(design: "Design") -> Iterator[tuple[str, str]]:
         )
     if None in design._parts():
         for points, weights in outcome.worst.values():
-            describe = outcome.schemas[0].domain.describe
+            describe = outcome.layout.schemas[0].domain.describe
             lines = [
                 describe(p.round(12) + 0) + (f" (weight {w:.3g})" if len(points) > 1 else "")
                 for p, w in zip(points, weights)
@@ -101,7 +101,7 @@ def _facts(design: "Design") -> Iterator[tuple[str, str]]:
         )
 
     limits = []
-    saved = "cost" if design.certificate.on == "cost" else name or "variance"
+    saved = "cost" if request.budget is None else name or "variance"
     for report in sorted(design.limits, key=lambda report: not report.binds):
         verdict = (
             f"binds; one unit looser would lower the {saved} by {report.gain:.3g}"

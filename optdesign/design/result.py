@@ -45,7 +45,8 @@ class Design:
         """With the design effect. The worst case for `Minimax`, and the mean for `Bayesian`."""
         if self._outcome.variance is None:
             raise InputError(
-                f"{type(self.criterion).__name__} has no single variance, standard error or margin. "
+                f"{type(self.criterion).__name__} has no single variance, standard error or "
+                "margin. "
                 "Read `value`, or use COptimal(model, p, target).evaluate(design.counts)."
             )
         return self._outcome.variance
@@ -68,7 +69,7 @@ class Design:
     @cached_property
     def assumptions(self) -> Mapping[str, AssumptionReport]:
         """The verdicts on "A1", or "A2" for `Minimax`, among the allowed patterns."""
-        return self._outcome.assumptions()
+        return self.criterion._reports(self._outcome.request.patterns)
 
     @property
     def limits(self) -> tuple[LimitReport, ...]:
@@ -78,7 +79,7 @@ class Design:
     @property
     def margins(self) -> tuple[MarginReport, ...]:
         """Each margin that was asked for, beside the one achieved."""
-        return self._outcome.margin_reports()
+        return self._outcome.margins
 
     @property
     def unspent(self) -> float:
@@ -159,7 +160,8 @@ class StratifiedDesign(Design):
     @cached_property
     def strata(self) -> Mapping[str, Design]:
         """Each stratum's design, judged against its own optimum at equal cost without limits."""
-        return self._outcome.strata()
+        parts = self._outcome.layout.parts
+        return {str(part.name): self._outcome.stratum(b) for b, part in enumerate(parts)}
 
     @property
     def gain(self) -> float:

@@ -127,11 +127,11 @@ def _participants(
 ) -> None:
     others = [name for i, name in enumerate(table.header) if i not in table.places.values()]
     for assay in set(assays) - table.places.keys():  # a misspelt column would be dropped silently
-        for name in others:
-            words = [reader.key(name), *map(reader.key, re.split(r"[\W_]+", name))]
+        for other in others:
+            words = [reader.key(other), *map(reader.key, re.split(r"[\W_]+", other))]
             if difflib.get_close_matches(reader.key(assay), words, cutoff=0.86):
                 raise InputError(
-                    f"{table.name} has no column {assay}, but has {name!r}. Rename that column."
+                    f"{table.name} has no column {assay}, but has {other!r}. Rename that column."
                 )
     columns = [name for name in ("stratum", *assays) if name in table.places]
     pick = itemgetter(*(table.places[name] for name in columns * 2))
@@ -139,7 +139,8 @@ def _participants(
     stratum_of, faults = reader.finder(name for name in models if name), {}
     for cells, count in tally.items():
         row = {name: reader.text(cell) for name, cell in zip(columns, cells)}
-        name, named = None, row.pop("stratum", None)
+        named: Any = row.pop("stratum", None)
+        name: Any = None
         if named is not None and not any(row.values()) and not named:
             continue
         if bad := [
@@ -150,7 +151,8 @@ def _participants(
             faults[cells] = [
                 (
                     a,
-                    f"{cause}; use 1/0, pos/neg, positive/negative, +/-, or a blank, NA, N/A, invalid or inconclusive",
+                    f"{cause}; use 1/0, pos/neg, positive/negative, +/-, or a blank, NA, N/A, "
+                    "invalid or inconclusive",
                 )
                 for a, cause in bad
             ]
@@ -252,6 +254,7 @@ def _parse(model: ParametricModel, t: int, given: Any) -> Any:
     counts = validate.array(what, given)
     if counts.shape != (len(labels),) or counts.min() < 0:
         raise InputError(
-            f"{what} must be {len(labels)} numbers of zero or more, one for each of {listed(labels)}; not {validate.brief(given)}."
+            f"{what} must be {len(labels)} numbers of zero or more, one for each of "
+            f"{listed(labels)}; not {validate.brief(given)}."
         )
     return counts

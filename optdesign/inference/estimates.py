@@ -36,12 +36,15 @@ def variances(terms: Sequence[Term]) -> Array:
         u = term.target.gradients(term.points)[..., None]
         own = term.likelihood.total(term.points).variance(u)
         for i in np.flatnonzero(np.isinf(own))[:1]:
-            total = term.likelihood.total(term.points[[i]])
-            spot = attrs.evolve(
-                total, scale=total.scale[0], values=total.values[0], vectors=total.vectors[0]
-            ).blind_spot(u[i])
+            spot = (
+                term.likelihood.information(term.points[[i]])
+                .at(0)
+                .total(term.likelihood.units)
+                .blind_spot(u[i])
+            )
+            where = f" in stratum {term.name!r}" * bool(term.name)
             raise NotEstimableError(
-                f"Cannot estimate {term.target.name}{f' in stratum {term.name!r}' if term.name else ''}: the data cannot see a change in the "
+                f"Cannot estimate {term.target.name}{where}: the data cannot see a change in the "
                 f"direction {combination(term.likelihood.domain.names, spot)}, which moves it."
             )
         result.append(term.weight**2 * own)

@@ -61,7 +61,7 @@ class Fit:
 
     @property
     def covariance(self) -> Array:
-        """The inverse Fisher information at `p`; infinite for a parameter that is not identified."""
+        """The inverse Fisher information at `p`; infinite where a parameter is not identified."""
         k = len(self._shared())
         result = np.zeros((k, k))
         for piece in self._pieces:
@@ -207,7 +207,8 @@ class Fit:
             facts.append(
                 (
                     "boundary",
-                    f"the estimate{f' in {where}' * bool(where)} is on the boundary of the domain; trust the profile interval, not the standard error",
+                    f"the estimate{f' in {where}' * bool(where)} is on the boundary of the "
+                    "domain; trust the profile interval, not the standard error",
                 )
             )
         title = (
@@ -281,7 +282,8 @@ def fit_strata(strata: Mapping[Any, tuple[float, ParametricModel, Any]], data: A
                     f"{type(model).__name__}.likelihood failed on the data{where}. {failure}"
                 )
             raise InputError(
-                f"The data{where} are impossible under the model: an outcome was seen that has probability zero at every point tried."
+                f"The data{where} are impossible under the model: an outcome was seen that has "
+                "probability zero at every point tried."
             )
         if not found[0]:
             raise ConvergenceError(f"The fit{where} failed. {NO_MAXIMUM}")

@@ -39,9 +39,12 @@ class Likelihood(ABC):
         which = np.arange(self.count).repeat(len(points))
         return self.values(which, np.tile(points, (self.count, 1))).reshape(self.count, -1)
 
+    def information(self, points: Array) -> Information:
+        return self.model._information(points, self.columns)
+
     def total(self, points: Array) -> Total:
         """The plan's Fisher information."""
-        return self.model._information(points, self.columns).total(self.units)
+        return self.information(points).total(self.units)
 
 
 class Counts(Likelihood):
@@ -95,11 +98,11 @@ class Counts(Likelihood):
             jacobian * weights[..., None]
         ) @ jacobian
 
-    def total(self, points: Array) -> Total:
+    def information(self, points: Array) -> Information:
         # An impossible outcome has infinite information; the floor gives its limit, variance 0.
         table, jacobian = self._jacobian(points)
         rows = jacobian / np.sqrt(np.where(table > 0, table, 1e-14))[..., None]
-        return Information(rows, self.starts, self.discrete._noise).total(self.units)
+        return Information(rows, self.starts, self.discrete._noise)
 
 
 class Observations(Likelihood):
@@ -140,7 +143,7 @@ class Observations(Likelihood):
             gradients.append(
                 derivatives.jacobian(function, p, function(p), self.domain, what)[0, 0]
             )
-        matrices = self.model._information(points, self.columns).matrices()
+        matrices = self.information(points).matrices()
         return np.array(gradients), np.einsum("t,btij->bij", self.units, matrices)
 
 

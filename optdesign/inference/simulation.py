@@ -111,7 +111,10 @@ class Simulation:
             ("", f"{count:,}: {reason}")
             for reason, count in Counter(self.failure_reasons).most_common(3)
         ]
-        title = f"{len(self.estimates) + self.failures:,} simulated surveys of {self.target}, whose true value is {self.truth:.6g}"
+        title = (
+            f"{len(self.estimates) + self.failures:,} simulated surveys of {self.target}, whose "
+            f"true value is {self.truth:.6g}"
+        )
         return Sheet(
             title, ["", "simulated", "Monte Carlo error", "predicted"], rows, [*facts, *self._notes]
         )
@@ -123,7 +126,10 @@ class Simulation:
         return self._sheet().html()
 
     def __repr__(self) -> str:
-        return f"<Simulation: bias {self.bias:.3g}, variance {self.variance:.4g}, coverage {self.coverage}, {self.failures} failures>"
+        return (
+            f"<Simulation: bias {self.bias:.3g}, variance {self.variance:.4g}, coverage "
+            f"{self.coverage}, {self.failures} failures>"
+        )
 
 
 class _Arm(NamedTuple):
@@ -206,7 +212,8 @@ def simulate(
         ) and "local object" not in str(error):
             raise
         raise InputError(
-            f"The model or the target cannot be sent to another process: {error}. Define it at the top level of a module, or use threads."
+            f"The model or the target cannot be sent to another process: {error}. Define it at "
+            "the top level of a module, or use threads."
         ) from error
     finally:
         for future in futures:
@@ -266,7 +273,7 @@ def _arms(plan: Design, p: Any, target: TargetLike | None) -> list[_Arm]:
         if by_stratum and part.name not in p:
             raise InputError(f"p has no point for stratum {part.name!r}.")
         point = model._schema.domain.point(p[part.name] if by_stratum else p)
-        own = getattr(part.criterion, "_target", None) if target is None else None
+        own = part.criterion._target if target is None else None
         columns, units = (
             np.array([model._schema.index(name) for name in counts]),
             np.array(list(counts.values()), float),

@@ -73,7 +73,7 @@ class ParametricModel(ABC):
         """Rebuilt if the declarations change, so that an edited model is never stale."""
         declared = [getattr(self, name, None) for name in ("parameters", "patterns", "domain")]
         key = [list(x) if isinstance(x, list) else x for x in declared]
-        cached = self.__dict__.get("_declared")
+        cached: Any = self.__dict__.get("_declared")
         try:
             fresh = cached is not None and cached[0] == key
         except ValueError:  # settings that are arrays do not compare

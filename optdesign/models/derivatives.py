@@ -86,7 +86,7 @@ def _first_step(
 
 
 def _weights(depth: int) -> Array:
-    """Neville's table on `depth` halving steps, as weights: estimates by order, then their errors."""
+    """Neville's table on `depth` halving steps, as weights: estimates, then their errors."""
     row: list[Array] = []
     for quotient in np.eye(depth):
         above, row = row, [quotient]

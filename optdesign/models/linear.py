@@ -37,7 +37,8 @@ class LinearModel(ParametricModel):
         self.rows = validate.array("rows", rows)
         if self.rows.ndim not in (2, 3) or not self.rows.size:
             raise InputError(
-                f"rows must have shape (patterns, k) or (patterns, responses, k), not {self.rows.shape}."
+                "rows must have shape (patterns, k) or (patterns, responses, k), not "
+                f"{self.rows.shape}."
             )
         count = len(self.rows)
         prices = validate.array("costs", 1 if costs is None else costs)

@@ -81,7 +81,8 @@ def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Functi
     if given is None:
         if not named and len(domain.names) > 1:
             raise InputError(
-                f"The model has no default target, so give one: a parameter ({listed(domain.names)}), "
+                "The model has no default target, so give one: a parameter "
+                f"({listed(domain.names)}), "
                 "a vector of coefficients, or a function of p."
             )
         given = next(iter(named or domain.names))
@@ -108,6 +109,8 @@ def moving(target: Target | Function, points: Array) -> Array:
     u = target.gradients(points)
     if isinstance(target, Function) and np.abs(u).max() < validate.SMALLEST:
         raise InputError(
-            f"The target {target.name} has a zero gradient at {target.domain.describe(points[0])}, so every design has variance 0. Choose another point."
+            f"The target {target.name} has a zero gradient at "
+            f"{target.domain.describe(points[0])}, so every design has variance 0. Choose another "
+            "point."
         )
     return u

@@ -23,6 +23,11 @@ class Face:
     example: Array
     """A design that meets the limits."""
 
+    def closing(self, span: slice) -> Array:
+        """The rows that close some of these columns."""
+        own = [r for r, _, shut in self.rays if ((shut >= span.start) & (shut < span.stop)).any()]
+        return np.unique(np.concatenate(own))
+
 
 def face(problem: Problem) -> Face:
     A, b = problem.rows

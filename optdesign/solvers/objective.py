@@ -69,6 +69,12 @@ class Objective:
     def proved(self) -> bool:
         return True
 
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Objectives of one shape can be stacked and handled together."""
+        own, targets = self.information, self.targets
+        return own.rows.shape, own.starts.tobytes(), own.noise, targets is None or targets.shape
+
     def restricted(self, columns: Array) -> "Objective":
         """The mean over the present points, on fewer patterns."""
         return Objective(self.information.take(columns), self.targets, self.points, self.weights)
@@ -118,12 +124,12 @@ class Objective:
         x = x / (level or 1)
         information = self.information
         if len(weights) < len(self.points):
-            information = Information(information.rows[which], information.starts)
+            information = information.at(which)
         gains = weights @ information.gains(x)
         return Dual(self.points[which], weights, targets, x, gains), level
 
     def constrain(self, programme: Programme, columns: Columns) -> Epigraph:
-        """u'M⁻u is the least Σ |z_t|² / n_t with Σ F_t' z_t = u; x is that equation's multiplier."""
+        """u'M⁻u is the least Σ |z_t|² / n_t with Σ F_t' z_t = u; x is the multiplier."""
         information = self.information.take(columns.chosen)
         total = information.total(columns.reference)
         factors = information.factors() @ total.root[:, None] * np.sqrt(columns.unit)[:, None, None]
@@ -218,7 +224,6 @@ class UnseenError(Exception):
 def unseen(objective: Objective, counts: Array) -> UnseenError:
     """The error for counts under which the objective is infinite."""
     at = int(objective.variances(counts).argmax())
-    whole = objective.information
-    total = Information(whole.rows[at], whole.starts, whole.noise).total(counts)
+    total = objective.information.at(at).total(counts)
     direction = total.blind_spot(None if objective.targets is None else objective.targets[at])
     return UnseenError(objective, objective.points[at], direction)

@@ -1,6 +1,6 @@
 """A design problem in arrays, and its solution with the evidence for it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -23,6 +23,9 @@ class Goal:
     terms: Array
     weights: Array
     ceiling: float = np.inf
+
+    def total(self, values: Array) -> float:
+        return float(self.weights @ values[self.terms])
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -63,6 +66,26 @@ class Problem:
         A = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
         return A, np.append(np.inf if self.budget is None else self.budget, self.bounds)
 
+    @cached_property
+    def row_of(self) -> Array:
+        """The row of each stored entry of `rows`."""
+        A, b = self.rows
+        return np.arange(len(b)).repeat(np.diff(A.indptr))
+
+    def charges(self, prices: Array) -> Array:
+        """What a unit of each pattern is charged, given a price for each of `rows`."""
+        A = self.rows[0]
+        return np.bincount(A.indices, A.data * prices[self.row_of], A.shape[1])
+
+    def with_rows(self, limits: Any, bounds: Array) -> "Problem":
+        stacked = sparse.vstack([self.limits] * bool(len(self.bounds)) + [limits], format="csr")
+        return attrs.evolve(self, limits=stacked, bounds=np.append(self.bounds, bounds))
+
+    def wanted(self) -> Iterator[tuple[int, Objective, slice]]:
+        """The objectives that some goal has a use for, each with its place and its counts' span."""
+        for j in np.unique(np.concatenate([goal.terms for goal in self.goals])).tolist():
+            yield j, self.objectives[j], self.span(self.blocks[j])
+
     def use(self, counts: Array) -> Array:
         return self.limits @ counts if len(self.bounds) else self.bounds
 
@@ -72,7 +95,7 @@ class Problem:
 
     def totals(self, values: Array) -> Array:
         """Each goal's value, from each objective's."""
-        return np.array([goal.weights @ values[goal.terms] for goal in self.goals])
+        return np.array([goal.total(values) for goal in self.goals])
 
     @cached_property
     def ceilings(self) -> Array:
@@ -114,11 +137,6 @@ class Solution:
     evidence: Evidence
     alone: Sequence[Optimum] = ()
     """Each objective's optimum on a unit budget, without limits."""
-
-
-def efficiency(problem: Problem, solution: Solution) -> float:
-    achieved = problem.achieved(solution.counts, solution.values)
-    return solution.evidence.bound / achieved if achieved > 0 else 0.0
 
 
 def gains(offsets: Array, blocks: Sequence[int], evidence: Evidence) -> Array:

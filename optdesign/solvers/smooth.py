@@ -38,13 +38,10 @@ def optimise(objectives: Sequence[Objective], costs: Sequence[Array]) -> list[Op
     """Each objective's optimum, as far as Newton's method gets; the bounds say how far."""
     groups = defaultdict(list)
     for i, objective in enumerate(objectives):
-        information, targets = objective.information, objective.targets
-        shape = None if targets is None else targets.shape
-        groups[
-            information.rows.shape, information.starts.tobytes(), information.noise, shape
-        ].append(i)
+        groups[objective.shape].append(i)
     found: dict[int, Optimum] = {}
-    for ((points, outcomes, k), *_), members in groups.items():
+    for members in groups.values():
+        points, outcomes, k = objectives[members[0]].information.rows.shape
         patterns = len(costs[members[0]])
         size = points * max(outcomes * k, patterns * k * k) + patterns**2
         step = 1 if patterns > FEW else max(1, 200_000 // size)

@@ -45,16 +45,17 @@ def _by_cones(objective: Objective, costs: Array) -> Optimum:
 
 def solve(problem: Problem) -> Solution:
     alone = optima(problem.objectives, [problem.costs[block] for block in problem.blocks])
-    unit = np.array([optimum.value for optimum in alone])
-    budgets = [_square_root_rule(problem, goal, unit) for goal in problem.goals]
-    if len(problem.goals) == 1 and len(budgets[0]) == len(alone) == len(problem.costs):
-        solution = _separable(problem, alone, unit, budgets[0])
+    first = problem.goals[0]
+    if len(problem.goals) == 1 and len(first.terms) == len(alone) == len(problem.costs):
+        solution = scaled(alone, first.weights, problem.budget, first.ceiling, len(problem.bounds))
         if not problem.breaks(solution.counts, 1e-12).any():
             return solution
     guess = np.zeros(len(problem.cost))
-    for goal, shares in zip(problem.goals, budgets):
-        for j, share in zip(goal.terms, shares):
-            guess[problem.span(problem.blocks[j])] += share * alone[j].counts
+    for goal in problem.goals:
+        own = [alone[j] for j in goal.terms]
+        budgets = _square_root_rule(own, goal.weights, problem.budget, goal.ceiling)
+        for j, optimum, budget in zip(goal.terms, own, budgets):
+            guess[problem.span(problem.blocks[j])] += budget * optimum.counts
     try:
         return attrs.evolve(joint.solve(problem, guess), alone=alone)
     except ConflictError as error:
@@ -78,30 +79,33 @@ def _narrowed(problem: Problem, guess: Array, error: ConflictError) -> ConflictE
     return ConflictError(rows, error.goals)
 
 
-def _square_root_rule(problem: Problem, goal: Goal, unit: Array) -> Array:
-    """Each term's budget, for this goal alone and without limits (Theorems 3 and 4)."""
-    roots = np.sqrt(goal.weights * unit[goal.terms])
-    return roots * (
-        roots.sum() / goal.ceiling if problem.budget is None else problem.budget / roots.sum()
-    )
+def _square_root_rule(
+    alone: Sequence[Optimum], weights: Array, budget: float | None, ceiling: float
+) -> Array:
+    """Each stratum's budget, for one goal and no limits (Theorems 3 and 4)."""
+    roots = np.sqrt(weights * [optimum.value for optimum in alone])
+    return roots * (roots.sum() / ceiling if budget is None else budget / roots.sum())
 
 
-def _separable(problem: Problem, alone: list[Optimum], unit: Array, budgets: Array) -> Solution:
-    goal = problem.goals[0]
-    counts = np.concatenate([optimum.counts for optimum in alone]) * budgets.repeat(
-        np.diff(problem.offsets)
-    )
-    floors = np.sqrt(goal.weights * [optimum.bound for optimum in alone])
-    total, prices = float(floors.sum()), np.zeros(1 + len(problem.bounds))
-    if problem.budget is None:
-        bound = total**2 / goal.ceiling
-        spend, goal_price, prices[0] = bound, bound / goal.ceiling, 1
+def scaled(
+    alone: Sequence[Optimum],
+    weights: Array,
+    budget: float | None,
+    ceiling: float = np.inf,
+    limits: int = 0,
+) -> Solution:
+    """The strata's own optima at those budgets. Their bounds combine by the same rule."""
+    budgets = _square_root_rule(alone, weights, budget, ceiling)
+    counts = np.concatenate([optimum.counts for optimum in alone])
+    counts *= budgets.repeat([len(optimum.counts) for optimum in alone])
+    roots = np.sqrt(weights * [optimum.bound for optimum in alone])
+    total, prices = float(roots.sum()), np.zeros(1 + limits)
+    if budget is None:
+        bound = total**2 / ceiling
+        spend, goal_price, prices[0] = bound, bound / ceiling, 1
     else:
-        bound = total**2 / problem.budget
-        spend, goal_price, prices[0] = problem.budget, 1, bound / problem.budget
-    levels = floors / goal.weights * (total / spend)
-    duals = [optimum.dual for optimum in alone]
-    evidence = Evidence(
-        bound, duals, goal.weights * goal_price, levels, prices, np.array([goal_price])
-    )
-    return Solution(counts, unit / budgets, evidence, alone)
+        bound = total**2 / budget
+        spend, goal_price, prices[0] = budget, 1, bound / budget
+    duals, levels = [optimum.dual for optimum in alone], roots / weights * (total / spend)
+    evidence = Evidence(bound, duals, weights * goal_price, levels, prices, np.array([goal_price]))
+    return Solution(counts, [optimum.value for optimum in alone] / budgets, evidence, alone)

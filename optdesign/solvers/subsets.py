@@ -2,42 +2,52 @@
 
 import heapq
 import itertools
-from collections.abc import Callable
-from typing import TypeVar
 
-T = TypeVar("T")
+import numpy as np
+from scipy import sparse
+
+from optdesign.solvers import joint
+from optdesign.solvers.objective import UnseenError
+from optdesign.solvers.problem import ConflictError, Problem, Solution
+from optdesign.validate import Array
+
 NODES = 2000
+_BETTER = 1 - 1e-7
 
 
 def best_subset(
-    solve: Callable[[frozenset[int]], tuple[T, float, list[int]] | None], count: int, most: int
-) -> tuple[T | None, bool]:
-    """The best solution that uses at most `most` of `count` patterns, and whether that is proved.
-
-    `solve(allowed)` gives a solution, its value and its patterns by falling share; or None.
-    """
-    best: T | None = None
-    least, order = float("inf"), itertools.count()
-    # A node is (its parent's value, a tie-break, the patterns excluded, those counted as used).
-    heap: list[tuple[float, int, frozenset[int], frozenset[int]]] = []
-    everything = frozenset(range(count))
-    node: tuple[frozenset[int], frozenset[int]] | None = frozenset(), frozenset()
+    problem: Problem, optimum: Solution, ids: Array, most: int
+) -> tuple[Solution | None, bool]:
+    """The best solution whose columns have at most `most` ids, and whether that is proved."""
+    best, least, order = None, np.inf, itertools.count()
+    # A node is the ids ruled out and those counted as used; it waits with its parent's value.
+    heap: list[tuple[float, int, list[int], list[int]]] = []
+    node: tuple[list[int], list[int]] | None = [], []
     for _ in range(NODES):
         if node is None:
-            if not heap or heap[0][0] >= least * (1 - 1e-7):
+            if not heap or heap[0][0] >= least * _BETTER:
                 return best, True
             node = heapq.heappop(heap)[2:]
         (excluded, kept), node = node, None
-        found = solve(kept if len(kept) == most else everything - excluded)
-        if found is None or found[1] >= least * (1 - 1e-7):
+        banned = ~np.isin(ids, kept) if len(kept) == most else np.isin(ids, excluded)
+        found = optimum
+        if optimum.counts[banned].any():
+            try:
+                found = joint.solve(
+                    problem.with_rows(sparse.csr_matrix(1.0 * banned), np.zeros(1)), optimum.counts
+                )
+            except (UnseenError, ConflictError):
+                continue
+        if (value := problem.achieved(found.counts, found.values)) >= least * _BETTER:
             continue
-        solution, value, support = found
+        spent = np.bincount(ids, found.counts * problem.cost)
+        support = np.argsort(-spent, kind="stable")[: np.count_nonzero(spent)].tolist()
         if len(support) <= most:
-            best, least = solution, value
+            best, least = found, value
             continue
         # Either the first new pattern is dropped, or it is kept and the second is dropped, ...
         for pattern in [t for t in support if t not in kept][: most - len(kept)]:
-            heapq.heappush(heap, (value, next(order), excluded | {pattern}, kept))
-            kept |= {pattern}
+            heapq.heappush(heap, (value, next(order), [*excluded, pattern], kept))
+            kept = [*kept, pattern]
         node = excluded, kept
     return best, False

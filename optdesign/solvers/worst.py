@@ -8,7 +8,7 @@ import numpy as np
 from optdesign.solvers import search
 from optdesign.solvers.cones import Answer, Programme
 from optdesign.solvers.convex import ConvexSet
-from optdesign.solvers.objective import Objective
+from optdesign.solvers.objective import Dual, Objective
 from optdesign.validate import Array
 
 Source = Callable[[Array, Array | None], Objective]
@@ -43,10 +43,20 @@ class Worst(Objective, ABC):
         modelled = self.modelled(counts)
         return modelled if modelled == np.inf else max(modelled, float(self.explore(counts)[0][0]))
 
-    def worst_point(self, counts: Array) -> Array:
-        values, points = self.explore(counts)
-        present = self.variances(counts)
-        return points[0] if values[0] >= present.max() else self.points[present.argmax()]
+    def least_favourable(self, counts: Array, dual: Dual | None) -> tuple[Array, Array]:
+        """Points and weights: the dual's if these counts are optimal, else their worst point."""
+        if dual is None:
+            (values, points), present = self.explore(counts), self.variances(counts)
+            worst = points[0] if values[0] >= present.max() else self.points[present.argmax()]
+            return worst[None], np.ones(1)
+        if len(dual.points) == 1:
+            return dual.points, dual.weights
+        points, cluster = np.unique(self.peaks(dual), axis=0, return_inverse=True)
+        weights = np.bincount(cluster.ravel(), dual.weights)
+        return points[weights > 1e-6], weights[weights > 1e-6]
+
+    def peaks(self, dual: Dual) -> Array:
+        return dual.points
 
     def refine(self, counts: Array) -> bool:
         values, points = self.explore(counts)
@@ -102,10 +112,25 @@ class Searched(Worst):
             lambda p: self.source(p, support).variances(counts[support]), self.region, hints
         )
 
-    def peaks(self, points: Array, weights: Array) -> Array:
+    def peaks(self, dual: Dual) -> Array:
         """Exchange closes in on a peak from all sides. For each point, its cluster's mean."""
+        points, weights = dual.points, dual.weights
         y = self.region.frame.locate(points)
         leader = (np.abs(y[:, None] - y).max(axis=2, initial=0) < 0.02).argmax(axis=1)
         members = (leader[:, None] == leader) * weights
         means = members @ points / members.sum(axis=1, keepdims=True)
-        return means[leader.argsort(kind="stable")[np.sort(leader).searchsorted(leader)]]
+        return means[members.argmax(axis=1)].clip(points.min(axis=0), points.max(axis=0))
+
+    def straddle(self, dual: Dual) -> bool:
+        """Swap each cluster for points on either side of its mean; say if there was a cluster.
+
+        A design that treats both sides alike has its peak at that mean.
+        """
+        frame, peaks = self.region.frame, self.peaks(dual)
+        if len(np.unique(peaks, axis=0)) == len(peaks):
+            return False
+        y = frame.locate(peaks)
+        steps = frame.locate(dual.points) - y
+        steps *= 1e-3 / np.abs(steps).max(axis=1, keepdims=True).clip(1e-7)
+        self.adopt(frame.points(frame.inside(np.vstack([y + steps, y - steps]))))
+        return True

@@ -258,7 +258,7 @@ def _parser() -> argparse.ArgumentParser:
 @contextmanager
 def _own_stdout() -> Iterator[None]:
     """HiGHS sometimes prints from C, which would spoil JSON; send that to standard error."""
-    if sys.stdout is not sys.__stdout__ or sys.stdout.isatty():
+    if sys.stdout.isatty() or sys.stdout is not sys.__stdout__:
         yield
         return
     saved = os.dup(1)

@@ -95,7 +95,8 @@ class Study:
             options[key] = options[key] | value if both else value
         if "name" not in options:
             raise InputError(
-                'The study needs a [model] with a name that `optdesign models` lists, such as name = "panel".'
+                "The study needs a [model] with a name that `optdesign models` lists, such as "
+                'name = "panel".'
             )
         if (key := repr(options)) not in self._models:
             self._models[key] = load_model(options.pop("name"), **options)
@@ -143,7 +144,8 @@ class Study:
         beliefs = [key for key in BELIEFS if key in data]
         if len(beliefs) != 1:
             raise InputError(
-                f"Give exactly one of {listed(f'[{key}]' for key in BELIEFS)}; found {listed(beliefs) or 'none'}."
+                f"Give exactly one of {listed(f'[{key}]' for key in BELIEFS)}; found "
+                f"{listed(beliefs) or 'none'}."
             )
         belief, target = beliefs[0], data.get("target")
         choices = {"guess": ["c", "L", "A", "D"], "prior": ["bayesian"]}.get(belief, ["minimax"])

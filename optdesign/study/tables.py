@@ -44,7 +44,8 @@ def strata(path: Path, domain: Domain, shared: bool) -> list[dict[str, Any]]:
                 and row["population"] % 100
             ):
                 raise InputError(
-                    "its population is the sum of the others, so it looks like a total; delete the row"
+                    "its population is the sum of the others, so it looks like a total; delete "
+                    "the row"
                 )
             entry = {"name": name}
             for column in ("population", *_OPTIONAL):

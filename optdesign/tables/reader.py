@@ -92,7 +92,8 @@ class Table:
     def require(self, columns: Iterable[str]) -> None:
         if missing := [column for column in columns if column not in self.places]:
             raise InputError(
-                f"{self.name} has no column {listed(missing)}. Its header reads: {listed(self.header, 30)}."
+                f"{self.name} has no column {listed(missing)}. Its header reads: "
+                f"{listed(self.header, 30)}."
             )
 
     def records(

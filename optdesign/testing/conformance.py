@@ -58,7 +58,7 @@ def _numerical(
 def declarations(model: ParametricModel, draw: Draw) -> None:
     """Names are unique, costs are positive, and every named target makes sense."""
     schema = model._schema
-    for t in np.flatnonzero(~(schema.costs > 0) | np.isinf(schema.costs)):
+    for t in np.flatnonzero(~(schema.costs > 0) | np.isinf(schema.costs)).tolist():
         require(
             False,
             f"the cost of pattern {schema.names[t]!r} is {schema.costs[t]}; it must be positive",
@@ -141,7 +141,8 @@ def fisher_is_score_covariance(model: ParametricModel, draw: Draw) -> None:
         )
         require(
             close.all(),
-            f"{where} has the Fisher information {show(given)}, but the covariance of the score is {show(expected)}",
+            f"{where} has the Fisher information {show(given)}, but the covariance of the score "
+            f"is {show(expected)}",
         )
 
 
@@ -184,12 +185,14 @@ def fisher_by_sampling(model: ParametricModel, draw: Draw) -> None:
         )
         require(
             close.all(),
-            f"{where} has the Fisher information {show(given)}, but the covariance of the score is about {show(expected)}",
+            f"{where} has the Fisher information {show(given)}, but the covariance of the score "
+            f"is about {show(expected)}",
         )
         centred = np.abs(scores.mean(axis=0)) <= 6 * np.sqrt(sizes.diagonal() / DRAWS)
         require(
             centred.all(),
-            f"{where} has a mean score of {show(scores.mean(axis=0))}, not 0: `sample` and `likelihood` disagree",
+            f"{where} has a mean score of {show(scores.mean(axis=0))}, not 0: `sample` and "
+            "`likelihood` disagree",
         )
 
 

@@ -11,7 +11,7 @@ _UNCLEAR = "the information is too ill-conditioned to judge in double precision"
 
 
 class Reference:
-    """The design problem at one point, in coordinates where the even design has unit information."""
+    """The design problem at one point, whitened so that the even design has unit information."""
 
     def __init__(self, model: ParametricModel, p: Array, u: Array) -> None:
         self.schema = model._schema

@@ -74,7 +74,7 @@ def designs(model: ParametricModel) -> st.SearchStrategy[dict[str, float]]:
 
 @st.composite
 def regions(draw: st.DrawFn, model: ParametricModel, *, convex: bool = False) -> Region:
-    """Boxes, polytopes and ellipsoids around points inside the domain; also scenarios, unless `convex`."""
+    """Boxes, polytopes and ellipsoids that meet the domain; also scenarios, unless `convex`."""
     a, b = draw(points(model, interior=True)), draw(points(model, interior=True))
     kind = draw(st.sampled_from([Box, Polytope, Ellipsoid, Scenarios][: 3 if convex else 4]))
     low, high, k = np.minimum(a, b), np.maximum(a, b), len(a)

@@ -107,7 +107,7 @@ def kkt(model: ParametricModel, draw: Draw) -> None:
     )
     require(
         gains.max() <= a * (1 + RTOL),
-        f"pattern {model._schema.names[gains.argmax()]!r} would improve the design at {where}",
+        f"pattern {model._schema.names[int(gains.argmax())]!r} would improve the design at {where}",
     )
     require(v @ gains >= a * (1 - RTOL), f"a pattern in use is not worth its cost at {where}")
     _needs_a1(model, p)
@@ -139,7 +139,8 @@ def _dent(model: ParametricModel, u: Array, v: Array, ends: Array, weights: Arra
         return None
     used = np.argsort(-v, kind="stable")[: min(3, np.count_nonzero(v))]
     return (
-        f"for u = {show(u)} and a design mostly on {[model._schema.names[t] for t in used]}, a = {middle:.6g} at "
+        f"for u = {show(u)} and a design mostly on {[model._schema.names[t] for t in used]}, a = "
+        f"{middle:.6g} at "
         f"p = {show(weights @ ends)}, below the mean {chord:.6g} over {show(ends)}"
     )
 

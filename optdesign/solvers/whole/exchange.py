@@ -79,7 +79,7 @@ def improve(task: Task, counts: Array) -> Array:
         if not moved and stride == 1 and -lowest <= credit:
             break
         credit = -lowest  # a move can afford to lose what its partner gains
-        # Cheap patterns can be thousands of units from their best: lengthen the moves while they help.
+        # Cheap patterns can be thousands of units out, so lengthen the moves while they help.
         stride = stride * 4 if moved and sweep > 5 else max(1.0, stride / 4)
     return counts
 

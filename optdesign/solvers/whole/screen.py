@@ -101,9 +101,7 @@ class Screen:
         (whole, targets), blind = self.original, []
         for part in np.array_split(first, 1 + len(first) * whole.rows[0].size // 1_000_000):
             own = which[part]
-            total = Information(whole.rows[own], whole.starts, whole.noise).total(
-                1.0 * supports[part, None]
-            )
+            total = whole.at(own).total(1.0 * supports[part, None])
             blind.append(
                 np.isinf(total.variance(None if targets is None else targets[own])).any(axis=1)
             )
@@ -158,15 +156,7 @@ def groups(problem: Problem, candidates: Array, relaxed: Array) -> Iterator[Grou
         if not everything and not candidates[span].all():
             chosen = np.flatnonzero(candidates[span])
             objectives, columns = [o.restricted(chosen) for o in objectives], columns[chosen]
-        shapes = tuple(
-            (
-                o.information.rows.shape,
-                o.information.starts.tobytes(),
-                o.information.noise,
-                np.shape(o.targets),
-            )  # type: ignore[arg-type]
-            for o in objectives
-        )
+        shapes = tuple(objective.shape for objective in objectives)
         alike[worst, shapes].append((block, columns, objectives))
     for (worst, _), members in alike.items():
         blocks, spans, slots = zip(*members)

@@ -23,8 +23,7 @@ class Task:
         self, problem: Problem, relaxed: Array, evidence: Evidence, allowed: Array
     ) -> None:
         self.problem, self.relaxed, self.evidence = problem, relaxed, evidence
-        A, b = problem.rows
-        rows = np.arange(len(b)).repeat(np.diff(A.indptr))
+        (A, b), rows = problem.rows, problem.row_of
         self.first_goal = 1 + len(b)
         self.linear = (1 + rows, A.indices, A.data)
         terms = np.concatenate([goal.terms for goal in problem.goals])
@@ -49,9 +48,8 @@ class Task:
             np.append(aim, weights),
         )
 
-        self.gains = gains(problem.offsets, problem.blocks, evidence)
-        charges = np.bincount(A.indices, A.data * evidence.prices[rows], len(relaxed))
-        self.waste = np.maximum(charges - self.gains, 0)
+        worth = gains(problem.offsets, problem.blocks, evidence)
+        self.waste = np.maximum(problem.charges(evidence.prices) - worth, 0)
         """What a unit of each pattern loses against the fractional optimum."""
         self.candidates = self._candidates(allowed, A.indices[(b[rows] == 0)])
         self.groups = list(screen.groups(problem, self.candidates, relaxed))
@@ -111,7 +109,10 @@ class Task:
         problem, evidence = self.problem, self.evidence
         level = float(evidence.weights @ evidence.levels) ** 2
         if problem.budget is None:
-            spend, worth = problem.cost @ counts, evidence.goal_prices @ problem.ceilings
+            spend, worth = (
+                float(problem.cost @ counts),
+                float(evidence.goal_prices @ problem.ceilings),
+            )
         else:
             spend, worth = problem.budget, problem.totals(values)[0]
         offered = evidence.prices @ np.append(spend, problem.bounds)

@@ -1,16 +1,31 @@
-"""How a fixed design fares over a grid of two parameters."""
+"""The numbers behind the figures that vary the budget or the parameters."""
 
+from contextlib import suppress
 from typing import Any
 
+import attrs
 import numpy as np
 
 from optdesign import validate
 from optdesign.criteria.local import COptimal, Local
 from optdesign.design.result import Design
-from optdesign.errors import InputError, ModelError, NotEstimableError, unknown
+from optdesign.errors import InfeasibleError, InputError, ModelError, NotEstimableError, unknown
 from optdesign.validate import Array
 
 STEPS = 25
+
+
+def margins(design: Design, budgets: list[float]) -> dict[float, float]:
+    """The least margin at each budget that the limits allow, with the other settings kept."""
+    found: dict[float, float] = {}
+    for budget in budgets:
+        if found and not design.limits:  # the margin falls as the root of the budget
+            found[budget] = found[budgets[0]] * (budgets[0] / budget) ** 0.5
+            continue
+        with suppress(InfeasibleError):
+            request = attrs.evolve(design._outcome.request, budget=budget, margins=())
+            found[budget] = design.criterion._solve(request).margin
+    return found
 
 
 def surface(
@@ -42,7 +57,7 @@ def surface(
             else np.average(witness.points, 0, witness.weights)
         )
     base, places = domain.vector("at", at), [domain.names.index(name) for name in spans]
-    grids = [np.linspace(*pair, STEPS) for pair in ends]
+    grids = [np.linspace(low, high, STEPS) for low, high in ends]
     values = np.full((STEPS, STEPS), np.nan)
     counts, request = outcome.counts, outcome.request
     for row, column in np.ndindex(values.shape):
@@ -50,7 +65,7 @@ def surface(
         p[places] = grids[0][column], grids[1][row]
         try:
             local = COptimal(criterion.model, p, target.given)
-            variance = local._objective(outcome.columns[0]).value(counts)
+            variance = local._objective(outcome.layout.columns[0]).value(counts)
             if show == "variance":
                 values[row, column] = variance * request.design_effect
             else:
