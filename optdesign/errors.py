@@ -52,8 +52,12 @@ def listed(names: Iterable[object], most: int = 12, separator: str = ", ") -> st
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest that does."""
     options = list(islice(known, 5000))
-    folded = {str(option).casefold(): option for option in options}
-    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1)
+
+    def fold(text: object) -> str:  # neither letter case nor the order of a pattern's assays counts
+        return "+".join(sorted(str(text).casefold()[:200].replace(" ", "").split("+")))
+
+    folded = {fold(option): option for option in options}
+    close = difflib.get_close_matches(fold(name), folded, n=1)
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     choice = f"Choose from: {listed(options)}." if options else "There are none."
     return InputError(f"Unknown {kind} {name!r}.{hint} {choice}")

@@ -119,12 +119,12 @@ def array(what: str, value: Any, *, infinite: bool = False) -> Array:
         raise InputError(f"{what} must be an array of numbers, not {brief(value)}.")
     flat = result.ravel()
     if flat.size <= 8:  # plain Python is faster on a single point
-        usual = all(abs(x) <= LARGEST for x in flat.tolist())
+        usual = sum(map(abs, flat.tolist())) <= LARGEST
     else:
         usual = flat.min() >= -LARGEST and flat.max() <= LARGEST
     if not usual:
         bad = flat[~((np.abs(flat) <= LARGEST) | (infinite & np.isinf(flat)))]
         if bad.size:
             raise InputError(f"{what} must hold finite numbers below {LARGEST:g}, not {bad[0]}.")
-    result.flags.writeable = False
+    result.setflags(write=False)
     return result

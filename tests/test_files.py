@@ -16,6 +16,7 @@ import optdesign as od
 from cases import BOX, BUDGET, GUESS, THREE, sero
 from optdesign.models.registry import registry
 from optdesign.study import file, tables
+from optdesign.study.cli import main
 
 HEAD = 'budget = 1e7\n[model]\nname = "serosurvey"\n'
 STUDY = HEAD + "[guess]\nactive_only = 0.1\nantibody_only = 0.3\nboth = 0.01\n"
@@ -110,6 +111,7 @@ def test_workbooks(tmp_path, monkeypatch):
         (CLEAN.replace("Sud", '"Sud'), "row 3.*quotation marks"),
         (CLEAN.replace(",both", ",bth"), "no column both. Its header reads"),
         (CLEAN.replace(",both", ",both,Both"), "2 columns for both"),
+        (CLEAN.replace(",both", ",both,design_efect"), "no column design_effect, but has"),
         (CLEAN.split()[0], "no rows"),
         ("", "no header"),
     ],
@@ -198,6 +200,7 @@ def test_tables_are_found_beside_the_study(cli):
         ("budgit = 1\n" + STUDY, "Did you mean 'budget'"),
         (STUDY + "[[limits]]\nat_mots = 1", "Did you mean 'at_most'"),
         (STUDY.replace("both", "bth"), "Did you mean 'both'"),
+        (STUDY + "design_effect = 2", "Move it above the first table"),
         ("format = 2\n" + STUDY, "has format 2"),
         ("margin = 0.1\n" + STUDY, "not both"),
         (HEAD, "exactly one of [guess]"),
@@ -235,6 +238,19 @@ def test_an_edited_plan_is_read_back(cli, solve):
     )
     Path("plan.csv").write_text(text + "=1+1,IgM,10\n=1+1,IgG,-1\n")
     assert "2 problems" in cli("evaluate", "study.toml", "plan.csv", fails=True)
+
+
+def test_an_input_is_never_overwritten(solve):
+    Path("d.csv").write_text(CLEAN, "utf-8")
+    assert "one of the inputs" in solve('strata = "d.csv"\n' + HEAD, "--csv", "./d.csv", fails=True)
+    assert Path("d.csv").read_text("utf-8") == CLEAN
+
+
+def test_a_plan_that_misses_a_margin_gets_a_warning(cli, capsys):
+    Path("s.toml").write_text(cli("example", "limits"))
+    Path("p.csv").write_text("pattern,participants\nRAT+IgG,2000")
+    assert main(["evaluate", "s.toml", "p.csv"]) == 0
+    assert "misses the margin on active: ±" in capsys.readouterr().err
 
 
 def test_a_failed_write_keeps_the_old_file(solve, monkeypatch):

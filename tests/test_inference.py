@@ -311,3 +311,44 @@ def test_progress_is_for_people(local, monkeypatch, terminal):
     monkeypatch.setattr(progress, "PATIENCE", 0)
     od.simulate(local.solve(1e6), GUESS, repeats=10, seed=0)
     assert ("100%" in stream.getvalue()) == terminal == bool(stream.getvalue())
+
+
+def dose_response():
+    return bernoulli(lambda p, x: 1 / (1 + math.exp(p[1] * (p[0] - x))), [(), (0,)], [2, 5, 7])
+
+
+def test_strata_whose_profiles_are_not_concave():
+    data = {
+        "a": {"2": [18, 2], "5": [10, 10], "7": [3, 17]},
+        "b": {"2": [17, 3], "5": [12, 8], "7": [6, 14]},
+    }
+    fit, counts = (
+        od.fit(dose_response(), data, populations={"a": 1, "b": 1}),
+        np.array([list(d.values()) for d in data.values()]),
+    )
+
+    def loss(q):
+        return np.sum(
+            counts
+            * np.logaddexp(
+                0, np.multiply.outer(q[1::2, None] * (q[::2, None] - [2, 5, 7]), [-1, 1])
+            )
+        )
+
+    start = np.concatenate([part.p for part in fit.strata.values()])
+    for target in (lambda p: p[0], lambda p: p[0] + math.log(9) / p[1]):
+        for side, end in zip((1, -1), fit.interval(target)):
+            region = {"type": "ineq", "fun": lambda q: Z**2 / 2 + loss(start) - loss(q)}
+            found = minimize(
+                lambda q, f=target, s=side: s * (f(q[:2]) + f(q[2:])) / 2,
+                start,
+                constraints=region,
+                bounds=[(0, 20), (0.1, 5)] * 2,
+                tol=1e-10,
+            )
+            assert end == approx(side * found.fun, rel=1e-4)
+
+
+def test_an_interval_without_an_end():
+    fit = od.fit(dose_response(), {"2": [6, 4], "5": [5, 5], "7": [4, 6]})
+    assert fit.interval(lambda p: p[0] + math.log(9) / p[1])[1] == np.inf

@@ -7,11 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from optdesign import validate
 from optdesign.criteria.layout import Layout
 from optdesign.design.findings import MarginReport
 from optdesign.design.request import Margin, Request, quantile
 from optdesign.errors import InputError, listed
 from optdesign.models import targets
+from optdesign.models.mixture import is_mixture
 from optdesign.models.targets import Function, Target
 from optdesign.solvers.objective import Objective
 from optdesign.solvers.problem import Goal
@@ -67,6 +69,9 @@ class Goals:
             named = margin.target if isinstance(margin.target, str) else None
             if margin.target is not None and named != target.name:
                 target = targets.resolve(criterion.model, margin.target)
+            share = isinstance(target, Target) and set(target.u.tolist()) <= {0, 1}
+            if share and margin.width > 1 and is_mixture(criterion.model):
+                validate.proportion(f"A margin on the share {target.name}", margin.width)
             plain = target
             if margin.relative:
                 target, level = criterion._relative(target, alone=len(blocks) == 1)

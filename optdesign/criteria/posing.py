@@ -89,10 +89,12 @@ class Posed:
             )
         whose = "the patterns" if layout.columns[block] is None else "the allowed patterns"
         names = layout.names(block)
+        if given is not None and not given[layout.span(block)].any():
+            return NotEstimableError(f"There are no counts for stratum {stratum!r}; it needs some.")
         if given is not None:
             whose = "the patterns with counts"
             names = (layout.name(block, int(t)) for t in np.flatnonzero(given[layout.span(block)]))
         return NotEstimableError(
-            f"Cannot estimate {what}: {whose} ({listed(names) or 'none'}) {blind}, which moves it. "
+            f"Cannot estimate {what}: {whose} ({listed(names)}) {blind}, which moves it. "
             "Bring in a pattern that responds to that change, or choose another target."
         )

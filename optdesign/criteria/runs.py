@@ -8,9 +8,10 @@ import numpy as np
 from optdesign.criteria.layout import Layout
 from optdesign.criteria.outcome import Outcome
 from optdesign.criteria.posing import Posed
+from optdesign.design.findings import MarginReport
 from optdesign.design.request import Request
 from optdesign.design.result import Design
-from optdesign.errors import InfeasibleError, NotEstimableError
+from optdesign.errors import InfeasibleError, NotEstimableError, listed
 from optdesign.solvers import solve as solvers
 from optdesign.solvers import subsets
 from optdesign.solvers.objective import unseen
@@ -47,7 +48,11 @@ def evaluate(criterion: "Criterion", request: Request, given: Any) -> Design:
     posed = Posed(criterion, attrs.evolve(request, budget=cost), layout)
     problem = posed.problem
     if (broken := np.flatnonzero(problem.breaks(counts))).size:
-        raise InfeasibleError(f"These counts break: {posed.limits.words(broken)}.")
+        used = np.abs(problem.use(counts))
+        lines = (
+            f"{posed.limits.words([row])} (they have {used[row]:,.10g})" for row in broken.tolist()
+        )
+        raise InfeasibleError(f"These counts break: {listed(lines, separator='; ')}.")
     with posed.explained(counts):
         for block in np.flatnonzero(np.isinf(problem.values(counts))).tolist():
             objective, own = problem.objectives[block], counts[layout.span(block)]
@@ -57,3 +62,11 @@ def evaluate(criterion: "Criterion", request: Request, given: Any) -> Design:
     with posed.explained():
         optimum = solvers.solve(problem)
         return Outcome.of(posed, "given", counts, problem.values(counts), optimum).design()
+
+
+def margins_of(design: Design, margin: Any) -> tuple[MarginReport, ...]:
+    """How a design stands to margins that it was not solved for."""
+    own = design._outcome.request
+    margins = Request.of(None, margin, own.confidence, 1, 1, None, (), None).margins
+    posed = Posed(design.criterion, attrs.evolve(own, budget=None, margins=margins))
+    return posed.goals.achieved(posed.problem.values(design._outcome.counts))

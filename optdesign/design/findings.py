@@ -141,3 +141,8 @@ class MarginReport:
     relative: bool
     wanted: float
     achieved: float
+
+    def __str__(self) -> str:
+        show, kind = ("±{:.2%}", "relative") if self.relative else ("±{:.4g}", "absolute")
+        what = self.target + f" in {self.stratum}" * bool(self.stratum)
+        return f"{what}: {show.format(self.achieved)}, asked {show.format(self.wanted)} ({kind})"

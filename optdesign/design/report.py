@@ -63,14 +63,7 @@ def _facts(design: "Design") -> Iterator[tuple[str, str]]:
         yield "design effect", f"{request.design_effect:g} (included)"
     if request.response_rate != 1:
         yield "response rate", f"{100 * request.response_rate:.4g}%"
-    goals = []
-    for goal in sorted(design.margins, key=lambda goal: -round(goal.achieved / goal.wanted, 6)):
-        show = "±{:.2%}".format if goal.relative else "±{:.4g}".format
-        where = f" in {goal.stratum}" if goal.stratum else ""
-        kind = "relative" if goal.relative else "absolute"
-        goals.append(
-            f"{goal.target}{where}: {show(goal.achieved)}, asked {show(goal.wanted)} ({kind})"
-        )
+    goals = [str(g) for g in sorted(design.margins, key=lambda g: -round(g.achieved / g.wanted, 6))]
     yield from _some("margins", goals, "no closer to what was asked")
 
     proved = outcome.proved

@@ -73,7 +73,8 @@ class Margin:
 
     def __attrs_post_init__(self) -> None:
         validate.positive("margin", self.width)
-        validate.flag("relative", self.relative)
+        if validate.flag("relative", self.relative):
+            validate.proportion("A relative margin", self.width)
         if validate.flag("per_stratum", self.per_stratum) and self.stratum is not None:
             raise InputError("A margin is for one stratum or per_stratum, not both.")
         if self.stratum is not None:

@@ -1,6 +1,5 @@
 """Survey results in each form that `fit` takes, as data by stratum and pattern."""
 
-import difflib
 import os
 import re
 from collections import Counter
@@ -125,14 +124,7 @@ def _cells(column: Any) -> list[Any]:
 def _participants(
     table: Table, models: Models, assays: list[str], found: dict[Any, Results]
 ) -> None:
-    others = [name for i, name in enumerate(table.header) if i not in table.places.values()]
-    for assay in set(assays) - table.places.keys():  # a misspelt column would be dropped silently
-        for other in others:
-            words = [reader.key(other), *map(reader.key, re.split(r"[\W_]+", other))]
-            if difflib.get_close_matches(reader.key(assay), words, cutoff=0.86):
-                raise InputError(
-                    f"{table.name} has no column {assay}, but has {other!r}. Rename that column."
-                )
+    table.suspect(assays)
     columns = [name for name in ("stratum", *assays) if name in table.places]
     pick = itemgetter(*(table.places[name] for name in columns * 2))
     tally = Counter(pick(row) for _, row in table.rows())

@@ -1,6 +1,7 @@
 """Maximum likelihood estimates from a survey's results."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,8 +15,8 @@ from optdesign.display import Sheet, number
 from optdesign.errors import ConvergenceError, InputError, ModelError, NotEstimableError, listed
 from optdesign.inference import data as reading
 from optdesign.inference import estimates, maximum
-from optdesign.inference.estimates import Term
 from optdesign.inference.likelihood import Likelihood
+from optdesign.inference.profile import Term
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike, checked
 from optdesign.models.regions import Ellipsoid
@@ -202,6 +203,14 @@ class Fit:
                         "{:.4g} to {:.4g}".format(*row["interval"]),
                     ]
                 )
+        used: Counter[str] = Counter()
+        for piece in self._pieces:
+            used.update(
+                {t.name: n for t, n in zip(piece.likelihood.patterns, piece.likelihood.units)}
+            )
+        facts.insert(
+            0, ("patterns", listed((f"{name} ({number(n)})" for name, n in used.items()), 8))
+        )
         if self.on_boundary:
             where = listed(name for name, own in self.strata.items() if own.on_boundary)
             facts.append(

@@ -16,8 +16,8 @@ from optdesign.design.result import Design
 from optdesign.display import Sheet
 from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown
 from optdesign.inference import estimates, likelihood, maximum, progress
-from optdesign.inference.estimates import Term
 from optdesign.inference.fit import NO_MAXIMUM
+from optdesign.inference.profile import Term
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.domain import Point

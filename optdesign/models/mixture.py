@@ -151,8 +151,8 @@ class MixtureModel(DiscreteModel):
         if is_mixture(self):  # the common case, without the general path's overhead
             slopes, base, starts = self._select(columns)
             table = points @ slopes.T + base
-            if table.min() > 1e-14:
-                return Information(slopes * table[..., None] ** -0.5, starts)
+            if table.flat[table.argmin()] > 1e-14:
+                return Information(slopes / np.sqrt(table)[..., None], starts)
         return super()._information(points, columns)
 
 

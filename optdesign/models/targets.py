@@ -1,6 +1,7 @@
 """The quantity that a survey estimates."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -98,10 +99,19 @@ def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Functi
         return Function(
             name or ("f(p)" if own == "<lambda>" else own), name or given, given, domain
         )
+    if name and type(given) is tuple and all(type(x) in (int, float) for x in given):
+        return _named(domain, name, given)
+    return _linear(domain, name, given)
+
+
+def _linear(domain: Domain, name: str | None, given: Any) -> Target:
     u = domain.vector("the target", given, default=0)
     if max(map(abs, u.tolist())) < validate.SMALLEST:
         raise InputError("The target is zero: give some parameter a coefficient.")
     return Target(name or combination(domain.names, u), name or u, u)
+
+
+_named = lru_cache(maxsize=64)(_linear)  # ten thousand strata often share one target
 
 
 def moving(target: Target | Function, points: Array) -> Array:

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import io
+import itertools
 import json
 import os
 import sys
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from optdesign import validate
+from optdesign.criteria import runs
 from optdesign.criteria.base import Criterion
 from optdesign.criteria.local import Local
 from optdesign.design.result import Design
@@ -46,10 +48,10 @@ def _solve(args: Arguments) -> None:
         if args.csv or (not args.json and settings.keys() & {"budget", "margin"}):
             raise
         plan, text = design, f"No whole-number plan. {error}\n\n\n{design}"
-    _deliver(args, design, plan, text)
+    _deliver(args, study, design, plan, text)
 
 
-def _deliver(args: Arguments, design: Design, plan: Design, text: str) -> None:
+def _deliver(args: Arguments, study: file.Study, design: Design, plan: Design, text: str) -> None:
     outputs = {}
     if args.plot:
         plots = optional("optdesign.plots", "plot", "--plot")
@@ -68,6 +70,9 @@ def _deliver(args: Arguments, design: Design, plan: Design, text: str) -> None:
                 f"--output must end in one of {', '.join(forms)}; use --csv for the plan."
             )
         outputs[args.output] = forms[args.output.suffix.lower()]().encode()
+    for path, source in itertools.product(outputs, study.inputs):
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"{path} is one of the inputs; save under another name.")
     for path, content in outputs.items():
         files.write(path, content)
     print(_json(design.to_dict()) if args.json else text)
@@ -88,7 +93,12 @@ def _evaluate(args: Arguments) -> None:
         warnings.warn(
             f"The plan costs {design.cost:,.10g}, over the budget of {budget:,.10g}.", stacklevel=1
         )
-    _deliver(args, design, design, str(design))
+    if (margins := study.settings().get("margin")) is not None:
+        for report in runs.margins_of(design, margins):
+            if report.achieved > report.wanted * (1 + 1e-9):
+                warnings.warn(f"The plan misses the margin on {report}.", stacklevel=1)
+    study.inputs.append(args.plan)
+    _deliver(args, study, design, design, str(design))
 
 
 def _fit(args: Arguments) -> None:
@@ -106,6 +116,8 @@ def _fit(args: Arguments) -> None:
         )
         for e in ([{"name": None, "population": 1}] if entries is None else entries)
     }
+    if any(entry.get("design_effect", 1) != 1 for entry in [study.data, *(entries or ())]):
+        warnings.warn("Standard errors and intervals leave out the design effect.", stacklevel=1)
     result, options = (
         fit_strata(strata, args.results),
         (study.data.get("confidence", 0.95), args.interval, None),

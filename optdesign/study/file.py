@@ -59,7 +59,16 @@ def read(path: Path, strata: Path | None = None) -> "Study":
         )
     data = data.get("inputs", data) if "version" in data else data
     keys = ("format", "strata", "limits", "margins", *_SETTINGS, *_CRITERION)
-    return Study(_only(data, keys, str(path)), path.parent, strata)
+    study = Study(
+        _only(data, keys, str(path)), path.parent, strata, [path, *filter(None, [strata])]
+    )
+    for table in ("guess", "region"):
+        for key in set(keys) & set(data[table]) if isinstance(data.get(table), dict) else ():
+            if key not in study.model()._schema.domain.names:
+                raise InputError(
+                    f"In {path}, `{key}` has landed in [{table}]. Move it above the first table."
+                )
+    return study
 
 
 @attrs.frozen
@@ -67,6 +76,8 @@ class Study:
     data: dict[str, Any]
     folder: Path
     table: Path | None
+    inputs: list[Path]
+    """Every file read so far."""
     _models: dict[str, ParametricModel] = attrs.field(factory=dict, init=False)
 
     def settings(self) -> dict[str, Any]:
@@ -120,7 +131,8 @@ class Study:
         return entries
 
     def _path(self, name: Any) -> Path:
-        return self.folder / validate.label("A table's path", name).replace("\\", "/")
+        self.inputs.append(self.folder / validate.label("A table's path", name).replace("\\", "/"))
+        return self.inputs[-1]
 
     def criterion(self) -> Criterion:
         if (entries := self.strata()) is None:

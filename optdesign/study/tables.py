@@ -28,6 +28,7 @@ def strata(path: Path, domain: Domain, shared: bool) -> list[dict[str, Any]]:
             *names * (guessed or not (boxed or shared)),
         ]
     )
+    table.suspect([*_OPTIONAL, *names])
     rows = table.records(numeric, [*_OPTIONAL, *(names + lows + highs) * (boxed and guessed)])
     entries, seen = [], dict[str, int]()
     total = sum(row["population"] for _, row in rows)
@@ -80,6 +81,7 @@ def scenarios(path: Path, domain: Domain) -> Scenarios:
     columns = [*domain.names, "weight"]
     table = reader.read(path, columns)
     table.require(domain.names)
+    table.suspect(["weight"])
     points, weights = [], []
     for number, row in table.records(columns):
         try:
@@ -98,12 +100,12 @@ def scenarios(path: Path, domain: Domain) -> Scenarios:
 def plan(path: Path, criterion: Criterion) -> dict[str, Any]:
     """Counts, as `evaluate` takes them."""
     schemas = {part.name: part.criterion.model._schema for part in criterion._parts()}
-    table = reader.read(path, ["stratum", "pattern", "participants", "count"])
-    amount = (
-        "count"
-        if "count" in table.places and "participants" not in table.places
-        else "participants"
-    )
+    units = [str(part.criterion.model.unit) for part in criterion._parts()]
+    amounts = list(dict.fromkeys(["participants", "count", *units]))
+    table = reader.read(path, ["stratum", "pattern", *amounts])
+    amount = next((column for column in amounts if column in table.places), amounts[0])
+    if "stratum" in table.places and None in schemas:
+        raise InputError(f"{path} has a column stratum, but the study has no strata; add --strata.")
     columns = ["stratum"] * (None not in schemas) + ["pattern", amount]
     table.require(columns)
     table.places = {column: table.places[column] for column in columns}

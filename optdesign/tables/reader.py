@@ -1,7 +1,9 @@
 """Finding a table's header and rows in a CSV, TSV or xlsx file."""
 
 import csv
+import difflib
 import io
+import itertools
 import re
 import unicodedata
 import warnings
@@ -9,7 +11,6 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +97,22 @@ class Table:
                 f"{listed(self.header, 30)}."
             )
 
+    def suspect(self, optional: Iterable[str]) -> None:
+        """Refuse a column that looks like a misspelling of an absent one: it would be lost."""
+        others = [name for i, name in enumerate(self.header) if i not in self.places.values()]
+        for column, other in itertools.product(optional, others):
+            wanted, seen = key(column), key(other)
+            alike = (
+                difflib.SequenceMatcher(None, wanted, seen[:100]).ratio() > 0.86
+                or (len(seen) > 2 and wanted.endswith(seen) and 2 * len(seen) > len(wanted))
+                or seen in (wanted + "result", wanted + "results", wanted + "test")
+                or (wanted, seen) == ("designeffect", "deff")
+            )
+            if alike and column not in self.places:
+                raise InputError(
+                    f"{self.name} has no column {column}, but has {other!r}. Rename that column."
+                )
+
     def records(
         self, numeric: Iterable[str], optional: Iterable[str] = ()
     ) -> list[tuple[int, dict[str, Any]]]:
@@ -177,7 +194,7 @@ def read(path: Path, wanted: Sequence[str]) -> Table:
     for label, source in sources.items():
         top: list[Sequence[Any]] = []
         with suppress(InputError):  # quotes make no sense with the wrong separator
-            top.extend(islice(source(), 50))
+            top.extend(itertools.islice(source(), 50))
         scores = [(len(match(row[:2000], wanted)), -n) for n, row in enumerate(top)]
         score, n = max(scores, default=(0, 0))
         best.append((score, label, -n, top[-n] if top else []))
@@ -193,7 +210,7 @@ def read(path: Path, wanted: Sequence[str]) -> Table:
         str(path),
         names,
         match(names, wanted, str(path)),
-        lambda: islice(enumerate(source(), 1), skip + 1, None),
+        lambda: itertools.islice(enumerate(source(), 1), skip + 1, None),
         "." if label == "," else None,
     )
 

@@ -121,7 +121,7 @@ def recomputed_bound(case, design, budget, ceilings):
     )
     if ceilings is None:
         return level**2 / (certificate.cost_price * budget + y @ case.b)
-    needed = level**2 / (np.array(certificate.margin_prices) @ ceilings) if level else 0
+    needed = level**2 / (np.array(certificate.margin_prices) @ ceilings * 4) if level else 0
     return (needed - y @ case.b) / certificate.cost_price
 
 
@@ -146,9 +146,10 @@ def judge(seed):
 
     if case.kind == "goals":
         ceilings = each(case.example) * 1.01 if estimable else np.ones(2)
+        # Doubled, as a margin above 1 on a plain share is taken for a percentage.
         request = {
             "margin": [
-                od.Margin(Z * c**0.5, target=u * term.truth.units)
+                od.Margin(2 * Z * c**0.5, target=2 * u * term.truth.units)
                 for c, u in zip(ceilings, term.U.T)
             ]
         }
