@@ -324,3 +324,23 @@ def test_designs_can_be_pickled_and_are_frozen(model, local):
         assert str(copy.round()) == str(design.round())
         with pytest.raises(AttributeError):
             design.cost = 0
+
+
+def test_a_region_that_holds_a_useless_test():
+    with pytest.raises(od.NotEstimableError, match="direction prevalence"):
+        od.Minimax(od.load_model("validation"), od.Box([0.1, 0.4, 0.4], [0.3, 0.9, 0.93])).solve()
+
+
+def test_a_box_that_spans_decades():
+    nights = np.array([1, 100, 1e4, 1e6])
+    model = bernoulli(lambda p, n: -math.expm1(-p[0] * n), [(0,)], nights.tolist())
+    design = od.Minimax(model, od.Box([1e-6], [1]), lambda p: math.log(p[0])).solve()
+    x = np.geomspace(1e-6, 1, 100_000)[:, None] * nights
+    information = x**2 * np.exp(-x) / -np.expm1(-x) @ [design.counts[str(n)] for n in nights]
+    assert design.variance == approx(1 / information.min(), rel=1e-6)
+
+
+def test_a2_is_not_failed_by_a_small_eigenvalue_on_the_edge():
+    assert od.check_a2(
+        bernoulli(lambda p, _: 0.1 + 0.5 * p[0] ** 3, [(0, 1)]), od.Box([1e-4], [1])
+    ).holds

@@ -113,6 +113,7 @@ def test_workbooks(tmp_path, monkeypatch):
         (CLEAN.replace(",both", ",both,Both"), "2 columns for both"),
         (CLEAN.replace(",both", ",both,design_efect"), "no column design_effect, but has"),
         (CLEAN.split()[0], "no rows"),
+        (CLEAN.replace("Málaga", "Москва").encode("cp1251"), "Save it as UTF-8"),
         ("", "no header"),
     ],
 )

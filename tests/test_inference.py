@@ -352,3 +352,22 @@ def test_strata_whose_profiles_are_not_concave():
 def test_an_interval_without_an_end():
     fit = od.fit(dose_response(), {"2": [6, 4], "5": [5, 5], "7": [4, 6]})
     assert fit.interval(lambda p: p[0] + math.log(9) / p[1])[1] == np.inf
+
+
+def test_a_ridge_that_runs_to_infinity_still_has_a_maximum():
+    model = od.load_model("catalytic", waning=True)
+    for positive in (5, 50, 95):
+        fit = od.fit(model, {"age 20": [100 - positive, positive]})
+        assert fit.estimate("immune_at_20") == approx(positive / 100)
+        assert fit.interval("immune_at_20") == approx(binomial_interval(positive, 100), rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [10, 50])
+def test_every_pool_positive(size):
+    fit = od.fit(
+        od.load_model("pooled", sensitivity=1, specificity=1), {f"pool of {size}": [0, 10]}
+    )
+    assert (fit.estimate(), fit.standard_error(), fit.on_boundary) == (1, np.inf, True)
+    assert fit.interval() == approx(
+        (1 - (1 - binomial_interval(10, 10)[0]) ** (1 / size), 1), rel=1e-5
+    )

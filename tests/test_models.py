@@ -193,3 +193,18 @@ def test_catalytic_solves_its_differential_equation():
         atol=1e-12,
     )
     assert model.targets["immune_at_35"]([0.1, 0.02, 0.03]) == approx(path.y[0, -1], rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1000])
+def test_a_limit_at_probability_zero_in_any_unit(unit):
+    model = bernoulli(lambda p, _: 1 - math.exp(-((p[0] / unit) ** 2)), [(0,)])
+    assert model.information([0]).item() * unit**2 == approx(4, rel=1e-6)
+
+
+def test_round_numbers_do_not_fool_the_derivatives():
+    seasonal = bernoulli(lambda p, _: 0.5 + 0.4 * math.sin(2 * math.pi * p[0]), [()])
+    assert seasonal.jacobian([2020.1], "None")[1] == approx(
+        [0.8 * math.pi * math.cos(0.2 * math.pi)], rel=1e-7
+    )
+    kinked = bernoulli(lambda p, _: np.clip(p[0] / 500, 0.01, 0.9), [(0, 1000)])
+    assert kinked.jacobian([449.9], "None")[1] == approx([1 / 500], rel=1e-7)

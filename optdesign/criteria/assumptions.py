@@ -127,13 +127,8 @@ def _lowest(
         return -np.maximum(_least(information_in(model, space, points, column)[0])[:, 0], 0)
 
     values, points = search.maxima(negated, space)
-    # A search never lands exactly on an isolated zero; it shows as a pit among its neighbours.
-    frame = space.frame
-    steps = 0.01 * np.vstack([np.eye(frame.basis.shape[1]), -np.eye(frame.basis.shape[1])])
-    around = -negated(frame.points(frame.inside(frame.locate(points[:1]) + steps))).min()
-    return (float(-values[0]) if -values[0] > 1e-6 * around else 0.0), model._schema.domain.clip(
-        points[0]
-    )
+    zero = search.is_spike(lambda at: -1 / np.minimum(negated(at), -1e-300), space, points[0])
+    return 0.0 if zero else float(-values[0]), model._schema.domain.clip(points[0])
 
 
 def weakest(reports: Iterable[tuple[str | None, AssumptionReport]]) -> dict[str, AssumptionReport]:

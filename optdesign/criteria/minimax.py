@@ -121,7 +121,10 @@ class Minimax(Single):
                 keys[new[i]]: best.value
                 for i, best in zip(moving, optima(locals_, [costs] * len(moving)))
             }
-        at = self._variances(target, columns, points, subset)
+        if len(new) < len(points):
+            at = self._variances(target, columns, points, subset)
+        elif subset is not None:
+            at = at.restricted(subset)
         at.targets = np.asarray(at.targets) / np.sqrt([known[key] for key in keys])[:, None, None]
         return at
 

@@ -34,9 +34,6 @@ def whole_counts(
         raise InputError(f"A count of {relaxed.max():.3g} is past the limit of {MAX_COUNT:g}.")
     _resume(outcome, posed)
     allowed = np.ones(len(relaxed), bool)
-    if outcome.request.max_patterns is not None:
-        ids = posed.layout.pattern_ids()
-        allowed = np.isin(ids, ids[relaxed > 0])
     if outcome.kind == "given":  # keep the user's mix: each count goes up or down
         allowed, eye = relaxed > 0, sparse.identity(len(relaxed), format="csr")
         problem = problem.with_rows(eye[allowed], np.ceil(relaxed[allowed]))
@@ -45,6 +42,10 @@ def whole_counts(
         evidence = attrs.evolve(evidence, prices=np.pad(evidence.prices, (0, added)))
     try:
         with posed.explained():
+            if not random and (most := outcome.request.max_patterns):
+                return plan.on_few(
+                    problem, relaxed, outcome.optimum, posed.layout.pattern_ids(), most
+                )
             if not random:
                 return plan.best(problem, relaxed, evidence, allowed)
             rng = np.random.default_rng(None if seed is None else validate.whole("seed", seed, 0))

@@ -24,8 +24,8 @@ from optdesign.tables.reader import Table
 Models = Mapping[Any, ParametricModel]  # by stratum; the one key None without strata
 
 _RESULTS: dict[str, int | None] = {
-    **dict.fromkeys(["1", "1.0", "pos", "positive", "+"], 1),
-    **dict.fromkeys(["0", "0.0", "neg", "negative", "-", "\u2212"], 0),
+    **dict.fromkeys(["1", "pos", "positive", "+"], 1),
+    **dict.fromkeys(["0", "neg", "negative", "-", "\u2212"], 0),
     **dict.fromkeys(["", "na", "n/a", "invalid", "inconclusive"]),
 }
 _LONG = ("pattern", "outcome", "count", "y")
@@ -127,10 +127,17 @@ def _participants(
     table.suspect(assays)
     columns = [name for name in ("stratum", *assays) if name in table.places]
     pick = itemgetter(*(table.places[name] for name in columns * 2))
-    tally = Counter(pick(row) for _, row in table.rows())
+    # Where rows have other cells, such as an id, one with nothing at all is no participant.
+    spare = isinstance(table.name, Path) and sum(map(bool, table.header)) > len(columns)
+    tally = Counter(pick(row) for _, row in table.rows() if not spare or any(row) or 0 in row)
     stratum_of, faults = reader.finder(name for name in models if name), {}
     for cells, count in tally.items():
         row = {name: reader.text(cell) for name, cell in zip(columns, cells)}
+        row |= {
+            a: row[a][0]
+            for a in assays
+            if re.fullmatch(r"[01]([.,]0+)?([eE][+-]?0+)?", row.get(a, ""))
+        }
         named: Any = row.pop("stratum", None)
         name: Any = None
         if named is not None and not any(row.values()) and not named:

@@ -115,7 +115,7 @@ class Fit:
         return float(estimates.values(terms)[0])
 
     def standard_error(self, target: TargetLike | None = None) -> float:
-        """From the Fisher information at the estimate, by the delta method."""
+        """From the Fisher information at the estimate; infinite where that vanishes."""
         return math.sqrt(estimates.variances(self._terms(target))[0])
 
     def interval(

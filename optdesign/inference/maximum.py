@@ -121,16 +121,54 @@ def estimate(
     points, found = climb(likelihood, domain, which.repeat(tries), starts)
     values = likelihood.values(which.repeat(tries), points) + 1e-9 * found
     best = values.reshape(-1, tries).argmax(axis=1) + tries * np.arange(len(which))
-    return domain.snap(points[best]), found[best] & ~_levels_off(likelihood, which, points[best])
+    points, found = _onto_bounds(likelihood, which, points[best]), found[best]
+    # A plateau may be the far end of a ridge, with the same height at finite points.
+    lost = np.flatnonzero(_levels_off(likelihood, which, points))
+    for back in (0.9, 0.999, 1 - 1e-6):
+        if lost.size:
+            nearer = domain.clip(points[lost] - back * _outward(domain, points[lost]))
+            again, reached = climb(likelihood, domain, which[lost], nearer)
+            reached &= (
+                likelihood.values(which[lost], again)
+                >= likelihood.values(which[lost], points[lost]) - 1e-7
+            )
+            reached[reached] = (
+                ~_levels_off(likelihood, which[lost[reached]], again[reached])
+                if reached.any()
+                else False
+            )
+            points[lost[reached]], found[lost[reached]], lost = again[reached], True, lost[~reached]
+    found[lost] = False
+    return domain.snap(points), found
+
+
+def _onto_bounds(likelihood: Likelihood, which: Array, points: Array) -> Array:
+    """A likelihood that flattens toward a bound stops the climb short of it; finish the way."""
+    domain, tops = likelihood.domain, likelihood.values(which, points)
+    for j in np.flatnonzero(np.isfinite(domain.high - domain.low)):
+        ends = [
+            domain.clip(np.where(np.arange(len(domain.low)) == j, end, points))
+            for end in (domain.low, domain.high)
+        ]
+        low, high = (likelihood.values(which, end) >= tops - 1e-11 for end in ends)
+        points = np.where(
+            (low & ~high)[:, None], ends[0], np.where((high & ~low)[:, None], ends[1], points)
+        )
+    return points
+
+
+def _outward(domain: Domain, points: Array) -> Array:
+    """How far each parameter without two bounds is from its one bound, or from zero."""
+    low, high = np.isfinite(domain.low), np.isfinite(domain.high)
+    return (points - np.where(low, domain.low, np.where(high, domain.high, 0))) * ~(low & high)
 
 
 def _levels_off(likelihood: Likelihood, which: Array, points: Array) -> Array:
     """Where the likelihood rose to a plateau on the way to infinity, and so has no maximum."""
     domain, k = likelihood.domain, points.shape[1]
-    low, high = np.isfinite(domain.low), np.isfinite(domain.high)
-    outward = (points - np.where(low, domain.low, np.where(high, domain.high, 0))) * ~(low & high)
+    outward = _outward(domain, points)
     tops, result = likelihood.values(which, points), np.zeros(len(points), bool)
-    for mask in [*np.eye(k)[~(low & high)], np.ones(k)]:
+    for mask in [*np.eye(k)[outward.any(axis=0)], np.ones(k)]:
         ray = outward * mask
         rows = np.flatnonzero((domain.room(points, ray) == np.inf) & ray.any(axis=1))
         if rows.size:

@@ -15,6 +15,7 @@ from optdesign.validate import Array
 
 _EPS = float(np.finfo(float).eps)
 _FIRST = 2.0**-6  # of a parameter's size
+_ODD = 791_543 / 2**20  # few bits, so steps are exact; not round, so they miss periods and kinks
 _TAINT = np.sqrt(np.arange(2, 9))[:, None, None]  # stand-ins for failures, which never cancel
 
 
@@ -37,8 +38,8 @@ def jacobian(
         size = np.abs(base).max(axis=1)
         step, first = _first_step(change, domain.room(origins, flat), np.abs(base))
         reach = (np.abs(origins) / np.where(flat == 0, np.inf, np.abs(flat))).max(axis=1)
-        slopes, errors = _extrapolate(change, step, first, np.abs(base), reach)
-        largest = np.abs(slopes).reshape(count, -1).max(axis=1).repeat(k)
+        slopes, errors, steepest = _extrapolate(change, step, first, np.abs(base), reach)
+        largest = steepest.reshape(count, k).max(axis=1).repeat(k)
         settled = (
             errors <= np.maximum(1e-6 * largest, 1e-10 * size / np.minimum(step, _FIRST))[:, None]
         )
@@ -54,7 +55,7 @@ def jacobian(
 def _directions(points: Array, domain: Domain) -> Array:
     """For each point, k independent directions into the domain: the axes, where they fit."""
     size = np.maximum(np.abs(points), np.minimum(domain.widths, 1))
-    axes = 2 ** np.floor(np.log2(size))[:, :, None] * np.eye(points.shape[1])
+    axes = _ODD * 2 ** np.floor(np.log2(size))[:, :, None] * np.eye(points.shape[1])
     up, down = (domain.room(points[:, None], sign * axes) for sign in (1, -1))
     directions = np.where(((up >= down) | (up > 1))[..., None], axes, -axes)
     cornered = np.maximum(up, down) < 1e-4
@@ -100,8 +101,9 @@ _WEIGHTS = {depth: _weights(depth) for depth in (5, 7)}
 
 def _extrapolate(
     change: Callable[[Array, Array], Array], step: Array, first: Array, base: Array, reach: Array
-) -> tuple[Array, Array]:
-    """Each entry's best estimate, and the error of that."""
+) -> tuple[Array, Array, Array]:
+    """Each entry's best estimate and its error; and for each row, the steepest chord seen."""
+    steepest = np.zeros(len(step))
     best, error = np.zeros_like(first), np.full_like(first, np.inf)
     done, stale = np.zeros(first.shape, bool), np.zeros(first.shape, int)
     rows, h, quotients = np.arange(len(step)), step, (first / step[:, None])[None]
@@ -110,6 +112,7 @@ def _extrapolate(
         fresh = change(np.tile(rows, more), steps.ravel()).reshape(more, len(rows), -1)
         quotients, h = np.concatenate([quotients, fresh / steps[..., None]])[-7:], steps[-1]
         finite = np.where(np.abs(quotients) < 1e250, quotients, 1e280 * _TAINT[: len(quotients)])
+        steepest[rows] = np.fmax(steepest[rows], np.fmax.reduce(np.abs(quotients), axis=(0, 2)))
         estimates, spread = _WEIGHTS[len(finite)] @ finite.reshape(len(finite), -1)
         pick = np.abs(spread).argmin(axis=0), np.arange(spread.shape[1])
         new, new_error = (a[pick].reshape(len(rows), -1) for a in (estimates, np.abs(spread)))
@@ -130,4 +133,4 @@ def _extrapolate(
         if not going.any():
             break
         rows, h, quotients = rows[going], h[going], quotients[:, going]
-    return best, error
+    return best, error, steepest

@@ -146,37 +146,44 @@ class DiscreteModel(ParametricModel):
     def _factors(self, points: Array, schema: Schema, columns: Array | None) -> Information:
         table, starts = self._table(points, schema, columns)
         rows = _scores(self._slopes(points, schema, columns, table, starts), table)
-        if not table.all():
-            for i in np.flatnonzero(~table.all(axis=1)):
-                rows[i, table[i] == 0] = self._limit(points[i], schema, columns, table[i] == 0)
+        for i, t in zip(*np.nonzero(np.minimum.reduceat(table, starts[:-1], axis=1) == 0)):
+            own, column = slice(starts[t], starts[t + 1]), t if columns is None else columns[t]
+            zero = table[i, own] == 0
+            rows[i, own][zero] = self._limit(points[i], schema, int(column), zero)
         return Information(rows, starts, self._noise)
 
-    def _limit(self, p: Array, schema: Schema, columns: Array | None, zero: Array) -> Array:
-        """The limit of ∇P / √P for outcomes of probability zero, approached from inside."""
-        domain = schema.domain
+    def _limit(self, p: Array, schema: Schema, t: int, zero: Array) -> Array:
+        """The limit of ∇P / √P, from inside, for a pattern's outcomes of probability zero."""
+        domain, pattern, column = schema.domain, schema.patterns[t], np.array([t])
         inward = domain.centre - p
-        inward = np.where(np.isinf(domain.low) & np.isinf(domain.high), np.abs(p) + 1, inward)
-        if len(domain.b):
-            inward = domain.centre - p
-        points = p + np.array([[4e-5], [2e-5], [1e-5]]) * (
-            inward if inward.any() else domain.widths
-        )
-        table, starts = self._table(points, schema, columns)
-        rows = _scores(self._slopes(points, schema, columns, table, starts), table)[:, zero]
-        far, _, near = np.abs(rows * domain.widths).max(axis=2)
-        # Below 1e-12 a zero is underflow or rounding in a tail, and carries no information.
-        real = table[2, zero] * np.maximum(near, 1) ** 2 > 1e-12
-        for outcome in np.flatnonzero(zero)[real & (near > 1.1 * far)]:
-            t = int(np.searchsorted(starts, outcome, side="right")) - 1
-            pattern = _chosen(schema, columns)[t]
-            raise InfiniteInformationError(
-                f"Outcome {self._labels(pattern)[outcome - starts[t]]!r} of pattern "
-                f"{pattern.name!r} has probability zero at {domain.describe(p)} but not nearby, "
-                "so the Fisher information is infinite. Move the point slightly inside the "
-                "domain, or give the test a sensitivity and specificity below 1."
+        if not len(domain.b):  # a parameter at its centre, or without bounds, must move too
+            inward = np.where(np.isinf(domain.low) & np.isinf(domain.high), np.abs(p) + 1, inward)
+            inward = np.where(inward == 0, domain.widths / 4, inward)
+        # Go in just far enough for the probability to stand clear of rounding error.
+        steps = 8.0 ** np.arange(-17, 10)
+        steps = steps[steps < domain.room(p, inward)]
+        table = self._probe([pattern], np.array([0, len(zero)]), p + steps[:, None] * inward)
+        highest = np.nan_to_num(table[:, zero].max(axis=1))
+        first = int((highest >= min(1e-6, highest.max())).argmax())
+        if not 1e-13 < highest[first] < 1e-3:  # impossible throughout, or underflow in a tail
+            return np.zeros(len(p))
+        points = p + steps[first] * np.array([[1], [0.5], [0.25]]) * inward
+        table, starts = self._table(points, schema, column)
+        rows = _scores(self._slopes(points, schema, column, table, starts), table)[:, zero]
+        # P rises as a power of the distance: the information is infinite if that is below 2.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            outer, inner = np.log2(table[:2, zero] / table[1:, zero])
+            power = np.where(
+                (table[2, zero] > 1e-14) & (np.abs(outer - inner) < 0.2), inner, np.inf
             )
-        limit = (rows[0] - 6 * rows[1] + 8 * rows[2]) / 3
-        return np.where((real & (near > 0.9 * far))[:, None], limit, 0)
+        for outcome in np.flatnonzero(zero)[power < 1.9]:
+            raise InfiniteInformationError(
+                f"Outcome {self._labels(pattern)[outcome]!r} of pattern {pattern.name!r} has "
+                f"probability zero at {domain.describe(p)} but not nearby, so the Fisher "
+                "information is infinite. Move the point slightly inside the domain, or give "
+                "the test a sensitivity and specificity below 1."
+            )
+        return (power < 2.1)[:, None] * (rows[0] - 6 * rows[1] + 8 * rows[2]) / 3
 
 
 def _chosen(schema: Schema, columns: Array | None) -> list[Pattern]:

@@ -136,6 +136,13 @@ class MixtureModel(DiscreteModel):
         slopes, base, starts = self._select(columns)
         return _chances(points, slopes, base), starts
 
+    def _probe(self, patterns: list[Pattern], starts: Array, points: Array) -> Array:
+        if self._overrides("probabilities"):
+            return super()._probe(patterns, starts, points)
+        return self._table(points, self._layout, np.array(list(map(self._layout.index, patterns))))[
+            0
+        ]
+
     def _derive(
         self, points: Array, schema: Schema, columns: Array | None, table: Array, starts: Array
     ) -> Array:

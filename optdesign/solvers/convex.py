@@ -148,13 +148,26 @@ class Frame:
     G: Array
     h: Array
 
+    @cached_property
+    def _decades(self) -> tuple[Array, Array, Array]:
+        """The axes of a plain box that span orders of magnitude, their low ends and log ranges."""
+        region, half = self.region, np.abs(self.region.axes).sum(axis=1)
+        low, high = region.origin - half, region.origin + half
+        wide = (low > 1e-15 * high) & (high > 100 * low) & (not region.ball and not len(region.b))
+        return wide, low[wide], np.log(high[wide] / low[wide])
+
     def points(self, y: Array) -> Array:
-        return self.region.origin + (self.centre + y @ self.basis.T) @ self.region.axes.T
+        p = self.region.origin + (self.centre + y @ self.basis.T) @ self.region.axes.T
+        wide, low, span = self._decades  # those are searched on a logarithmic scale
+        p[..., wide] = low * np.exp(span * (p[..., wide] / low - 1) / np.expm1(span))
+        return p
 
     def coordinates(self, z: Array) -> Array:
         return (z - self.centre) @ np.linalg.pinv(self.basis).T
 
     def locate(self, points: Array) -> Array:
+        (wide, low, span), points = self._decades, points.copy()
+        points[:, wide] = low * (1 + np.log(points[:, wide] / low) / span * np.expm1(span))
         scale = np.abs(self.region.axes).max(axis=1, initial=1e-100)
         inverse = np.linalg.pinv(self.region.axes / scale[:, None])
         return self.coordinates((points - self.region.origin) / scale @ inverse.T)

@@ -84,7 +84,7 @@ class _Run:
                 sharper = tidy.settled(
                     problem, found.counts, problem.values(found.counts), best.evidence
                 )
-                if sharper and self.efficiency(sharper) >= self.efficiency(best):
+                if sharper and self.efficiency(sharper) >= min(self.efficiency(best), 1 - 3e-7):
                     return sharper
         return best
 
@@ -104,8 +104,13 @@ class _Run:
                 found = tidy.settled(problem, kept, problem.values(kept, modelled=True), evidence)
                 if found and self.efficiency(found) * AIM > self.efficiency(best[0]):
                     best = found, pricing
-                    if within_reach >= AIM * problem.achieved(found.counts, found.values):
-                        return best
+                reached = (
+                    within_reach / problem.achieved(found.counts, found.values) if found else 0
+                )
+                if reached >= AIM:
+                    return best
+                if reached >= 1 - 2e-7:  # better still would not be worth keeping dust for
+                    break
         return best
 
     def _cover(self) -> None:

@@ -44,6 +44,15 @@ def maxima(
     return values[order], frame.points(ends[order])
 
 
+def is_spike(function: Callable[[Array], Array], region: ConvexSet, point: Array) -> bool:
+    """Whether a positive function has a pole here. A search only ever lands next to one."""
+    frame = region.frame
+    y, steps = frame.locate(point[None]), 1e-4 * np.eye(frame.basis.shape[1])
+    steps = steps[(frame.gauge(y + steps) <= 1) & (frame.gauge(y - steps) <= 1)]
+    values = function(frame.points(np.vstack([y, y + steps, y - steps])))
+    return bool((values[1:].reshape(2, -1).max(axis=0) < 1e-3 * values[0]).any())
+
+
 def _peaks(y: Array, values: Array) -> Array:
     """Points by merit: those above all their neighbours, then the best of the rest."""
     distances = (y * y).sum(axis=1) - 2 * y @ y.T

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -16,14 +17,21 @@ _BETTER = 1 - 1e-7
 
 
 def best_subset(
-    problem: Problem, optimum: Solution, ids: Array, most: int
+    problem: Problem,
+    optimum: Solution,
+    ids: Array,
+    most: int,
+    finish: Callable[[Solution, Array], Solution | None] | None = None,
 ) -> tuple[Solution | None, bool]:
-    """The best solution whose columns have at most `most` ids, and whether that is proved."""
+    """The best solution whose columns have at most `most` ids, and whether that is proved.
+
+    `finish` may turn a solution on some allowed columns into a worse one, as rounding does.
+    """
     best, least, order = None, np.inf, itertools.count()
     # A node is the ids ruled out and those counted as used; it waits with its parent's value.
     heap: list[tuple[float, int, list[int], list[int]]] = []
     node: tuple[list[int], list[int]] | None = [], []
-    for _ in range(NODES):
+    for _ in range(NODES // 10 if finish else NODES):
         if node is None:
             if not heap or heap[0][0] >= least * _BETTER:
                 return best, True
@@ -38,6 +46,10 @@ def best_subset(
                 )
             except (UnseenError, ConflictError):
                 continue
+        if finish and problem.achieved(found.counts, found.values) < least * _BETTER:
+            if (finished := finish(found, ~banned)) is None:
+                continue
+            found = finished
         if (value := problem.achieved(found.counts, found.values)) >= least * _BETTER:
             continue
         spent = np.bincount(ids, found.counts * problem.cost)

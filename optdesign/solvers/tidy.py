@@ -42,11 +42,12 @@ def settled(problem: Problem, counts: Array, values: Array, evidence: Evidence) 
     if not np.isfinite(totals).all():
         return None
     use, caps = A @ counts, (b > 0) & np.isfinite(b)
-    factor = 1 / max(1, (use[caps] / b[caps]).max(initial=0))
-    if not problem.budget:
-        factor = max(factor, (totals / problem.ceilings).max())
-    elif use[0] > problem.budget * (1 - 1e-9) and not len(problem.bounds):
-        factor = problem.budget / use[0]
+    fullest = (use[caps] / b[caps]).max(initial=0)
+    factor = (
+        1 / fullest
+        if problem.budget
+        else max(1 / max(1, fullest), (totals / problem.ceilings).max())
+    )
     if problem.breaks(counts * factor).any():
         return None
     return Solution(counts * factor, values / factor, evidence)

@@ -8,9 +8,10 @@ import numpy as np
 from optdesign.solvers import search
 from optdesign.solvers.cones import Answer, Programme
 from optdesign.solvers.convex import ConvexSet
-from optdesign.solvers.objective import Dual, Objective
+from optdesign.solvers.objective import Dual, Objective, UnseenError
 from optdesign.validate import Array
 
+_STRADDLE = 2e-4  # of the region's radius
 Source = Callable[[Array, Array | None], Objective]
 """The objective at given points, on some of the patterns or on all."""
 
@@ -112,6 +113,20 @@ class Searched(Worst):
             lambda p: self.source(p, support).variances(counts[support]), self.region, hints
         )
 
+    def refine(self, counts: Array) -> bool:
+        def with_every_pattern(points: Array) -> Array:
+            return self.source(points, None).variances(np.ones(len(counts)))
+
+        values, points = self.explore(counts)
+        if np.inf > values[0] > 1e3 * self.modelled(counts) and search.is_spike(
+            with_every_pattern, self.region, points[0]
+        ):
+            at = self.source(points[:1], None)
+            root = at.information.at(0).total(np.ones(len(counts))).root
+            direction = root @ (root.T @ np.asarray(at.targets)[0, :, 0])
+            raise UnseenError(self, points[0], (direction / max(direction, key=abs)).round(4))
+        return super().refine(counts)
+
     def peaks(self, dual: Dual) -> Array:
         """Exchange closes in on a peak from all sides. For each point, its cluster's mean."""
         points, weights = dual.points, dual.weights
@@ -122,15 +137,18 @@ class Searched(Worst):
         return means[members.argmax(axis=1)].clip(points.min(axis=0), points.max(axis=0))
 
     def straddle(self, dual: Dual) -> bool:
-        """Swap each cluster for points on either side of its mean; say if there was a cluster.
+        """Swap each peak that is free to move for points on either side; say if there was one.
 
-        A design that treats both sides alike has its peak at that mean.
+        A design that treats both sides alike has its peak just there.
         """
-        frame, peaks = self.region.frame, self.peaks(dual)
-        if len(np.unique(peaks, axis=0)) == len(peaks):
-            return False
-        y = frame.locate(peaks)
-        steps = frame.locate(dual.points) - y
-        steps *= 1e-3 / np.abs(steps).max(axis=1, keepdims=True).clip(1e-7)
-        self.adopt(frame.points(frame.inside(np.vstack([y + steps, y - steps]))))
-        return True
+        frame = self.region.frame
+        peaks, members, points = frame.locate(self.peaks(dual)), frame.locate(dual.points), []
+        for y in np.unique(peaks, axis=0):
+            steps = _STRADDLE * np.eye(len(y))
+            steps = steps[np.maximum(frame.gauge(y + steps), frame.gauge(y - steps)) <= 1 + 1e-7]
+            if not len(steps):  # on a slanted or curved face, follow the cluster itself
+                steps = members[(peaks == y).all(axis=1)] - y
+                steps *= _STRADDLE / np.abs(steps).max(axis=1, keepdims=True).clip(1e-7)
+            points += [y + steps, y - steps]
+        self.adopt(frame.points(frame.inside(np.unique(np.vstack(points), axis=0))))
+        return len(self.points) > len(np.unique(peaks, axis=0))

@@ -55,7 +55,7 @@ def read(path: Path, strata: Path | None = None) -> "Study":
         raise InputError(f"{path} is not a valid study file: {error}.") from None
     if (version := data.get("format", FORMAT)) != FORMAT or isinstance(version, bool):
         raise InputError(
-            f"{path} has format {version!r}; this version of optdesign reads format {FORMAT}."
+            f"{path} has format {version!r}; this version of optdesign needs `format = {FORMAT}`."
         )
     data = data.get("inputs", data) if "version" in data else data
     keys = ("format", "strata", "limits", "margins", *_SETTINGS, *_CRITERION)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import shutil
 import uuid
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 from optdesign.errors import InputError
 
 MAX_BYTES = 200_000_000
+# Not Western European text: three accented bytes in a row, or an accent in UTF-8.
+_FOREIGN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
 _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,14 +39,14 @@ def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
 def decode(data: bytes, path: Path) -> str:
     """By the byte-order mark; else UTF-16 if there are zero bytes, UTF-8, or Windows-1252."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and 0 in data[:200]:
+    if not encodings and data[:200].count(0) > len(data[:200]) / 8:
         encodings = ["utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
+        if "\0" not in text and not (encoding == "cp1252" and _FOREIGN.search(data)):
             return (
                 text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
             )

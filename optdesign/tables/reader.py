@@ -57,7 +57,7 @@ def finder(names: Iterable[Any]) -> Callable[[str], Any]:
 class Table:
     """The wanted columns of a file or a data frame. Problems are gathered and reported at once."""
 
-    name: str
+    name: str | Path
     header: list[str]
     places: dict[str, int]
     source: Callable[[], Iterator[tuple[int, Sequence[Any]]]]
@@ -207,7 +207,7 @@ def read(path: Path, wanted: Sequence[str]) -> Table:
     names = [text(cell) for cell in header]
     source = sources[label]
     return Table(
-        str(path),
+        path,
         names,
         match(names, wanted, str(path)),
         lambda: itertools.islice(enumerate(source(), 1), skip + 1, None),

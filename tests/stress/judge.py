@@ -197,6 +197,9 @@ def judge(seed):
         budget if case.kind == "relative" else 1
     )
     assert design.efficiency >= 1 - 1e-6
+    dust = (counts > 0) & (counts * case.costs < 1e-9 * design.cost) & ~(case.A < 0).any(axis=0)
+    if dust.any() and ceilings is None:
+        assert measure(counts * ~dust) > value * (1 + 1e-12), "the design has dust"
     assert bound >= value * (design.efficiency - 5e-7), (
         f"the certificate shows only {bound / value}"
     )

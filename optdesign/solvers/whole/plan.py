@@ -3,7 +3,8 @@
 import numpy as np
 
 from optdesign.errors import ConvergenceError
-from optdesign.solvers.problem import TOLERANCE, Evidence, Problem
+from optdesign.solvers import subsets
+from optdesign.solvers.problem import TOLERANCE, Evidence, Problem, Solution
 from optdesign.solvers.whole import enumeration, exchange, start
 from optdesign.solvers.whole.task import Task
 from optdesign.solvers.worst import Worst
@@ -47,6 +48,33 @@ def best(
             "No whole-number plan could be verified: the target is barely estimable."
         )
     return min(found, key=lambda plan: plan[0])[1:]
+
+
+def on_few(
+    problem: Problem, relaxed: Array, optimum: Solution, ids: Array, most: int
+) -> tuple[Array, Array]:
+    """The same on at most `most` patterns. On a small budget they may not be the relaxed ones."""
+    evidence, plans, failures = optimum.evidence, [], []
+
+    def finish(found: Solution, allowed: Array) -> Solution | None:
+        try:
+            return Solution(*best(problem, found.counts, evidence, allowed), evidence)
+        except start.NoPlanError as error:
+            failures.append(error)
+            return None
+
+    def achieved(found: Solution) -> float:
+        return problem.achieved(found.counts, found.values)
+
+    fractional = Solution(relaxed, problem.values(relaxed, modelled=True), evidence)
+    if own := finish(fractional, np.isin(ids, ids[relaxed > 0])):
+        plans.append(own)
+    if not own or achieved(own) > 1.001 * achieved(fractional):
+        plans += filter(None, subsets.best_subset(problem, optimum, ids, most, finish)[:1])
+    if not plans:
+        raise failures[0]
+    chosen = min(plans, key=achieved)
+    return chosen.counts, chosen.values
 
 
 def _exact(task: Task, counts: Array) -> Array:
