@@ -16,7 +16,6 @@ from scipy.special import xlogy
 import optdesign as od
 import peers
 from cases import BUDGET, GUESS, Poisson, Z, bernoulli, logistic, one_test, symptom_groups
-from optdesign.inference import progress
 
 COUNTS = {"IgG": [360, 163], "RAT+IgG": [8400, 3700, 850, 174]}
 
@@ -308,8 +307,7 @@ def test_one_seed_one_result_on_any_executor(local):
 def test_progress_is_for_people(local, monkeypatch, terminal):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "PATIENCE", 0)
-    od.simulate(local.solve(1e6), GUESS, repeats=10, seed=0)
+    od.simulate(local.solve(1e6), GUESS, repeats=4000, seed=0)
     assert ("100%" in stream.getvalue()) == terminal == bool(stream.getvalue())
 
 

@@ -4,6 +4,7 @@
 """
 
 import csv
+import os
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,10 @@ from pytest import approx
 import optdesign as od
 from cases import BOX, BUDGET, GUESS, THREE, logistic, one_test, sero, symptom_groups
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.exists(), reason="third-party data are not in this tree")
+# Third-party data are not part of the project. Karnataka: derived from Adiga et al. (2021) and
+# Babu et al. (2021). Hepatitis A in Bulgaria: Keiding (1991), as shipped by the R package serosv.
+DATA = Path(os.environ.get("OPTDESIGN_TEST_DATA", "absent")).resolve()
+needs_data = pytest.mark.skipif(not DATA.exists(), reason="OPTDESIGN_TEST_DATA is not set")
 
 
 def assert_design(design, counts, a):

@@ -25,8 +25,8 @@ class LimitRows:
                 self.limits.append(Limit(at_most=tested, stratum=part.name))
         self.owners: list[int] = []  # each row's limit
         indices, data, bounds = [], [], []
-        for owner, limit in enumerate(self.limits):
-            start, row = _row(layout, limit)
+        self._uses = [_row(layout, limit) for limit in self.limits]
+        for owner, (limit, (start, row)) in enumerate(zip(self.limits, self._uses)):
             ends = [(-1, limit.at_least)] * bool(limit.at_least) + [(1, limit.at_most)]
             for sign, bound in ends:
                 if bound is not None:
@@ -55,9 +55,7 @@ class LimitRows:
     def reports(self, counts: Array, gains: Array, negligible: float) -> tuple[LimitReport, ...]:
         """`gains` is the worth of one unit on each row; a whole limit must be worth more than
         `negligible` to count as binding."""
-        used = np.zeros(len(self.limits))
-        if self.owners:
-            used[self.owners] = np.abs(self.matrix @ counts)
+        used = np.array([row @ counts[start : start + len(row)] for start, row in self._uses])
         binds = (
             self._by_limit(gains * np.where(self.bounds, np.abs(self.bounds), counts.sum()))
             > negligible

@@ -1,22 +1,20 @@
 """A progress bar for people, and silence for programs."""
 
 import sys
-import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
-PATIENCE = 0.5  # seconds before the bar appears
 
 
 def tracked(steps: Iterable[T], total: int, label: str) -> Iterator[T]:
     watched = sys.stderr is not None and (
         sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
     )
-    start, line = time.monotonic(), ""
+    line = ""
     try:
         for done, step in enumerate(steps, 1):
-            if watched and time.monotonic() - start >= PATIENCE:
+            if watched and total > 1:
                 line = f"{label} [{'#' * (30 * done // total):<30}] {done / total:4.0%}"
                 print("\r" + line, end="", file=sys.stderr, flush=True)
             yield step

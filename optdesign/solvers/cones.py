@@ -11,6 +11,7 @@ from scipy import sparse
 
 from optdesign.validate import Array
 
+_LARGE = 10_000  # rows: past this the polish costs more than the solve, so it comes second
 _ZERO, _NONNEGATIVE, _CONE = range(3)
 
 
@@ -94,9 +95,13 @@ class Programme:
         if "PrimalInfeasible" in str(found.status):
             yield Answer(x, z, infeasible=True)
         elif np.abs(np.concatenate([x, s, z])).max() < 1e50:
+            large = self._height > _LARGE
+            if large:
+                yield Answer(x, z)
             if polish and (better := self._polish(A, b, q, x, s, z)):
                 yield better
-            yield Answer(x, z)
+            if not large:
+                yield Answer(x, z)
 
     def _polish(self, A: Any, b: Array, q: Array, x: Array, s: Array, z: Array) -> Answer | None:
         """Newton steps on the optimality conditions, with no barrier.

@@ -20,7 +20,7 @@ def without_dust(weights: Array, slacks: Array) -> Iterator[Array]:
     At the optimum each weight or its slack is zero, so the smaller of the two is rounding error.
     A tiny weight can still be what makes the target estimable; callers check each mask.
     """
-    for ratio in (30, 1, 1e-2, 1e-4, 1e-7, 0):
+    for ratio in (100, 1, 1e-2, 1e-4, 1e-7, 0):
         yield weights > ratio * (slacks + 1e-8)
 
 

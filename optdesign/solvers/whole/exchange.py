@@ -11,6 +11,7 @@ from optdesign.solvers.whole.screen import Group
 from optdesign.solvers.whole.task import Task
 from optdesign.validate import Array
 
+_WIDE = 100  # patterns in play in one stratum
 _PAIRS = 400  # moves, of which every pair is tried
 
 
@@ -137,13 +138,20 @@ def _moves(
     # Order each stratum's patterns: those in use, then the least wasteful.
     order = np.where(n > 0, -1, task.waste[group.columns]).argsort(axis=1, kind="stable")
     used, width = int((n > 0).sum(axis=1).max()), int(live[group.columns].sum(axis=1).max())
+    pull = (weigh[rows][:, None] @ rates)[:, 0]
+    if used * width > _WIDE**2:  # too many: take those most worth adding, and most worth dropping
+        ranks = [
+            key.argsort(axis=1).argsort(axis=1) for key in (pull, np.where(n > 0, -pull, np.inf))
+        ]
+        order, used = np.minimum(*ranks).argsort(axis=1, kind="stable"), min(width, _WIDE)
+        width = used
     order = order[:, :width]
     held, ranked = np.take_along_axis(n, order, 1), np.take_along_axis(rates, order[:, None], 2)
     total = len(task.problem.costs)
 
     steps = stride * _lattice(used, width, min(3_000_000 // total, 12_000 if stride == 1 else 500))
     threshold = worth[shared].sum() + credit + (worth[rows] * own).sum(axis=1, keepdims=True)
-    which, step = np.nonzero((weigh[rows][:, None] @ ranked)[:, 0] @ steps.T < threshold)
+    which, step = np.nonzero(np.take_along_axis(pull, order, 1) @ steps.T < threshold)
     moves = steps[step]
 
     # Also let each pattern in turn make up the difference, by however many units that takes.
