@@ -29,8 +29,8 @@ def number(value: float, decimals: int = 0) -> str:
 
 
 def percent_at_least(share: float) -> str:
-    """Rounded down, as it is a guarantee."""
-    return f"{math.floor(min(share, 1 - 1e-12) * 1e6) / 1e4:.4f}%"
+    """Rounded down, as it is a guarantee; but not for rounding error alone."""
+    return f"{min(math.floor(share * 1e6 + 1e-5), 999_999) / 1e4:.4f}%"
 
 
 def _plain(text: str) -> str:

@@ -18,6 +18,7 @@ from pathlib import Path
 
 import attrs
 import matplotlib
+import numpy as np
 
 import optdesign
 from optdesign import plots, testing
@@ -27,6 +28,7 @@ from optdesign.study.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e-\d+)?")
 BLOCK = re.compile(
     r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?', re.S | re.M
 )
@@ -46,17 +48,29 @@ def command(line):
     return line + "\n" + ("" if target else output)
 
 
+def alike(a, b):
+    """Equal but for last digits, as NumPy's random streams differ a little between versions."""
+    (words, numbers), (others, wanted) = (
+        (NUMBER.sub("", t).split(), [float(n) for n in NUMBER.findall(t)]) for t in (a, b)
+    )
+    return (
+        words == others and len(numbers) == len(wanted) and np.allclose(numbers, wanted, 0.01, 1e-6)
+    )
+
+
 def rendered(page, folder):
     """The page with the output that its code really gives."""
     names = {"__name__": "manual"}
 
     def run(match):
-        language, title, body, _ = match.groups()
+        language, title, body, shown = match.groups()
         if title:
             Path(title).parent.mkdir(exist_ok=True)
             Path(title).write_text(body, "utf-8")
         elif language == "python":
             output = printed(lambda: exec(compile(body, str(page), "exec"), names))
+            if "simulate(" in body and alike(output, shown or ""):
+                output = shown
             return f"```python\n{body}```\n" + f"\n```text\n{output}```\n" * bool(output)
         elif language == "console":
             return (

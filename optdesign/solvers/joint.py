@@ -59,9 +59,7 @@ class _Run:
                 self.guess = found.counts
                 if self.efficiency(found) < aim and self._admit(pricing):
                     continue
-                exact = tidy.settled(
-                    problem, found.counts, problem.values(found.counts), found.evidence
-                )
+                exact = tidy.finished(problem, found.counts, found.evidence)
                 best = max(best, exact, key=self.efficiency)
                 if self.efficiency(best) >= aim:
                     break
@@ -81,9 +79,7 @@ class _Run:
             return best
         with suppress(ConflictError, UnseenError):
             if found := self._round()[0]:
-                sharper = tidy.settled(
-                    problem, found.counts, problem.values(found.counts), best.evidence
-                )
+                sharper = tidy.finished(problem, found.counts, best.evidence)
                 if sharper and self.efficiency(sharper) >= min(self.efficiency(best), 1 - 3e-7):
                     return sharper
         return best

@@ -1,7 +1,7 @@
 """The best use of a unit budget for objectives that are means, many at a time."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from optdesign.solvers.objective import Dual, Objective, Optimum, levels, unseen
 from optdesign.validate import Array
 
 FEW = 64  # patterns; with more, solve on a working set
+DUST = 1e-7  # of the budget: a smaller share must earn its place
 AIM = 1 - 1e-8  # the efficiency at which to stop looking for better
 
 
@@ -22,6 +23,19 @@ def without_dust(weights: Array, slacks: Array) -> Iterator[Array]:
     """
     for ratio in (100, 1, 1e-2, 1e-4, 1e-7, 0):
         yield weights > ratio * (slacks + 1e-8)
+
+
+def pruned(counts: Array, costs: Array, value: Callable[[Array], float]) -> Array:
+    """If some tiny counts are needed, the masks keep others too. Drop those one at a time."""
+    spent = counts * costs
+    tiny = np.flatnonzero((spent > 0) & (spent < DUST * spent.sum()))
+    ceiling = value(counts) * (1 + 1e-9) if tiny.size else 0
+    for t in tiny[np.argsort(spent[tiny], kind="stable")]:
+        trial = counts.copy()
+        trial[t] = 0
+        if value(trial) <= ceiling < np.inf:
+            counts = trial
+    return counts
 
 
 def most_promising(scores: Array, threshold: float, count: int) -> Array:
@@ -100,6 +114,10 @@ def _batch(objectives: list[Objective], costs: Array) -> Iterator[Optimum]:
             if (bounds >= AIM * values).all():
                 break
         counts[:, chosen] = best
+    for i in np.flatnonzero(((best > 0) & (best * costs[:, chosen] < DUST)).any(axis=1)):
+        counts[i] = pruned(counts[i], costs[i], objectives[i].value)
+        counts[i] /= counts[i] @ costs[i]
+        values[i] = objectives[i].value(counts[i])
     for o, n, value, bound, x_o, g in zip(
         objectives, counts, values.tolist(), bounds.tolist(), x, gains
     ):

@@ -1,12 +1,13 @@
 """From a solver's inexact counts to ones without dust that keep every limit."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from optdesign.solvers.pricing import Pricing
-from optdesign.solvers.problem import Evidence, Problem, Solution
-from optdesign.solvers.smooth import without_dust
+from optdesign.solvers.problem import TOLERANCE, Evidence, Problem, Solution
+from optdesign.solvers.smooth import pruned, without_dust
 from optdesign.validate import Array
 
 
@@ -21,6 +22,23 @@ def candidates(problem: Problem, counts: Array, unit: Array, pricing: Pricing) -
         if tried is None or (keep != tried).any():
             tried, kept = keep, np.where(keep, counts, 0)
             yield _mended(problem, kept) if problem.breaks(kept).any() else kept
+
+
+def finished(problem: Problem, counts: Array, evidence: Evidence) -> Solution | None:
+    """The counts without any dust left, and with exact values."""
+    counts = counts.copy()
+    for block, costs in enumerate(problem.costs):
+        span = problem.span(block)
+
+        def value(own: Array, block: int = block, span: slice = span) -> float:
+            whole = np.concatenate([counts[: span.start], own, counts[span.stop :]])
+            if problem.breaks(whole, TOLERANCE / 2).any():
+                return np.inf
+            pairs = zip(problem.objectives, problem.blocks)
+            return math.prod(o.modelled(own) for o, b in pairs if b == block)
+
+        counts[span] = pruned(counts[span], costs, value)
+    return settled(problem, counts, problem.values(counts), evidence)
 
 
 def _mended(problem: Problem, counts: Array) -> Array:

@@ -11,7 +11,7 @@ from stress import problems
 Z = 1.959963984540054
 
 
-def variance(factors, counts, U):
+def variance(factors, counts, U, tolerance=1e-7):
     """trace(U' M⁻ U) as a least-norm problem, or det(M)^(-1/k)."""
     rows = (factors * np.sqrt(counts)[:, None, None]).reshape(-1, factors.shape[2])
     scale = np.linalg.norm(rows, axis=0).clip(1e-30)
@@ -24,7 +24,7 @@ def variance(factors, counts, U):
         )
     z = np.linalg.lstsq((rows / scale).T, U / scale[:, None], rcond=1e-13)[0]
     miss = np.linalg.norm(rows.T @ z - U, axis=0)
-    return (z**2).sum() if (miss <= 1e-7 * np.linalg.norm(U, axis=0)).all() else np.inf
+    return (z**2).sum() if (miss <= tolerance * np.linalg.norm(U, axis=0)).all() else np.inf
 
 
 def spans(case):
@@ -32,11 +32,11 @@ def spans(case):
     return [slice(end - len(term.truth.costs), end) for end, term in zip(ends, case.terms)]
 
 
-def objective(case, counts, scales=None):
+def objective(case, counts, scales=None, tolerance=1e-7):
     total = 0
     for term, share, span in zip(case.terms, case.shares, spans(case)):
         each = np.array(
-            [variance(term.truth.factors(p), counts[span], term.U) for p in term.points]
+            [variance(term.truth.factors(p), counts[span], term.U, tolerance) for p in term.points]
         )
         each = each / (1 if scales is None else scales)
         total += share**2 * (each.max() if term.weights is None else each @ term.weights)
@@ -198,8 +198,9 @@ def judge(seed):
     )
     assert design.efficiency >= 1 - 1e-6
     dust = (counts > 0) & (counts * case.costs < 1e-9 * design.cost) & ~(case.A < 0).any(axis=0)
-    if dust.any() and ceilings is None:
-        assert measure(counts * ~dust) > value * (1 + 1e-12), "the design has dust"
+    for t in np.flatnonzero(dust) if ceilings is None else ():  # each must be needed
+        without = objective(case, counts * (np.arange(len(counts)) != t), scales, tolerance=1e-14)
+        assert without > value * (1 + 1e-12), "the design has dust"
     assert bound >= value * (design.efficiency - 5e-7), (
         f"the certificate shows only {bound / value}"
     )
@@ -217,8 +218,13 @@ def judge(seed):
     other = rival(case, budget, scales, ceilings)
     if other is None or (ceilings is not None and (each(other) > ceilings * (1 + 1e-7)).any()):
         return "certified; CVXPY failed"
-    ratio = (
-        measure(other) * (max(case.costs @ other / budget, 1) if ceilings is None else 1) / value
+    # CVXPY oversteps the budget and the limits slightly; charge it for that, to first order.
+    prices = np.abs([design.certificate.cost_price, *design.certificate.limit_prices])
+    over = np.append(
+        case.costs @ other - budget if ceilings is None else 0, case.A @ other - case.b
+    )
+    ratio = measure(other) / value + prices @ over.clip(0) / (
+        prices[0] * value if ceilings is not None else prices @ np.append(budget, case.b)
     )
     assert ratio >= 1 - 1e-5, f"CVXPY does better, by a factor {ratio}"
     return "certified; CVXPY agrees" if ratio <= 1 + 1e-4 else "certified; CVXPY did worse"

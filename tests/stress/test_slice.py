@@ -7,6 +7,7 @@ PAST = [
     589,  # a target that leans on a pattern by one part in a billion, lost in rounding
     154,  # a vital unit that costs more than rounding down frees
     250,  # a plan far from the fractional design made the screen singular
+    5317,  # one tiny count that is needed kept a dozen that are not
     1006,  # a floor that takes nearly all the budget
 ]
 
