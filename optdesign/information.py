@@ -40,6 +40,10 @@ class Information:
         return len(self.starts) - 1
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape
+
+    @property
     def sizes(self) -> Array:
         return self.starts[1:] - self.starts[:-1]
 
@@ -52,12 +56,12 @@ class Information:
         return self._scale
 
     def at(self, which: Any) -> "Information":
-        """At some of the points."""
+        """At some of the points; None adds an axis instead."""
         return Information(self.rows[which], self.starts, self.noise)
 
     def take(self, patterns: Array) -> "Information":
         index, starts = segments(self.starts, patterns)
-        return Information(self.rows.take(index, axis=-2), starts, self.noise, self.scale)
+        return Information(self.rows[..., index, :], starts, self.noise, self.scale)
 
     def _chunks(self) -> Iterator[slice]:
         return (slice(i, i + _CHUNK) for i in range(0, self.rows.shape[-2], _CHUNK))
@@ -97,7 +101,11 @@ class Information:
         sizes = self.sizes
         for size in np.unique(sizes):
             patterns = np.flatnonzero(sizes == size)
-            yield patterns, rows.take(self.starts[patterns, None] + np.arange(size), axis=-2)
+            yield patterns, rows[..., self.starts[patterns, None] + np.arange(size), :]
+
+    def widest(self, costs: Array) -> "Total":
+        """The information of a design of cost 1 that sees all that any design can."""
+        return self.total(1 / (costs * len(self)))
 
     def total(self, counts: Array) -> "Total":
         """The information of a design, M = Σ counts_t I_t."""

@@ -58,7 +58,7 @@ class MixtureModel(DiscreteModel):
         read = [self._read(name, table) for name, table in zip(names, tables)]
         chances = np.hstack(read).T
         starts = np.concatenate([[0], np.cumsum([table.shape[1] for table in read])])
-        self.__dict__["_affine"] = (contrasts(chances), chances[:, -1].copy(), starts)
+        self.__dict__["_affine"] = affine(chances, starts)
 
     def _declare(
         self,
@@ -158,7 +158,7 @@ class MixtureModel(DiscreteModel):
         if is_mixture(self):  # the common case, without the general path's overhead
             slopes, base, starts = self._select(columns)
             table = points @ slopes.T + base
-            if table.flat[table.argmin()] > 1e-14:
+            if (table > 8 * _EPS * base).all():
                 return Information(slopes / np.sqrt(table)[..., None], starts)
         return super()._information(points, columns)
 
@@ -183,10 +183,11 @@ def state_names(states: Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def contrasts(chances: Array) -> Array:
-    """Each state's probabilities minus the last state's. 0.3 and 1 - 0.7 count as equal."""
-    differences = chances[..., :-1] - chances[..., -1:]
-    return np.where(np.abs(differences) <= 2 * _EPS, 0, differences)
+def affine(chances: Array, starts: Array) -> tuple[Array, Array, Array]:
+    """From a row of probabilities by state for each outcome to (D, q, starts)."""
+    slopes, base = chances[:, :-1] - chances[:, -1:], chances[:, -1].copy()
+    slopes[np.abs(slopes) <= 1e-13 * base[:, None]] = 0  # 0.3 and 1 - 0.7 are the same rate
+    return slopes, base, starts
 
 
 def _chances(points: Array, slopes: Array, base: Array) -> Array:

@@ -10,12 +10,15 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, unknown
+from optdesign.information import Information
 from optdesign.models.base import TargetLike
-from optdesign.models.mixture import MixtureModel, contrasts, state_names
+from optdesign.models.kronecker import Half, Kronecker
+from optdesign.models.mixture import MixtureModel, affine, is_mixture, state_names
 from optdesign.models.parts import Pattern
 from optdesign.models.schema import Lazy
 from optdesign.validate import Array
 
+_LISTED = 7  # assays; with more, the outcomes of all patterns are not listed unless they must be
 MAX_CELLS = 200_000_000  # outcomes times states, at 8 bytes each
 
 
@@ -144,23 +147,42 @@ class PanelModel(MixtureModel):
         return list(itertools.product((0, 1), repeat=size))
 
     @cached_property
+    def _halves(self) -> tuple[Half, Half]:
+        halves, middle = [], len(self.assays) // 2
+        for group in (self._rates[:middle], self._rates[middle:]):
+            tables = [np.ones((1, len(self.states)))]
+            for rates in reversed(group):
+                tables += [
+                    (rates[:, None] * table).reshape(-1, len(self.states)) for table in tables
+                ]
+            halves.append((np.vstack(tables), np.cumsum([0, *map(len, tables)])))
+        return halves[0], halves[1]
+
+    def _tables(self, columns: Array) -> tuple[Array, Array]:
+        (left, before), (right, after) = self._halves
+        first, second = np.divmod(columns + 1, len(after) - 1)
+        heights, widths = np.diff(before)[first], np.diff(after)[second]
+        starts = np.append(0, np.cumsum(heights * widths))
+        owner = np.arange(len(columns)).repeat(heights * widths)
+        i, j = np.divmod(np.arange(starts[-1]) - starts[owner], widths[owner])
+        table = left[before[first][owner] + i]
+        table *= right[after[second][owner] + j]
+        return table, starts
+
+    def _select(self, columns: Array | None) -> tuple[Array, Array, Array]:
+        if columns is None or len(self.assays) <= _LISTED:
+            return super()._select(columns)
+        return affine(*self._tables(columns))
+
+    def _information(self, points: Array, columns: Array | None = None) -> Information:
+        large = len(self.assays) > _LISTED and columns is None and len(points) == 1
+        if large and is_mixture(self) and np.min(self._rates) > 0:  # no outcome is impossible
+            return Kronecker(*self._halves, points[0], partial(super()._information, points))
+        return super()._information(points, columns)
+
+    @cached_property
     def _affine(self) -> tuple[Array, Array, Array]:
-        # A row is (contrasts with the last state, the last state's probability). Adding an assay
-        # is linear in that form, so small contrasts never come from subtracting large products.
-        k = len(self.states) - 1
-        table = np.empty((3 ** len(self.assays), k + 1))
-        table[0] = np.eye(k + 1)[k]
-        starts = [0, 1]
-        for rates in reversed(self._rates):
-            steps = rates[:, None, :] * np.eye(k + 1)
-            steps[:, k, :k] = contrasts(rates)
-            for start, stop in list(itertools.pairwise(starts)):
-                end = starts[-1]
-                starts.append(end + 2 * (stop - start))
-                np.matmul(
-                    table[start:stop], steps, out=table[end : starts[-1]].reshape(2, -1, k + 1)
-                )
-        return table[1:, :k], table[1:, k].copy(), np.array(starts[1:]) - 1
+        return affine(*self._tables(self._layout.everything))
 
 
 def _pattern(names: list[str], costs: list[float], index: int) -> Pattern:

@@ -6,9 +6,12 @@ unique and not singular. Otherwise it declines, and callers certify whatever it 
 
 import numpy as np
 
+from optdesign.information import Information
 from optdesign.validate import Array
 
-PATTERNS, OUTCOMES = 16, 300
+
+def suits(information: Information) -> bool:
+    return len(information) <= 16 and information.shape[-2] <= 300
 
 
 def saddle(
@@ -18,8 +21,6 @@ def saddle(
 
     Row y adds count * row row' / (1 + tilt[y] @ z) to M. Returns the counts, z and M⁻¹u.
     """
-    if len(costs) > PATTERNS or len(rows) > OUTCOMES:
-        return None
     try:
         with np.errstate(all="ignore"):
             return _newton(rows, sizes, costs, u, tilt)

@@ -43,7 +43,7 @@ class Game(Worst):
     def shortcut(self, costs: Array) -> Optimum | None:
         region, information = self.region, self._central.information
         chances = self.base + self.slopes @ region.origin
-        if region.ball or len(region.b) or chances.min() <= 1e-9:
+        if region.ball or len(region.b) or not active.suits(information) or chances.min() <= 1e-9:
             return None
         tilt = self.slopes @ region.axes / chances[:, None]
         found = active.saddle(information.rows[0], information.sizes, costs, self.u, tilt)

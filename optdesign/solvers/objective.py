@@ -1,5 +1,6 @@
 """What is minimised within one stratum, and the witness that bounds it from below."""
 
+import math
 from collections.abc import Callable
 
 import attrs
@@ -73,14 +74,14 @@ class Objective:
     def shape(self) -> tuple[object, ...]:
         """Objectives of one shape can be stacked and handled together."""
         own, targets = self.information, self.targets
-        return own.rows.shape, own.starts.tobytes(), own.noise, targets is None or targets.shape
+        return own.shape, own.starts.tobytes(), own.noise, targets is None or targets.shape
 
     def restricted(self, columns: Array) -> "Objective":
         """The mean over the present points, on fewer patterns."""
         return Objective(self.information.take(columns), self.targets, self.points, self.weights)
 
     def variances(self, counts: Array) -> Array:
-        if self.information.rows.size < 500:
+        if math.prod(self.information.shape) < 500:
             return self.information.total(counts).variance(self.targets)
         support = np.flatnonzero(counts)
         if not support.size:
@@ -104,6 +105,8 @@ class Objective:
     def shortcut(self, costs: Array) -> Optimum | None:
         """The optimum on a unit budget, if the problem is small and plain enough."""
         if self.targets is None or self.targets.shape[::2] != (1, 1) or type(self) is not Objective:
+            return None
+        if not active.suits(self.information):
             return None
         rows, u = self.information.rows[0], self.targets[0, :, 0]
         found = active.saddle(rows, self.information.sizes, costs, u, rows[:, :0])

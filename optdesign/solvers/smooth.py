@@ -55,7 +55,7 @@ def optimise(objectives: Sequence[Objective], costs: Sequence[Array]) -> list[Op
         groups[objective.shape].append(i)
     found: dict[int, Optimum] = {}
     for members in groups.values():
-        points, outcomes, k = objectives[members[0]].information.rows.shape
+        points, outcomes, k = objectives[members[0]].information.shape
         patterns = len(costs[members[0]])
         size = points * max(outcomes * k, patterns * k * k) + patterns**2
         step = 1 if patterns > FEW else max(1, 200_000 // size)
@@ -75,15 +75,16 @@ def _stack(arrays: list[Array]) -> Array:
 
 def _batch(objectives: list[Objective], costs: Array) -> Iterator[Optimum]:
     first = objectives[0]
-    rows = _stack([o.information.rows for o in objectives])
-    information = Information(rows, first.information.starts, first.information.noise)
+    information = first.information.at(None)
+    if len(objectives) > 1:
+        rows = np.array([o.information.rows for o in objectives])
+        information = Information(rows, information.starts, information.noise)
     weights = _stack([o.weights for o in objectives])
     targets = None if first.targets is None else _stack([o.targets for o in objectives])  # type: ignore[misc]
-    even = 1 / (costs * costs.shape[1])
-    total = information.total(even[:, None])
+    total = information.widest(costs[:, None])
     if not total.seen.all():
         for i in np.flatnonzero(np.isinf(total.variance(targets)).any(axis=1)):
-            raise unseen(objectives[i], even[i])
+            raise unseen(objectives[i], 1 / costs[i])
     roots = np.sqrt(weights)[..., None, None]
     aims = None if targets is None else transpose(total.root) @ targets * roots
 
@@ -131,17 +132,19 @@ def _working_set(
     k = total.root.shape[-1]
     x = np.eye(k)[None, None] if aims is None else aims
     count = min(20 + k * max(4, x.shape[-1]), 500)
-    # Half of the even design stands in as one more pattern. It keeps the target estimable on any
+    # Half of the widest design stands in as one more pattern. It keeps the target estimable on any
     # working set, and is too poor to survive at the optimum.
     stand_in = total.seen[:, :, None, :, None] * np.eye(k) / 2
-    chosen = np.zeros(0, int)
+    chosen = dropped = np.zeros(0, int)
     fractions, slacks = np.zeros((1, 1)), np.zeros((1, 1))
     for sweep in range(200):
         scores = information.gains(total.root @ x).sum(axis=(0, 1)) / costs
         level = scores[chosen].max(initial=0)
         if sweep and fractions[0, -1] > slacks[0, -1]:
             level = min(level, float(fractions[0, :-1] @ scores[chosen]))
-        kept = chosen if sweep > 30 else chosen[fractions[0, :-1] > 1e-9 * slacks[0, :-1]]
+        # At a singular optimum unused patterns still hold x in place, so drop each only once.
+        idle = np.setdiff1d(chosen[fractions[0, :-1] < 1e-9 * slacks[0, :-1]], dropped)
+        kept, dropped = np.setdiff1d(chosen, idle), np.append(dropped, idle)
         scores[chosen] = 0
         fresh = most_promising(scores, level * (1 + 1e-10), count)
         if not fresh.size:
