@@ -7,7 +7,7 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import brentq, minimize
@@ -60,6 +60,7 @@ def test_fewer_positives_than_false_ones():
 
 
 @given(st.lists(st.integers(0, 40), min_size=6, max_size=6).filter(lambda c: sum(c[2:])))
+@example(counts=[0, 33, 0, 19, 14, 3])
 def test_panel_against_scipy(model, counts):
     table = np.vstack([peers.panel_tables(peers.PAPER, [1, 1, 1])[0][t] for t in (0, 4)])
 
@@ -68,14 +69,15 @@ def test_panel_against_scipy(model, counts):
 
     def least(*constraints, start):
         inside = {"type": "ineq", "fun": lambda p: 1 - p.sum()}
-        return minimize(
+        p = minimize(
             loss,
             start,
             method="SLSQP",
             bounds=[(0, 1)] * 3,
             constraints=[inside, *constraints],
             tol=1e-11,
-        ).fun
+        ).x
+        return loss(p / max(1, p.sum()))  # SLSQP may stop just outside the domain
 
     fit = od.fit(model, {"IgG": counts[:2], "RAT+IgG": counts[2:]})
     assert loss(fit.p) <= least(start=[0.25] * 3) + 1e-7
