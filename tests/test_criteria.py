@@ -377,3 +377,18 @@ def test_a_large_panel_agrees_with_its_listed_outcomes():
     x = design.certificate.x
     assert design.variance == approx((u @ x) ** 2 / max(information @ x @ x / (costs + 20)))
     assert design.assumptions["A1"].holds
+
+
+def test_an_ellipsoid_by_name_has_its_covariance_in_that_order(model):
+    centre = {"both": 0.01, "active_only": 0.1, "antibody_only": 0.3}
+    design = od.Minimax(model, od.Ellipsoid(centre, np.diag([0, 1e-4, 0]))).solve()
+    assert design.worst_case.points[0] == approx([0.1 + Z * 0.01, 0.3, 0.01])
+
+
+def test_design_effects_multiply_and_enter_the_gain(local):
+    strata = [od.Stratum("a", 1, local, design_effect=4), od.Stratum("b", 1, local)]
+    design = od.Stratified(strata).solve(3, design_effect=5)
+    assert [part.variance for part in design.strata.values()] == approx(
+        351.42546 * np.array([10, 5])
+    )
+    assert design.gain == approx(2.5 / 1.5**2)

@@ -211,6 +211,7 @@ def test_stratified_fit():
     assert (fit.estimate(), fit.standard_error() ** 2) == approx(
         (0.15, 9 / 16 * 0.09 / 100 + 0.21 / 16 / 200)
     )
+    assert fit.covariance.item() == approx(fit.standard_error() ** 2)
     assert fit.strata["b"].estimate() == approx(0.3)
     for end in fit.interval():
         a = np.linspace(0.03, 0.2, 100_001)

@@ -344,3 +344,18 @@ def test_few_patterns_on_a_small_budget(model, units, most, data):
     assume(best < np.inf)
     plan = od.COptimal(model, target=u).solve(budget, max_patterns=most).round()
     assert plan.variance == approx(best, rel=2e-3) and len(plan.counts) <= most
+
+
+def test_a_random_plan_gets_no_credit_for_overspending():
+    plans = [od.COptimal(sero(), GUESS).solve(7400).round(random=True, seed=s) for s in range(20)]
+    assert max(plan.cost for plan in plans) > 7400
+    for plan in plans:
+        assert plan.efficiency <= plan.criterion.evaluate(plan.counts).efficiency * (1 + 1e-9)
+
+
+def test_a_worst_case_stratum_counts_with_its_smallest_value():
+    strata = [
+        od.Stratum("a", 1, od.Minimax(one_test(), od.Box([0.1], [0.5]))),
+        od.Stratum("b", 1, od.COptimal(one_test(), [0.3])),
+    ]
+    assert od.Stratified(strata).solve(margin=od.Margin(0.1, relative=True)).margin == approx(0.02)

@@ -1,5 +1,6 @@
 """Judging a design without the product: its value and certificate recomputed, and a CVXPY rival."""
 
+import itertools
 import warnings
 
 import cvxpy as cp
@@ -169,7 +170,12 @@ def judge(seed):
         others = np.random.default_rng(0).uniform(*term.box, (20, len(term.box[0])))
         worst = design.worst_case.points
         assert ((term.box[0] - 1e-12 <= worst) & (worst <= term.box[1] + 1e-12)).all()
-        term.points = np.vstack([worst, others[others.sum(axis=1) < 1][:3]])
+        others = np.vstack([others, list(itertools.product(*zip(*term.box)))])
+        others = others[others.sum(axis=1) < 1]
+        for p in others:
+            there = variance(term.truth.factors(np.maximum(p, 1e-18)), flat(case, design), term.U)
+            assert there <= design.value * (1 + 1e-6), "the worst case is understated"
+        term.points = np.vstack([worst, others[:3]])
 
     def measure(counts):
         return objective(case, counts, scales) if ceilings is None else case.costs @ counts
