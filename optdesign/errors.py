@@ -82,6 +82,8 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
     """Import a module that only an extra installs."""
     try:
         return importlib.import_module(module)
+    except MissingExtraError:  # one of our own modules, which names what it lacks
+        raise
     except ImportError as error:
         package = module.partition(".")[0]
         raise MissingExtraError(

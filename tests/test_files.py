@@ -237,7 +237,7 @@ def test_an_edited_plan_is_read_back(cli, solve):
         json.loads(cli("evaluate", "study.toml", "plan.csv", "--json"))["cost"]
         == again["cost"] + 20_500
     )
-    Path("plan.csv").write_text(text + "=1+1,IgM,10\n=1+1,IgG,-1\n")
+    Path("plan.csv").write_text(text + "=1+1,IgM,10\n=1+1,RTPCR,-1\n")
     assert "2 problems" in cli("evaluate", "study.toml", "plan.csv", fails=True)
 
 
@@ -292,6 +292,12 @@ def test_fit_and_simulate_from_files(cli, solve, model):
     words = ["simulate", "study.toml", "--repeats", "50", "--truth", "both=0.05", "--json"]
     assert json.loads(cli(*words))["truth"] == approx(0.45)
     assert cli(*words) == cli(*words, "--plan", "plan.csv")
+
+
+def test_a_missing_extra_is_named(solve, monkeypatch):
+    monkeypatch.delitem(sys.modules, "optdesign.plots", raising=False)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "`pip install matplotlib`" in solve(STUDY, "--plot", "p.png", fails=True)
 
 
 def test_listing_and_checking(cli):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from pathlib import Path
@@ -24,8 +24,8 @@ from optdesign.tables.reader import Table
 Models = Mapping[Any, ParametricModel]  # by stratum; the one key None without strata
 
 _RESULTS: dict[str, int | None] = {
-    **dict.fromkeys(["1", "pos", "positive", "+"], 1),
-    **dict.fromkeys(["0", "neg", "negative", "-", "\u2212"], 0),
+    **dict.fromkeys(["pos", "positive", "+"], 1),
+    **dict.fromkeys(["neg", "negative", "-", "\u2212"], 0),
     **dict.fromkeys(["", "na", "n/a", "invalid", "inconclusive"]),
 }
 _LONG = ("pattern", "outcome", "count", "y")
@@ -111,68 +111,65 @@ def _cells(column: Any) -> list[Any]:
     if hasattr(column, "isna"):  # pandas has several kinds of missing value
         column = column.astype(object).where(~column.isna(), None)
     cells = column.tolist() if hasattr(column, "tolist") else validate.several("A column", column)
-    return [
-        x
-        if x is None or type(x) is str
-        else (None if x != x else 1 * x)
-        if isinstance(x, int | float | np.number | np.bool_)
-        else str(x)
-        for x in cells
-    ]
+    return [cell if cell is None or type(cell) is str else _cell(cell) for cell in cells]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, int | float | np.number | np.bool_):
+        return None if value != value else 1 * value
+    return str(value)
+
+
+def _result(cell: str) -> int | None:
+    """1 for positive, 0 for negative, None for no usable result."""
+    if re.fullmatch(r"[01]([.,]0+)?([eE][+-]?0+)?", cell):
+        return int(cell[0])
+    if cell.casefold() not in _RESULTS:
+        raise InputError(
+            f"{validate.brief(cell)} is not a result; use 1/0, pos/neg, positive/negative, +/-, "
+            "or a blank, NA, N/A, invalid or inconclusive"
+        )
+    return _RESULTS[cell.casefold()]
 
 
 def _participants(
     table: Table, models: Models, assays: list[str], found: dict[Any, Results]
 ) -> None:
+    """A row for each person. There are few different rows, so each is read only once."""
     table.suspect(assays)
+    if "count" in table.places and "count" not in assays:
+        raise InputError(
+            f"{table.name} has a column count, but each row is read as one participant. "
+            "Rename it, or use the columns pattern, outcome and count."
+        )
     columns = [name for name in ("stratum", *assays) if name in table.places]
-    pick = itemgetter(*(table.places[name] for name in columns * 2))
+    pick = itemgetter(*(table.places[name] for name in columns * 2))  # a tuple even for one
     # Where rows have other cells, such as an id, one with nothing at all is no participant.
     spare = isinstance(table.name, Path) and sum(map(bool, table.header)) > len(columns)
     tally = Counter(pick(row) for _, row in table.rows() if not spare or any(row) or 0 in row)
-    stratum_of, faults = reader.finder(name for name in models if name), {}
+    stratum_of = reader.chooser("stratum", [name for name in models if name])
+    faults: dict[Any, list[tuple[str, str]]] = defaultdict(list)
     for cells, count in tally.items():
-        row = {name: reader.text(cell) for name, cell in zip(columns, cells)}
-        row |= {
-            a: row[a][0]
-            for a in assays
-            if re.fullmatch(r"[01]([.,]0+)?([eE][+-]?0+)?", row.get(a, ""))
-        }
-        named: Any = row.pop("stratum", None)
-        name: Any = None
-        if named is not None and not any(row.values()) and not named:
+        row, person = dict(zip(columns, map(reader.text, cells))), {}
+        if "stratum" in row and not any(row.values()):
             continue
-        if bad := [
-            (a, f"{validate.brief(cell)} is not a result")
-            for a, cell in row.items()
-            if cell.casefold() not in _RESULTS
-        ]:
-            faults[cells] = [
-                (
-                    a,
-                    f"{cause}; use 1/0, pos/neg, positive/negative, +/-, or a blank, NA, N/A, "
-                    "invalid or inconclusive",
-                )
-                for a, cause in bad
-            ]
-        elif named is not None and (name := stratum_of(named)) is None:
-            faults[cells] = [("stratum", str(unknown("stratum", named, models)))]
+        for column, cell in row.items():
+            try:
+                person[column] = stratum_of(cell) if column == "stratum" else _result(cell)
+            except InputError as error:
+                faults[cells].append((column, str(error)))
+        if cells in faults:
+            continue
+        name = person.pop("stratum", None)
+        own = [assay.name for assay in getattr(models[name], "assays", ())]
+        seen = [assay for assay, result in person.items() if result is not None]
+        if foreign := [assay for assay in seen if assay not in own]:
+            faults[cells].append((foreign[0], f"is not an assay in stratum {name!r}"))
+        elif used := sorted(seen, key=own.index):
+            outcomes = found[name].data.setdefault("+".join(used), Counter())
+            outcomes[tuple(person[assay] for assay in used)] += count
         else:
-            model = models[name]
-            own = [a.name for a in model.assays] if isinstance(model, PanelModel) else []
-            seen = {
-                a: result
-                for a, cell in row.items()
-                if (result := _RESULTS[cell.casefold()]) is not None
-            }
-            if foreign := [a for a in seen if a not in own]:
-                faults[cells] = [(foreign[0], f"is not an assay in stratum {name!r}")]
-            elif seen:
-                used = [a for a in own if a in seen]
-                outcomes = found[name].data.setdefault("+".join(used), Counter())
-                outcomes[tuple(seen[a] for a in used)] += count
-            else:
-                found[name].unusable += count
+            found[name].unusable += count
     if faults:
         table.problems.clear()
         for number, cells in table.rows():
@@ -181,40 +178,31 @@ def _participants(
 
 
 def _long(table: Table, models: Models, found: dict[Any, Results]) -> None:
+    """A row for each count, or for each observation."""
     discrete = all(isinstance(model, DiscreteModel) for model in models.values())
-    table.require(["outcome", "count"] if discrete else ["y"])
-    table.places = {
-        c: i
-        for c, i in table.places.items()
-        if c in ("stratum", "pattern", *(_LONG[1:3] if discrete else "y"))
-    }
-    stratum_of, patterns = (
-        reader.finder(name for name in models if name),
-        {name: reader.finder(m._schema.names) for name, m in models.items()},
-    )
-    for number, row in table.records(["count", "y"]):
-        column = "stratum"
-        try:
-            if (name := stratum_of(row["stratum"]) if "stratum" in row else None) not in models:
-                raise unknown("stratum", row["stratum"], models)
-            column, model = "pattern", models[name]
-            pattern = patterns[name](row["pattern"]) or row["pattern"]
-            declared = model._schema.patterns[model._schema.index(pattern)]
-            if not isinstance(model, DiscreteModel):
-                found[name].data.setdefault(pattern, []).append(row["y"])
-                continue
-            column, labels = "outcome", model._labels(declared)
-            outcome = reader.finder(labels)(row["outcome"])
-            if isinstance(model, PanelModel):
-                words = re.split(r"[\s,;/]+", row["outcome"].casefold().strip("() ,"))
-                outcome = tuple(_RESULTS.get(word, 2) for word in words)
-            position = model._position(declared, outcome if outcome in labels else row["outcome"])
-            column = "count"
-            found[name].data.setdefault(pattern, Counter())[labels[position]] += validate.whole(
-                "A count", row["count"], 0
-            )
-        except InputError as error:
-            table.complain(number, column, str(error))
+    amounts = ["outcome", "count"] if discrete else ["y"]
+    table.keep(["stratum"] * (None not in models) + ["pattern", *amounts])
+    patterns = {name: model._schema.names for name, model in models.items()}
+    for number, row, name, pattern in table.by_pattern(patterns, amounts[-1]):
+        model, data = models[name], found[name].data
+        if not discrete:
+            data.setdefault(pattern, []).append(row["y"])
+            continue
+        with table.checking(number, "outcome"):
+            outcome = _outcome(model, pattern, row["outcome"])
+            with table.checking(number, "count"):
+                count = validate.whole("A count", row["count"], 0)
+                data.setdefault(pattern, Counter())[outcome] += count
+
+
+def _outcome(model: Any, pattern: str, cell: str) -> Any:
+    declared = model._schema.patterns[model._schema.index(pattern)]
+    labels = model._labels(declared)
+    if not isinstance(model, PanelModel):
+        return reader.chooser("outcome", labels)(cell)
+    return labels[
+        model._position(declared, tuple(map(_result, re.split(r"[\s,;/]+", cell.strip("() ,")))))
+    ]
 
 
 def likelihood(model: ParametricModel, data: Mapping[Any, Any], where: str) -> Likelihood:

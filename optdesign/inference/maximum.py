@@ -8,6 +8,8 @@ from optdesign.inference.likelihood import Likelihood
 from optdesign.models.domain import Domain
 from optdesign.validate import Array
 
+_BACK = (0.9, 0.999, 1 - 1e-6)  # parts of the way back from a plateau
+
 
 class Surface(Protocol):
     def values(self, which: Array, points: Array) -> Array: ...
@@ -105,39 +107,30 @@ def estimate(
     Unless the likelihood is concave, it starts from the best points of a seeded spread.
     """
     domain = likelihood.domain
-    hints = (
-        domain.centre[None]
-        if hint is None
-        else (hint + 1e-3 * (domain.centre - hint) * np.isfinite(domain.high - domain.low))[None]
-    )
+    start = domain.centre
+    if hint is not None:  # just off the edge, where outcomes may be impossible
+        start = domain.clip(hint + 1e-3 * (start - hint) * np.isfinite(domain.high - domain.low))
     if likelihood.concave:
-        points, found = climb(likelihood, domain, which, hints.repeat(len(which), axis=0))
+        points, found = climb(likelihood, domain, which, np.tile(start, (len(which), 1)))
         return domain.snap(points), found
-    spread = np.vstack([domain.clip(hints), _spread(domain, 150 if hint is None else 15)])
-    tries = 5 if hint is None else 1
-    starts = spread[
-        np.argsort(-likelihood.grid(spread)[which], axis=1, kind="stable")[:, :tries].ravel()
-    ]
-    points, found = climb(likelihood, domain, which.repeat(tries), starts)
-    values = likelihood.values(which.repeat(tries), points) + 1e-9 * found
+    count, tries = (150, 5) if hint is None else (15, 1)
+    spread, repeated = np.vstack([start, _spread(domain, count)]), which.repeat(tries)
+    ranking = np.argsort(-likelihood.grid(spread)[which], axis=1, kind="stable")
+    points, found = climb(likelihood, domain, repeated, spread[ranking[:, :tries].ravel()])
+    values = likelihood.values(repeated, points) + 1e-9 * found
     best = values.reshape(-1, tries).argmax(axis=1) + tries * np.arange(len(which))
     points, found = _onto_bounds(likelihood, which, points[best]), found[best]
     # A plateau may be the far end of a ridge, with the same height at finite points.
     lost = np.flatnonzero(_levels_off(likelihood, which, points))
-    for back in (0.9, 0.999, 1 - 1e-6):
+    for back in _BACK:
         if lost.size:
-            nearer = domain.clip(points[lost] - back * _outward(domain, points[lost]))
-            again, reached = climb(likelihood, domain, which[lost], nearer)
-            reached &= (
-                likelihood.values(which[lost], again)
-                >= likelihood.values(which[lost], points[lost]) - 1e-7
+            own, far = which[lost], points[lost]
+            again, good = climb(
+                likelihood, domain, own, domain.clip(far - back * _outward(domain, far))
             )
-            reached[reached] = (
-                ~_levels_off(likelihood, which[lost[reached]], again[reached])
-                if reached.any()
-                else False
-            )
-            points[lost[reached]], found[lost[reached]], lost = again[reached], True, lost[~reached]
+            good &= likelihood.values(own, again) >= likelihood.values(own, far) - 1e-7
+            good &= ~_levels_off(likelihood, own, again)
+            points[lost[good]], found[lost[good]], lost = again[good], True, lost[~good]
     found[lost] = False
     return domain.snap(points), found
 
@@ -175,7 +168,7 @@ def _levels_off(likelihood: Likelihood, which: Array, points: Array) -> Array:
             rows = rows[
                 likelihood.values(which[rows], points[rows] + 0.1 * ray[rows]) >= tops[rows] - 1e-9
             ]
-        for back in (0.9, 0.999, 1 - 1e-6) if rows.size else ():
+        for back in _BACK if rows.size else ():
             lower = likelihood.values(which[rows], domain.clip(points[rows] - back * ray[rows]))
             result[rows] |= lower < tops[rows] - 1e-3
     return result

@@ -8,15 +8,15 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import attrs
 
-from optdesign.errors import InputError, OptDesignError, listed, optional
+from optdesign.errors import InputError, OptDesignError, listed, optional, unknown
 from optdesign.tables import files, numbers
 from optdesign.validate import brief
 
@@ -43,14 +43,20 @@ def text(cell: Any) -> str:
     return " ".join(re.sub(r"^\s*'(?= *[=+\-@\t\r'])", "", value).split())
 
 
-def finder(names: Iterable[Any]) -> Callable[[str], Any]:
-    """Looks a cell up among names: exactly, else whatever its letter case and spaces; or None."""
+def chooser(kind: str, names: Iterable[Any]) -> Callable[[str], Any]:
+    """Looks a cell up among names: exactly, or else whatever its letter case and spaces."""
     exact = {text(name): name for name in names}
-    loose: dict[str, Any] = {}
+    loose: dict[str, list[Any]] = {}
     for written, name in exact.items():
-        folded = written.casefold().replace(" ", "")
-        loose[folded] = None if folded in loose else name
-    return lambda cell: exact.get(cell, loose.get(cell.casefold().replace(" ", "")))
+        loose.setdefault(written.casefold().replace(" ", ""), []).append(name)
+
+    def choose(cell: str) -> Any:
+        found = [exact[cell]] if cell in exact else loose.get(cell.casefold().replace(" ", ""), [])
+        if len(found) != 1:
+            raise unknown(kind, cell, exact)
+        return found[0]
+
+    return choose
 
 
 @attrs.define
@@ -81,6 +87,14 @@ class Table:
     def complain(self, row: int, column: str | None, cause: str) -> None:
         self.problems.append((row, f"row {row}{f', column {column}' if column else ''}: {cause}"))
 
+    @contextmanager
+    def checking(self, row: int, column: str | None, subject: str = "") -> Iterator[None]:
+        """Note an `InputError` as a problem of this cell, and go on."""
+        try:
+            yield
+        except InputError as error:
+            self.complain(row, column, f"{subject}: " * bool(subject) + str(error))
+
     def finish(self) -> None:
         if self.problems:
             lines = [line for _, line in sorted(self.problems, key=lambda problem: problem[0])]
@@ -96,6 +110,26 @@ class Table:
                 f"{self.name} has no column {listed(missing)}. Its header reads: "
                 f"{listed(self.header, 30)}."
             )
+
+    def keep(self, columns: list[str]) -> None:
+        self.require(columns)
+        self.places = {column: self.places[column] for column in columns}
+
+    def by_pattern(
+        self, patterns: Mapping[Any, Sequence[str]], amount: str
+    ) -> Iterator[tuple[int, dict[str, Any], Any, str]]:
+        """Records with their stratum and pattern, given the patterns of each stratum or of None."""
+        stratum_of = chooser("stratum", [name for name in patterns if name])
+        shared = {id(names): names for names in patterns.values()}
+        pattern_of = {key: chooser("pattern", names) for key, names in shared.items()}
+        for number, row in self.records([amount]):
+            found = None
+            with self.checking(number, "stratum"):
+                name = stratum_of(row["stratum"]) if "stratum" in row else None
+                with self.checking(number, "pattern"):
+                    found = name, pattern_of[id(patterns[name])](row["pattern"])
+            if found:
+                yield number, row, *found
 
     def suspect(self, optional: Iterable[str]) -> None:
         """Refuse a column that looks like a misspelling of an absent one: it would be lost."""
