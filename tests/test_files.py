@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -298,6 +299,20 @@ def test_a_missing_extra_is_named(solve, monkeypatch):
     monkeypatch.delitem(sys.modules, "optdesign.plots", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "`pip install matplotlib`" in solve(STUDY, "--plot", "p.png", fails=True)
+
+
+def test_as_a_real_process(cli):
+    Path("s.toml").write_text(cli("example", "serosurvey"))
+    good, bad = (
+        subprocess.run(
+            [sys.executable, "-m", "optdesign", "solve", name, "--json"],
+            capture_output=True,
+            text=True,
+        )
+        for name in ("s.toml", ".")
+    )
+    assert json.loads(good.stdout)["plan"]["counts"] == {"IgG": 523, "RAT+IgG": 13124}
+    assert (bad.returncode, bad.stdout, bad.stderr.count("\n")) == (1, "", 1)
 
 
 def test_listing_and_checking(cli):

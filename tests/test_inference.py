@@ -16,6 +16,8 @@ from scipy.special import xlogy
 import optdesign as od
 import peers
 from cases import BUDGET, GUESS, Poisson, Z, bernoulli, logistic, one_test, symptom_groups
+from optdesign.inference import maximum, profile
+from optdesign.models.targets import resolve
 
 COUNTS = {"IgG": [360, 163], "RAT+IgG": [8400, 3700, 850, 174]}
 
@@ -374,3 +376,13 @@ def test_every_pool_positive(size):
     assert fit.interval() == approx(
         (1 - (1 - binomial_interval(10, 10)[0]) ** (1 / size), 1), rel=1e-5
     )
+
+
+def test_the_climb_ends_in_a_corner_of_the_domain(model):
+    likelihood = od.fit(model, {"RAT+IgG": [12500, 290, 330, 4]})._pieces[0].likelihood
+    term = profile.Term(
+        None, 1, likelihood, np.zeros(1, int), np.zeros((1, 3)), resolve(model, None)
+    )
+    steep = profile._Tilted(term, np.array([-1e10]), np.array([1e6]), np.zeros(1))
+    points, reached = maximum.climb(steep, likelihood.domain, term.which, np.full((1, 3), 1e-3))
+    assert reached.all() and points.max() < 1e-15

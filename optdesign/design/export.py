@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from optdesign.errors import ConvergenceError, InfeasibleError, optional
+from optdesign.errors import OptDesignError, optional
 from optdesign.version import __version__
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def to_dict(design: "Design") -> dict[str, Any]:
     if design._outcome.kind != "rounded":
         try:
             data["plan"] = _results(design.round())
-        except (InfeasibleError, ConvergenceError) as error:
+        except OptDesignError as error:
             data |= {"plan": None, "plan_error": str(error)}
     data |= {"assumptions": design.assumptions, "certificate": design.certificate}
     return plain(data | {"inputs": {"format": FORMAT, **design._outcome.inputs()}})

@@ -28,7 +28,8 @@ def climb(
             break
         gradient, curvature = surface.slopes(which[rows], points[rows])
         steps = newton_steps(gradient, curvature, points[rows], domain)
-        promised = (gradient * steps).sum(axis=1)
+        # Against the edge, a steep slope times a step of rounding error is no promise.
+        promised = (gradient * (domain.clip(points[rows] + steps) - points[rows])).sum(axis=1)
         noise = 1e-12 * (1 + np.abs(values[rows]))
         lengths, left = np.ones(len(rows)), np.arange(len(rows))
         for _ in range(40):
@@ -76,7 +77,7 @@ def _active_set(H: Array, g: Array, G: Array, h: Array) -> Array:
         system = np.zeros((len(rows), k + m, k + m))
         system[:, :k, :k], system[:, k:, :k] = H[rows], normals * held[..., None]
         system[:, :k, k:] = system[:, k:, :k].swapaxes(1, 2)
-        system[:, k:, k:] = np.eye(m) * np.where(held, -1e-18, 1)[:, None]
+        system[:, k:, k:] = np.eye(m) * np.where(held, -1e-30, 1)[:, None]
         pull = g[rows] - (H[rows] @ d[rows, :, None])[..., 0]
         solved = np.linalg.solve(system, np.pad(pull, ((0, 0), (0, m)))[..., None])[..., 0]
         move, prices = solved[:, :k], solved[:, k:]

@@ -268,9 +268,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 @contextmanager
-def _own_stdout() -> Iterator[None]:
+def _own_stdout(strict: bool) -> Iterator[None]:
     """HiGHS sometimes prints from C, which would spoil JSON; send that to standard error."""
-    if sys.stdout.isatty() or sys.stdout is not sys.__stdout__:
+    if not strict or sys.stdout is not sys.__stdout__:
         yield
         return
     saved = os.dup(1)
@@ -286,7 +286,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a character of a name
         sys.stdout.reconfigure(errors="replace")
-    with warnings.catch_warnings(), _own_stdout():
+    with warnings.catch_warnings(), _own_stdout(getattr(args, "json", False)):
         warnings.showwarning = lambda message, *_, **__: print(
             f"optdesign: warning: {message}", file=sys.stderr
         )
