@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from optdesign.criteria.layout import Layout
 from optdesign.design.findings import LimitReport
@@ -38,7 +38,7 @@ class LimitRows:
         self.matrix: Any = None
         if bounds:
             triple = np.concatenate(data), np.concatenate(indices), np.cumsum([0, *map(len, data)])
-            self.matrix = sparse.csr_matrix(triple, (len(bounds), layout.offsets[-1]))
+            self.matrix = scipy.sparse.csr_matrix(triple, (len(bounds), layout.offsets[-1]))
 
     def words(self, rows: Iterable[int]) -> str:
         owners = dict.fromkeys(self.owners[row] for row in rows if row < len(self.owners))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
-from scipy import sparse
+import scipy
 
 from optdesign import validate
 from optdesign.criteria.posing import Posed
@@ -35,7 +35,7 @@ def whole_counts(
     _resume(outcome, posed)
     allowed = np.ones(len(relaxed), bool)
     if outcome.kind == "given":  # keep the user's mix: each count goes up or down
-        allowed, eye = relaxed > 0, sparse.identity(len(relaxed), format="csr")
+        allowed, eye = relaxed > 0, scipy.sparse.identity(len(relaxed), format="csr")
         problem = problem.with_rows(eye[allowed], np.ceil(relaxed[allowed]))
         problem = problem.with_rows(-eye[relaxed >= 1], -np.floor(relaxed[relaxed >= 1]))
         added = len(problem.bounds) - len(posed.problem.bounds)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import clarabel
 import numpy as np
-from scipy import sparse
+import scipy
 
 from optdesign.validate import Array
 
@@ -89,7 +89,7 @@ class Programme:
         settings.verbose = False
         settings.direct_solve_method = "qdldl"  # single-threaded, so every run is the same
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-        empty = sparse.csc_matrix((self._width, self._width))
+        empty = scipy.sparse.csc_matrix((self._width, self._width))
         found = clarabel.DefaultSolver(empty, q, A, b, cones, settings).solve()
         x, s, z = np.array(found.x), np.array(found.s), np.array(found.z)
         if "PrimalInfeasible" in str(found.status):
@@ -188,4 +188,6 @@ def compress(rows: Array, columns: Array, values: Array, shape: tuple[int, ...])
     keys = keys[first]
     pointers = keys.searchsorted(np.arange(shape[1] + 1) * shape[0]).astype(np.int32)
     indices = (keys % shape[0]).astype(np.int32)
-    return sparse.csc_matrix((np.add.reduceat(values[order], first), indices, pointers), shape)
+    return scipy.sparse.csc_matrix(
+        (np.add.reduceat(values[order], first), indices, pointers), shape
+    )

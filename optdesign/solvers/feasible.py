@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-from scipy import sparse
+import scipy
 
 from optdesign.errors import ConvergenceError
 from optdesign.solvers.problem import ConflictError, Problem
@@ -45,15 +45,15 @@ def face(problem: Problem) -> Face:
         from scipy.optimize import linprog
 
         # Find the design that leaves the most room in every row; the duals say what stops it.
-        scaled = sparse.diags(1 / np.abs(b[rows])) @ A[rows][:, usable]
+        scaled = scipy.sparse.diags(1 / np.abs(b[rows])) @ A[rows][:, usable]
         unit = np.ones(0)
         if usable.any():
             unit = abs(scaled).max(axis=0).toarray().ravel()
             unit = 1 / np.where(unit > 0, unit, 1)
-            scaled = scaled @ sparse.diags(unit)
+            scaled = scaled @ scipy.sparse.diags(unit)
         found = linprog(
             np.append(np.zeros(len(unit)), -1),
-            sparse.hstack([scaled, sparse.csr_matrix(1.0 * ~tight[rows, None])]),
+            scipy.sparse.hstack([scaled, scipy.sparse.csr_matrix(1.0 * ~tight[rows, None])]),
             np.sign(b[rows]),
             bounds=[(0, None)] * len(unit) + [(None, 0.5)],
             options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},

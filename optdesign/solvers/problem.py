@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy import sparse
+import scipy
 
 from optdesign.solvers.objective import Dual, Objective, Optimum
 from optdesign.validate import Array
@@ -62,8 +62,8 @@ class Problem:
     @cached_property
     def rows(self) -> tuple[Any, Array]:
         """The budget, which may be infinite, and then the limits: A @ counts <= b."""
-        parts = [sparse.csr_matrix(self.cost[None])] + [self.limits] * bool(len(self.bounds))
-        A = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
+        parts = [scipy.sparse.csr_matrix(self.cost[None])] + [self.limits] * bool(len(self.bounds))
+        A = scipy.sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
         return A, np.append(np.inf if self.budget is None else self.budget, self.bounds)
 
     @cached_property
@@ -78,7 +78,9 @@ class Problem:
         return np.bincount(A.indices, A.data * prices[self.row_of], A.shape[1])
 
     def with_rows(self, limits: Any, bounds: Array) -> "Problem":
-        stacked = sparse.vstack([self.limits] * bool(len(self.bounds)) + [limits], format="csr")
+        stacked = scipy.sparse.vstack(
+            [self.limits] * bool(len(self.bounds)) + [limits], format="csr"
+        )
         return attrs.evolve(self, limits=stacked, bounds=np.append(self.bounds, bounds))
 
     def wanted(self) -> Iterator[tuple[int, Objective, slice]]:

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from optdesign.solvers import joint
 from optdesign.solvers.objective import UnseenError
@@ -42,7 +42,8 @@ def best_subset(
         if optimum.counts[banned].any():
             try:
                 found = joint.solve(
-                    problem.with_rows(sparse.csr_matrix(1.0 * banned), np.zeros(1)), optimum.counts
+                    problem.with_rows(scipy.sparse.csr_matrix(1.0 * banned), np.zeros(1)),
+                    optimum.counts,
                 )
             except (UnseenError, ConflictError):
                 continue

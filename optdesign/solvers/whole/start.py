@@ -4,7 +4,7 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy import sparse
+import scipy
 
 from optdesign.solvers.whole.task import Task
 from optdesign.validate import Array
@@ -63,7 +63,7 @@ def _repair(task: Task, cheapest: bool) -> Array | None:
     )
     least, cautious = np.zeros(len(columns)), True
     for attempt in range(200):
-        matrix = sparse.vstack(cuts, format="csr")[:, columns]
+        matrix = scipy.sparse.vstack(cuts, format="csr")[:, columns]
         side = np.concatenate(sides) - cautious * np.concatenate(margins)
         found = _integer_programme(
             matrix, side, problem.cost[columns], None if cheapest else task.relaxed[columns], least
@@ -97,7 +97,7 @@ def _repair(task: Task, cheapest: bool) -> Array | None:
             needed = totals**2 / problem.ceilings[goals]
             # Tangents alone close in slowly, so ask for a little more while that is possible.
             new, side = (
-                sparse.csr_matrix(-slopes),
+                scipy.sparse.csr_matrix(-slopes),
                 -np.maximum(needed, totals + 1e-5 * slopes.max(axis=1)),
             )
             margin = (needed - totals) * min(attempt, 8) / 2
@@ -109,7 +109,7 @@ def _repair(task: Task, cheapest: bool) -> Array | None:
 
 def _covers(task: Task, counts: Array, blind: list[int]) -> Any:
     """Minus the patterns that each blind objective needs at least one unit of."""
-    cuts = sparse.lil_matrix((len(blind), len(counts)))
+    cuts = scipy.sparse.lil_matrix((len(blind), len(counts)))
     for row, j in enumerate(blind):
         group = next(group for group in task.groups if (group.terms == j).any())
         which, slot = np.argwhere(group.terms == j)[0]
@@ -132,7 +132,7 @@ def _integer_programme(
     if (b[sizes == 0] < 0).any():
         return None
     A, b, costs = (
-        sparse.diags(1 / sizes[sizes > 0]) @ A[sizes > 0],
+        scipy.sparse.diags(1 / sizes[sizes > 0]) @ A[sizes > 0],
         b[sizes > 0] / sizes[sizes > 0],
         costs / costs.min(),
     )
@@ -143,7 +143,7 @@ def _integer_programme(
         np.concatenate([costs, costs * (1 - 2 * first), costs]),
         integrality=np.ones(3 * len(base)),
         bounds=Bounds(0, np.concatenate([np.full(len(base), np.inf), first > 0, base - least])),
-        constraints=[LinearConstraint(sparse.hstack([A, A, -A]), ub=b - A @ base)]
+        constraints=[LinearConstraint(scipy.sparse.hstack([A, A, -A]), ub=b - A @ base)]
         if len(b)
         else [],
         options={
