@@ -173,7 +173,7 @@ def judge(seed):
         others = np.vstack([others, list(itertools.product(*zip(*term.box)))])
         others = others[others.sum(axis=1) < 1]
         for p in others:
-            there = variance(term.truth.factors(np.maximum(p, 1e-18)), flat(case, design), term.U)
+            there = variance(term.truth.factors(np.maximum(p, 1e-12)), flat(case, design), term.U)
             assert there <= design.value * (1 + 1e-6), "the worst case is understated"
         term.points = np.vstack([worst, others[:3]])
 

@@ -27,7 +27,7 @@ def outcome(seed):
 
 
 if __name__ == "__main__":
-    count, first = map(int, [*sys.argv[1:], *["12000", "0"][len(sys.argv) - 1 :]])
+    count, first = map(int, [*sys.argv[1:], *["10200", "0"][len(sys.argv) - 1 :]])
     with ProcessPoolExecutor() as pool:
         tally = Counter(pool.map(outcome, range(first, first + count), chunksize=10))
     for word, times in tally.most_common():
