@@ -74,8 +74,8 @@ class _Run:
     def sharpened(self, best: Solution) -> Solution:
         """Polish the counts, which exchange leaves only as exact as the root of its gap."""
         problem, self.attempt = self.problem, 0
-        pairs = zip(problem.objectives, best.evidence.duals)
-        if not sum(o.straddle(dual) for o, dual in pairs if isinstance(o, Searched) and dual):
+        own = [(o, best.evidence.duals[j], best.counts[span]) for j, o, span in problem.wanted()]
+        if not sum(o.straddle(d, n) for o, d, n in own if isinstance(o, Searched) and d):
             return best
         with suppress(ConflictError, UnseenError):
             if found := self._round()[0]:

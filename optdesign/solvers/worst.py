@@ -52,11 +52,11 @@ class Worst(Objective, ABC):
             return worst[None], np.ones(1)
         if len(dual.points) == 1:
             return dual.points, dual.weights
-        points, cluster = np.unique(self.peaks(dual), axis=0, return_inverse=True)
+        points, cluster = np.unique(self.peaks(dual, counts), axis=0, return_inverse=True)
         weights = np.bincount(cluster.ravel(), dual.weights)
         return points[weights > 1e-6], weights[weights > 1e-6]
 
-    def peaks(self, dual: Dual) -> Array:
+    def peaks(self, dual: Dual, counts: Array) -> Array:
         return dual.points
 
     def refine(self, counts: Array) -> bool:
@@ -127,22 +127,35 @@ class Searched(Worst):
             raise UnseenError(self, points[0], (direction / max(direction, key=abs)).round(4))
         return super().refine(counts)
 
-    def peaks(self, dual: Dual) -> Array:
+    def peaks(self, dual: Dual, counts: Array) -> Array:
         """Exchange closes in on a peak from all sides. For each point, its cluster's mean."""
         points, weights = dual.points, dual.weights
         y = self.region.frame.locate(points)
-        leader = (np.abs(y[:, None] - y).max(axis=2, initial=0) < 0.02).argmax(axis=1)
+        distances = np.abs(y[:, None] - y).max(axis=2, initial=0)
+        together, (i, j) = (
+            distances < 0.02,
+            np.nonzero(np.triu((distances >= 0.02) & (distances < 0.3))),
+        )
+        if i.size:  # on a flat top they lie further apart, but with no valley between them
+            between = np.vstack([points[i], points[j], (points[i] + points[j]) / 2])
+            a, b, middle = self.source(between, None).variances(counts).reshape(3, -1)
+            together[i, j] = together[j, i] = middle >= np.minimum(a, b) * (1 - 1e-7)
+        leader = together.argmax(axis=1)
         members = (leader[:, None] == leader) * weights
         means = members @ points / members.sum(axis=1, keepdims=True)
         return means[members.argmax(axis=1)].clip(points.min(axis=0), points.max(axis=0))
 
-    def straddle(self, dual: Dual) -> bool:
+    def straddle(self, dual: Dual, counts: Array) -> bool:
         """Swap each peak that is free to move for points on either side; say if there was one.
 
         A design that treats both sides alike has its peak just there.
         """
         frame = self.region.frame
-        peaks, members, points = frame.locate(self.peaks(dual)), frame.locate(dual.points), []
+        peaks, members, points = (
+            frame.locate(self.peaks(dual, counts)),
+            frame.locate(dual.points),
+            [],
+        )
         for y in np.unique(peaks, axis=0):
             steps = _STRADDLE * np.eye(len(y))
             steps = steps[np.maximum(frame.gauge(y + steps), frame.gauge(y - steps)) <= 1 + 1e-7]
