@@ -138,9 +138,7 @@ class Fit:
         """So that a fit can be given as a guess."""
         return self.region().center.astype(dtype or float)
 
-    def _summary(
-        self, confidence: float = 0.95, method: str = "profile", extra: Any = None
-    ) -> dict[str, Any]:
+    def _summary(self, confidence: float, method: str) -> dict[str, Any]:
         """By name of target and parameter: the figures, or why there are none."""
         models = [piece.likelihood.model for piece in self._pieces]
         names = [set(model.targets) | set(model._schema.domain.names) for model in models]
@@ -149,8 +147,8 @@ class Fit:
             for n in (*models[0].targets, *models[0]._schema.domain.names)
             if all(n in own for own in names)
         }
-        if extra is not None or self._pieces[0].default is not None:
-            wanted = {self._terms(extra)[0].target.name: extra} | wanted
+        if self._pieces[0].default is not None:
+            wanted = {self._terms(None)[0].target.name: None} | wanted
         rows: dict[str, Any] = {}
         for name, target in wanted.items():
             try:
@@ -167,9 +165,9 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, with every named target and parameter."""
-        return self._data(0.95, "profile", None)
+        return self._data(0.95, "profile")
 
-    def _data(self, confidence: float, method: str, extra: Any) -> dict[str, Any]:
+    def _data(self, confidence: float, method: str) -> dict[str, Any]:
         data = {
             "format": FORMAT,
             "version": __version__,
@@ -177,19 +175,19 @@ class Fit:
             "method": method,
         }
         data |= {name: getattr(self, name) for name in ("units", "unusable", "on_boundary")}
-        data["estimates"] = self._summary(confidence, method, extra)
+        data["estimates"] = self._summary(confidence, method)
         if self.strata:
             data["strata"] = {
-                name: own._summary(confidence, method, extra) for name, own in self.strata.items()
+                name: own._summary(confidence, method) for name, own in self.strata.items()
             }
         return plain(data)
 
-    def _sheet(self, confidence: float = 0.95, method: str = "profile", extra: Any = None) -> Sheet:
+    def _sheet(self, confidence: float = 0.95, method: str = "profile") -> Sheet:
         rows, facts = (
             [],
             [("rows with no usable result", f"{self.unusable:,}")] * bool(self.unusable),
         )
-        for name, row in self._summary(confidence, method, extra).items():
+        for name, row in self._summary(confidence, method).items():
             if "error" in row:
                 blind = row["error"] == "not estimable"
                 rows.append([name, row["error"] if blind else "failed", "", ""])

@@ -186,17 +186,8 @@ def simulate(
     # The batches and their seeds depend on the problem alone, never on the workers.
     size = 100
     if all(is_mixture(arm.model) for arm in arms):
-        size = int(
-            np.clip(
-                1e6
-                / sum(
-                    term.likelihood.total(term.points).root.size * 4 * len(term.likelihood.columns)
-                    for term in exact
-                ),
-                100,
-                2000,
-            )
-        )
+        cells = sum(4 * len(arm.columns) * len(arm.p) ** 2 for arm in arms)  # held for each survey
+        size = int(np.clip(1e6 / cells, 100, 2000))
     sizes = [min(size, repeats - start) for start in range(0, repeats, size)]
     jobs = [
         (arms, n, s, confidence, interval)

@@ -120,7 +120,7 @@ def _fit(args: Arguments) -> None:
         warnings.warn("Standard errors and intervals leave out the design effect.", stacklevel=1)
     result, options = (
         fit_strata(strata, args.results),
-        (study.data.get("confidence", 0.95), args.interval, None),
+        (study.data.get("confidence", 0.95), args.interval),
     )
     print(_json(result._data(*options)) if args.json else result._sheet(*options).text())
 
