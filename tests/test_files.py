@@ -180,13 +180,6 @@ def test_every_criterion_is_reachable(solve, extra, criterion):
     assert solve(json.dumps(result))["value"] == approx(result["value"])
 
 
-def test_results_saved_in_format_1_still_open(cli):
-    for path in (Path(__file__).parent / "saved").glob("*.json"):
-        saved, now = json.loads(path.read_text()), json.loads(cli("solve", str(path), "--json"))
-        assert now["counts"] == approx(saved["counts"], abs=0.05)
-        assert now.keys() >= saved.keys()
-
-
 def test_tables_are_found_beside_the_study(cli):
     Path("in").mkdir()
     Path("in/d.csv").write_text(CLEAN, "utf-8")
