@@ -17,6 +17,7 @@ from optdesign.errors import (
     ModelError,
     NotEstimableError,
     OptDesignError,
+    OptDesignWarning,
     PluginError,
 )
 from optdesign.inference.fit import Fit, fit
@@ -56,6 +57,7 @@ __all__ = [
     "ModelError",
     "NotEstimableError",
     "OptDesignError",
+    "OptDesignWarning",
     "PanelModel",
     "Parameter",
     "ParametricModel",

@@ -2,9 +2,14 @@
 
 import difflib
 import importlib
+import inspect
+import os
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import islice
-from types import ModuleType
+from types import FrameType, ModuleType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class OptDesignError(Exception):
@@ -32,11 +37,33 @@ class NotEstimableError(OptDesignError):
 
 
 class InfeasibleError(OptDesignError):
-    """The limits, the budget and the margins cannot all be met."""
+    """The limits, the budget and the margins cannot all be met.
+
+    Where that is not proved, the message says that a search failed, and the error is also a
+    `ConvergenceError`.
+    """
 
 
 class ConvergenceError(OptDesignError):
     """No answer could be certified."""
+
+
+class SearchError(InfeasibleError, ConvergenceError):
+    """A search found nothing that meets the request, but it is not proved that nothing does."""
+
+
+class OptDesignWarning(UserWarning):
+    """A result stands, but something about it or its inputs should be known before it is used."""
+
+
+def warn(sentences: Iterable[str]) -> None:
+    """Issue warnings at the line of the user's code that called into the library."""
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    for sentence in sentences:
+        warnings.warn(sentence, OptDesignWarning, stacklevel=level)
 
 
 class InfiniteInformationError(ModelError):

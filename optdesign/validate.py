@@ -1,16 +1,17 @@
 """Checks on the plain values that users pass in."""
 
+import copy
 import math
 import numbers
 import reprlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, KeysView, Mapping, Sequence, ValuesView
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from optdesign.errors import InputError, listed
+from optdesign.errors import InputError, listed, unknown
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -79,7 +80,67 @@ def instance(what: str, value: Any, kind: type[T]) -> T:
 def mapping(what: str, value: Any) -> dict[Any, Any]:
     if not hasattr(value, "items"):  # duck-typed, to admit a pandas Series
         raise InputError(f"{what} must be a mapping by name, not {brief(value)}.")
-    return dict(value.items())
+    entries = dict(value.items())
+    if hasattr(value, "index") and len(entries) < len(value.keys()):
+        distinct(f"the entries of {what}", [str(key) for key in value.keys()])  # noqa: SIM118
+    return entries
+
+
+def named(labels: Iterable[Any]) -> bool:
+    """Whether pandas labels are names, and not just the numbers of rows or columns."""
+    return any(isinstance(label, str) for label in labels)
+
+
+def is_series(value: Any) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 1
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 2
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether its entries go by name: a mapping, or a pandas Series with names."""
+    return isinstance(value, Mapping) or (is_series(value) and named(value.index))
+
+
+def order(what: str, labels: Iterable[Any], wanted: Sequence[Any]) -> list[int]:
+    """Where each wanted label is among those given, which must be the same ones."""
+    places = {label: i for i, label in enumerate(labels)}
+    distinct(f"the labels of {what}", [str(label) for label in labels])
+    known = set(wanted)
+    for label in places:
+        if label not in known:
+            raise unknown(f"label in {what}:", label, map(str, wanted))
+    if missing := [label for label in wanted if label not in places]:
+        raise InputError(f"No value for {listed(missing)} in {what}.")
+    return [places[label] for label in wanted]
+
+
+def beside(what: str, column: Any, table: Any) -> Any:
+    """A Series in the order of the pandas rows that it goes with; anything else as it is."""
+    if not (is_series(column) and hasattr(table, "iloc")) or column.index.equals(table.index):
+        return column
+    if set(column.index) == set(table.index) or (named(column.index) and named(table.index)):
+        return column.iloc[order(what, column.index, list(table.index))]
+    return column
+
+
+def copied(value: Any, seen: dict[int, Any] | None = None) -> Any:
+    """A copy that later edits cannot reach. What cannot be copied, such as a lock, is kept."""
+    if type(value) is dict:
+        return {key: copied(item, seen) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and not value.flags.writeable and value.flags.owndata:
+        return value
+    try:
+        return copy.deepcopy(value, seen)
+    except Exception:
+        return copied(dict(value), seen) if isinstance(value, Mapping) else value
+
+
+def settled(value: Any) -> Any:
+    """A copy of an argument, with a list in place of what can be read only once."""
+    return copied(list(value) if isinstance(value, Iterator | KeysView | ValuesView) else value)
 
 
 def several(what: str, values: Any, kind: Any = object) -> tuple[Any, ...]:

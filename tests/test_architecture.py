@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"version", "errors"},
     {"validate", "display"},
-    {"information", "tables"},
+    {"information", "plain", "tables"},
     {"models", "solvers"},
     {"design"},
     {"criteria"},

@@ -201,14 +201,6 @@ def test_a_floor_of_zero_still_reports_its_use(local):
     assert (report.used, report.binds) == (approx(13124.70, abs=0.01), False)
 
 
-def test_a_model_edited_after_the_solve_is_not_rounded():
-    model = od.load_model("pooled")
-    design = od.COptimal(model, [0.01]).solve(1e4)
-    model.sensitivity = 0.5
-    with pytest.raises(od.ModelError, match="has changed"):
-        design.round()
-
-
 def test_money_that_cannot_be_used(model, local):
     design = local.solve(BUDGET, limits=[od.Limit(at_most=800)])
     assert design.counts == approx({"RAT+RTPCR+IgG": 800})

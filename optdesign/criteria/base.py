@@ -14,8 +14,8 @@ from optdesign.design.findings import AssumptionReport
 from optdesign.design.request import Limit, Margin, Request
 from optdesign.design.result import Design
 from optdesign.errors import AssumptionError, InputError
-from optdesign.models import registry
 from optdesign.models.base import ParametricModel
+from optdesign.models.snapshot import Watch
 from optdesign.models.targets import Function, Target
 from optdesign.solvers.objective import Objective
 from optdesign.validate import Array
@@ -132,15 +132,21 @@ class Criterion(ABC):
 
     @abstractmethod
     def _inputs(self) -> dict[str, Any]:
-        """This criterion in the keys of a study file."""
+        """This criterion in the keys of a study file, with each model still to be described."""
 
 
 @attrs.frozen(eq=False)
 class Single(Criterion):
-    """A criterion for one population."""
+    """A criterion for one population. It works on `_model`, a copy that later edits leave alone."""
 
     model: ParametricModel
+    _model: ParametricModel = attrs.field(repr=False, alias="kept")
+    _watch: Watch | None = attrs.field(repr=False)
     _target: Target | Function | None
+
+    def _check_unchanged(self) -> None:
+        if self._watch is not None:
+            self._watch.check("this criterion was built")
 
     def _parts(self) -> Sequence[Part]:
         return [Part(None, 1.0, self)]
@@ -178,10 +184,14 @@ class Single(Criterion):
 
     def _inputs(self) -> dict[str, Any]:
         target = {} if self._target is None else {"target": self._target.given}
-        return {"model": registry.describe(self.model), **target}
+        return {"model": self._model, **target}
 
     def _named(self, p: Array) -> dict[str, float]:
-        return dict(zip(self.model._schema.domain.names, p.tolist()))
+        return dict(zip(self._model._schema.domain.names, p.tolist()))
+
+
+def watch(model: ParametricModel, points: Array, *targets: Target | Function) -> Watch | None:
+    return Watch.of(model, points, *(t.function for t in targets if isinstance(t, Function)))
 
 
 ONE = np.ones(1)

@@ -6,11 +6,12 @@ import attrs
 
 from optdesign import validate
 from optdesign.criteria import assumptions
-from optdesign.criteria.base import Single
+from optdesign.criteria.base import Single, watch
 from optdesign.design.findings import AssumptionReport
 from optdesign.models import targets as targeting
-from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.regions import Scenarios
+from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
 from optdesign.solvers.objective import Objective
 from optdesign.validate import Array
@@ -32,8 +33,10 @@ class Bayesian(Single):
     def __init__(
         self, model: ParametricModel, prior: Scenarios, target: TargetLike | None = None
     ) -> None:
-        points = validate.instance("prior", prior, Scenarios)._inside(checked(model)._schema.domain)
-        self.__attrs_init__(model, targeting.resolve(model, target), prior, points)
+        kept = frozen(model)
+        points = validate.instance("prior", prior, Scenarios)._inside(kept._schema.domain)
+        aim = targeting.resolve(kept, target)
+        self.__attrs_init__(model, kept, watch(kept, points, aim), aim, prior, points)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
@@ -42,14 +45,14 @@ class Bayesian(Single):
         points = self._points[likely]
         u = targeting.moving(target or self._own, points)
         return Objective(
-            self.model._information(points, columns),
+            self._model._information(points, columns),
             u[..., None],
             points,
             self.prior.weights[likely],
         )
 
     def _verify(self, columns: Array | None) -> AssumptionReport:
-        return assumptions.a1(self.model, self._points, columns, self.prior.weights > 0)
+        return assumptions.a1(self._model, self._points, columns, self.prior.weights > 0)
 
     def _relative(self, target: Target | Function, alone: bool) -> tuple[Target | Function, float]:
         return target, float(self.prior.weights @ target.values(self._points))

@@ -39,7 +39,7 @@ def surface(
     outcome, criterion = design._outcome, design.criterion._parts()[0].criterion
     target, domain, spans = (
         criterion._own,
-        criterion.model._schema.domain,
+        criterion._model._schema.domain,
         validate.mapping("ranges", ranges),
     )
     for name in spans.keys() - set(domain.names):
@@ -64,7 +64,7 @@ def surface(
         p = base.copy()
         p[places] = grids[0][column], grids[1][row]
         try:
-            local = COptimal(criterion.model, p, target.given)
+            local = COptimal(criterion._model, p, target.given)
             variance = local._objective(outcome.layout.columns[0]).value(counts)
             if show == "variance":
                 values[row, column] = variance * request.design_effect

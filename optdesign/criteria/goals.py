@@ -68,9 +68,9 @@ class Goals:
             target, level = criterion._own, 1.0
             named = margin.target if isinstance(margin.target, str) else None
             if margin.target is not None and named != target.name:
-                target = targets.resolve(criterion.model, margin.target)
+                target = targets.resolve(criterion._model, margin.target)
             share = isinstance(target, Target) and set(target.u.tolist()) <= {0, 1}
-            if share and margin.width > 1 and is_mixture(criterion.model):
+            if share and margin.width > 1 and is_mixture(criterion._model):
                 validate.proportion(f"A margin on the share {target.name}", margin.width)
             plain = target
             if margin.relative:

@@ -1,6 +1,6 @@
 """Where each stratum's allowed patterns lie in the solvers' one flat vector of counts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -29,7 +29,9 @@ class Part(NamedTuple):
 class Layout:
     def __init__(self, parts: Sequence[Part], patterns: tuple[str, ...] | None) -> None:
         self.parts = parts
-        self.schemas = [part.criterion.model._schema for part in parts]
+        for part in parts:
+            part.criterion._check_unchanged()
+        self.schemas = [part.criterion._model._schema for part in parts]
         self.columns = [None] * len(parts) if patterns is None else self._allowed(patterns)
         """For each stratum, which of its model's patterns are allowed; None for all."""
         self.costs = [self.select(b, schema.costs) for b, schema in enumerate(self.schemas)]
@@ -86,8 +88,8 @@ class Layout:
         entries = validate.mapping("counts", given)
         if not self.stratified:
             by_block = {0: entries}
-        elif all(isinstance(own, Mapping) for own in entries.values()):
-            by_block = {self.block(name): own for name, own in entries.items()}
+        elif all(map(validate.is_labelled, entries.values())):
+            by_block = {self.block(s): validate.mapping("counts", n) for s, n in entries.items()}
         else:
             raise InputError(
                 "For strata, counts is a mapping of mappings, such as "

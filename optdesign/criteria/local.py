@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 
 from optdesign import validate
 from optdesign.criteria import assumptions
-from optdesign.criteria.base import ONE, Single
+from optdesign.criteria.base import ONE, Single, watch
 from optdesign.design.findings import AssumptionReport
 from optdesign.errors import InputError, listed
 from optdesign.models import targets as targeting
-from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.domain import Point
+from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
 from optdesign.solvers.objective import Objective
 from optdesign.validate import Array
@@ -32,10 +33,10 @@ class Local(Single):
 
     def _at(self, columns: Array | None, targets: Array | None) -> Objective:
         points = self.p[None]
-        return Objective(self.model._information(points, columns), targets, points, ONE)
+        return Objective(self._model._information(points, columns), targets, points, ONE)
 
     def _verify(self, columns: Array | None) -> AssumptionReport:
-        return assumptions.a1(self.model, self.p[None], columns)
+        return assumptions.a1(self._model, self.p[None], columns)
 
     def _inputs(self) -> dict[str, Any]:
         return {**super()._inputs(), "guess": self._named(self.p)}
@@ -55,8 +56,10 @@ class COptimal(Local):
     def __init__(
         self, model: ParametricModel, p: Point | None = None, target: TargetLike | None = None
     ) -> None:
-        aim = targeting.resolve(checked(model), target)
-        self.__attrs_init__(model, aim, _guess(model, p, aim))
+        kept = frozen(model)
+        aim = targeting.resolve(kept, target)
+        guess = _guess(kept, p, aim)
+        self.__attrs_init__(model, kept, watch(kept, guess[None], aim), aim, guess)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
@@ -88,12 +91,14 @@ class LOptimal(Local):
         p: Point | None = None,
         targets: Sequence[TargetLike] | Array = (),
     ) -> None:
-        aims = tuple(
-            targeting.resolve(checked(model), t) for t in validate.several("targets", targets)
-        )
+        kept, given = frozen(model), cast(Any, targets)
+        if validate.is_frame(given):
+            given = [row for _, row in given.iterrows()]
+        aims = tuple(targeting.resolve(kept, t) for t in validate.several("targets", given))
         if not aims:
             raise InputError("LOptimal needs a list of at least one target.")
-        self.__attrs_init__(model, None, _guess(model, p, *aims), aims)
+        guess = _guess(kept, p, *aims)
+        self.__attrs_init__(model, kept, watch(kept, guess[None], *aims), None, guess, aims)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
@@ -116,7 +121,9 @@ class AOptimal(Local):
     """The least trace of the parameters' covariance at the guess `p`."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        self.__attrs_init__(model, None, _guess(checked(model), p))
+        kept = frozen(model)
+        guess = _guess(kept, p)
+        self.__attrs_init__(model, kept, watch(kept, guess[None]), None, guess)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
@@ -138,7 +145,9 @@ class DOptimal(Local):
     """The least determinant of the parameters' covariance at `p`; `value` is its logarithm."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        self.__attrs_init__(model, None, _guess(checked(model), p))
+        kept = frozen(model)
+        guess = _guess(kept, p)
+        self.__attrs_init__(model, kept, watch(kept, guess[None]), None, guess)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None

@@ -9,16 +9,17 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.criteria import assumptions, runs
-from optdesign.criteria.base import ONE, Single
+from optdesign.criteria.base import ONE, Single, watch
 from optdesign.criteria.space import information_in, space_of
 from optdesign.design.findings import AssumptionReport
 from optdesign.design.request import Request
 from optdesign.design.result import Design, MinimaxDesign
 from optdesign.errors import InfeasibleError, InputError, listed
 from optdesign.models import targets as targeting
-from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.mixture import is_mixture
-from optdesign.models.regions import Box, Ellipsoid, Region
+from optdesign.models.regions import Box, Ellipsoid, Polytope, Region
+from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
 from optdesign.solvers import search
 from optdesign.solvers.convex import ConvexSet
@@ -58,8 +59,10 @@ class Minimax(Single):
         *,
         relative: bool = False,
     ) -> None:
-        space, aim = space_of(checked(model), region), targeting.resolve(model, target)
-        self.__attrs_init__(model, aim, region, validate.flag("relative", relative), space)
+        kept, relative = frozen(model), validate.flag("relative", relative)
+        space, aim = space_of(kept, region), targeting.resolve(kept, target)
+        points = space.centre[None] if isinstance(space, ConvexSet) else space
+        self.__attrs_init__(model, kept, watch(kept, points, aim), aim, region, relative, space)
 
     def _objective(
         self, columns: Array | None, target: Target | Function | None = None
@@ -74,8 +77,8 @@ class Minimax(Single):
         if not isinstance(space, ConvexSet):
             targeting.moving(aim, space)
             return Finite(source, space)
-        if is_mixture(self.model) and isinstance(aim, Target) and not relative:
-            return Game(source, space, *self.model._select(columns)[:2])
+        if is_mixture(self._model) and isinstance(aim, Target) and not relative:
+            return Game(source, space, *self._model._select(columns)[:2])
         searched = Searched(source, space)
         targeting.moving(aim, searched.points)
         return searched
@@ -84,7 +87,7 @@ class Minimax(Single):
         self, target: Target | Function, columns: Array | None, points: Array, subset: Array | None
     ) -> Objective:
         chosen = columns if subset is None else subset if columns is None else columns[subset]
-        information, points = information_in(self.model, self._space, points, chosen)
+        information, points = information_in(self._model, self._space, points, chosen)
         return Objective(
             information,
             target.gradients(points)[..., None],
@@ -115,7 +118,7 @@ class Minimax(Single):
                 )
                 for i in moving
             ]
-            costs = self.model._schema.costs[slice(None) if columns is None else columns]
+            costs = self._model._schema.costs[slice(None) if columns is None else columns]
             known |= dict.fromkeys((keys[i] for i in new), 1.0)
             known |= {
                 keys[new[i]]: best.value
@@ -189,11 +192,11 @@ class Minimax(Single):
         return "worst ratio" if self.relative else None
 
     def _verify(self, columns: Array | None) -> AssumptionReport:
-        return assumptions.a2(self.model, self._space, columns)
+        return assumptions.a2(self._model, self._space, columns)
 
     def _level(self, target: Target | Function) -> float:
         """The value nearest zero."""
-        space, clip = self._space, self.model._schema.domain.clip
+        space, clip = self._space, self._model._schema.domain.clip
         if isinstance(space, ConvexSet):
             high = search.maxima(lambda p: target.values(clip(p)), space)[0][0]
             low = -search.maxima(lambda p: -target.values(clip(p)), space)[0][0]
@@ -210,7 +213,7 @@ class Minimax(Single):
             target.name,
             None,
             lambda p: math.log(abs(target.values(p[None])[0])),
-            self.model._schema.domain,
+            self._model._schema.domain,
         )
         return logarithm, float(self._level(target) != 0)
 
@@ -219,21 +222,19 @@ class Minimax(Single):
         return f"least worst-case {measure} {self._own.name}"
 
     def _inputs(self) -> dict[str, Any]:
-        region, domain = self.region, self.model._schema.domain
-        key, data = type(region).__name__.lower(), attrs.asdict(region, recurse=False)
+        region, domain = self.region, self._model._schema.domain
+        belief: dict[str, Any]
         if isinstance(region, Box):
-            ends = (
-                domain.vector("the box", end, infinite=True).tolist()
-                for end in (region.low, region.high)
-            )
-            key, data = (
-                "region",
-                {name: [max(a, -1e50), min(b, 1e50)] for name, a, b in zip(domain.names, *ends)},
-            )
-        elif not isinstance(region, Ellipsoid):
-            data.pop("weights", None)
-        return {
-            **super()._inputs(),
-            "relative": self.relative,
-            key: data,
-        }
+            lows = domain.vector("the box", region.low, infinite=True).clip(-validate.LARGEST)
+            highs = domain.vector("the box", region.high, infinite=True)
+            pairs = zip(lows.tolist(), np.minimum(highs, validate.LARGEST).tolist())
+            belief = {"region": dict(zip(domain.names, pairs))}
+        elif isinstance(region, Polytope):
+            belief = {"polytope": {"A": region._ordered(domain).A, "b": region.b}}
+        elif isinstance(region, Ellipsoid):
+            shape = region if isinstance(region.center, dict) else region._ordered(domain)
+            keys = ("center", "covariance", "level")
+            belief = {"ellipsoid": {key: getattr(shape, key) for key in keys}}
+        else:
+            belief = {"scenarios": {"points": region.points}}
+        return {**super()._inputs(), "relative": self.relative, **belief}

@@ -93,7 +93,7 @@ class Outcome:
 
     @property
     def unit(self) -> str:
-        names = {str(part.criterion.model.unit) for part in self.layout.parts}
+        names = {str(part.criterion._model.unit) for part in self.layout.parts}
         return names.pop() if len(names) == 1 else "units"
 
     @property

@@ -10,8 +10,7 @@ import scipy
 from optdesign import validate
 from optdesign.criteria.posing import Posed
 from optdesign.display import number
-from optdesign.errors import InfeasibleError, InputError, ModelError
-from optdesign.models.mixture import is_mixture
+from optdesign.errors import InfeasibleError, InputError
 from optdesign.solvers.whole import plan
 from optdesign.solvers.whole.start import NoPlanError
 from optdesign.solvers.worst import Worst
@@ -55,20 +54,10 @@ def whole_counts(
 
 
 def _resume(outcome: "Outcome", posed: Posed) -> None:
-    """Give worst cases their points back, and make sure that the evidence still fits the model."""
-    problem, same = posed.problem, np.array_equal(posed.problem.cost, outcome.costs)
-    for objective, block, dual in zip(
-        problem.objectives, problem.blocks, outcome.optimum.evidence.duals
-    ):
-        if dual is None or not same:
-            continue
-        if isinstance(objective, Worst):
+    """Give worst cases their points back."""
+    for objective, dual in zip(posed.problem.objectives, outcome.optimum.evidence.duals):
+        if dual is not None and isinstance(objective, Worst):
             objective.adopt(np.vstack([dual.points, objective.points]))
-        if not is_mixture(posed.layout.parts[block].criterion.model):
-            now = dual.weights @ objective.information.at(slice(len(dual.x))).gains(dual.x)
-            same = np.allclose(now, dual.gains, 0, 1e-5 * dual.gains.max())
-    if not same:
-        raise ModelError("The model has changed since this design was solved. Solve again.")
 
 
 def _no_plan(posed: Posed, enough: float | None, random: bool) -> str:

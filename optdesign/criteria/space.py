@@ -17,11 +17,8 @@ def space_of(model: ParametricModel, region: Region) -> ConvexSet | Array:
     if isinstance(region, Scenarios):
         return region._inside(domain)
     if isinstance(region, Ellipsoid):
-        centre = domain.vector("the ellipsoid's center", region.center)
-        axes = region._axes()
-        if isinstance(region.center, dict):  # the covariance is in the mapping's order
-            axes = axes[[list(region.center).index(name) for name in domain.names]]
-        space = ConvexSet.of(centre, axes, *domain.faces, ball=True)
+        region = region._ordered(domain)
+        space = ConvexSet.of(region.center, region._axes(), *domain.faces, ball=True)
     elif isinstance(region, Box | Polytope):
         inside = cut(domain, region)
         space = ConvexSet.polytope(inside.low, inside.high, inside.A, inside.b, domain.names)

@@ -95,7 +95,7 @@ class Stratified(Criterion):
             | s.criterion._inputs()
             for s in self.strata
         ]
-        if len({id(stratum.criterion.model) for stratum in self.strata}) > 1:
+        if len({id(stratum.criterion._model) for stratum in self.strata}) > 1:
             return {"strata": strata}
         models = [stratum.pop("model") for stratum in strata]
         return {"model": models[0], "strata": strata}

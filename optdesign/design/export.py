@@ -2,14 +2,12 @@
 
 import csv
 import io
-import math
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import attrs
-import numpy as np
-
 from optdesign.errors import OptDesignError, optional
+from optdesign.models.base import ParametricModel
+from optdesign.models.registry import describe
+from optdesign.plain import plain
 from optdesign.version import __version__
 
 if TYPE_CHECKING:
@@ -17,23 +15,6 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r", "'")
-
-
-def plain(value: Any) -> Any:
-    """What JSON can hold: infinity becomes null, and code is recorded by its name."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if attrs.has(type(value)):
-        value = attrs.asdict(value, recurse=False)
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
-    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
 
 
 def records(design: "Design") -> list[dict[str, Any]]:
@@ -83,7 +64,18 @@ def to_dict(design: "Design") -> dict[str, Any]:
         except OptDesignError as error:
             data |= {"plan": None, "plan_error": str(error)}
     data |= {"assumptions": design.assumptions, "certificate": design.certificate}
-    return plain(data | {"inputs": {"format": FORMAT, **design._outcome.inputs()}})
+    return plain(data | {"inputs": {"format": FORMAT, **_described(design._outcome.inputs())}})
+
+
+def _described(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs, with each model's description in its place."""
+    known: dict[int, dict[str, Any]] = {}
+    for entry in [inputs, *inputs.get("strata", ())]:
+        if isinstance(model := entry.get("model"), ParametricModel):
+            if id(model) not in known:
+                known[id(model)] = describe(model)
+            entry["model"] = known[id(model)]
+    return inputs
 
 
 def to_frame(design: "Design") -> Any:

@@ -8,6 +8,7 @@ import attrs
 from optdesign import validate
 from optdesign.errors import InfeasibleError, InputError
 from optdesign.models.base import TargetLike
+from optdesign.models.targets import as_given
 
 
 class _EmptyLimitError(InfeasibleError, InputError):
@@ -66,7 +67,9 @@ class Margin:
     """
 
     width: float
-    target: TargetLike | None = attrs.field(default=None, kw_only=True, hash=False)
+    target: TargetLike | None = attrs.field(
+        default=None, kw_only=True, hash=False, converter=as_given
+    )
     relative: bool = attrs.field(default=False, kw_only=True)
     stratum: str | None = attrs.field(default=None, kw_only=True)
     per_stratum: bool = attrs.field(default=False, kw_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.criteria.stratified import Stratified
-from optdesign.design.export import FORMAT, plain
+from optdesign.design.export import FORMAT
 from optdesign.display import Sheet, number
 from optdesign.errors import ConvergenceError, InputError, ModelError, NotEstimableError, listed
 from optdesign.inference import data as reading
@@ -20,6 +20,7 @@ from optdesign.inference.profile import Term
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike, checked
 from optdesign.models.regions import Ellipsoid
+from optdesign.plain import plain
 from optdesign.validate import Array
 from optdesign.version import __version__
 
@@ -261,7 +262,7 @@ def fit(
                 "A Stratified criterion has its own populations; leave that argument out."
             )
         strata = {
-            s.name: (s.population, s.criterion.model, s.criterion._own.given) for s in model.strata
+            s.name: (s.population, s.criterion._model, s.criterion._own.given) for s in model.strata
         }
     elif populations is None:
         strata = {None: (1, checked(model), None)}

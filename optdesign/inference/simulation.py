@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from optdesign import validate
-from optdesign.design.export import FORMAT, plain
+from optdesign.design.export import FORMAT
 from optdesign.design.result import Design
 from optdesign.display import Sheet
 from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown
@@ -23,6 +23,7 @@ from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.domain import Point
 from optdesign.models.mixture import is_mixture
 from optdesign.models.targets import Function, Target
+from optdesign.plain import plain
 from optdesign.validate import Array
 from optdesign.version import __version__
 
@@ -260,7 +261,7 @@ def _arms(plan: Design, p: Any, target: TargetLike | None) -> list[_Arm]:
     for name in (p.keys() - designs.keys()) if by_stratum else ():
         raise unknown("stratum", name, designs)
     for part in parts:
-        model, counts = part.criterion.model, designs[part.name].counts
+        model, counts = part.criterion._model, designs[part.name].counts
         if by_stratum and part.name not in p:
             raise InputError(f"p has no point for stratum {part.name!r}.")
         point = model._schema.domain.point(p[part.name] if by_stratum else p)

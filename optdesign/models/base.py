@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InputError, ModelError, OptDesignError, listed
 from optdesign.information import NUMERICAL, Information, transpose
+from optdesign.models import overrides, spread
 from optdesign.models.domain import Point
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Polytope
@@ -20,6 +22,7 @@ from optdesign.validate import Array
 TargetLike: TypeAlias = str | Point | Callable[[Array], float]
 
 
+@overrides.built_in
 class ParametricModel(ABC):
     """A family of distributions, one for each pattern, that share the parameters `p`.
 
@@ -66,6 +69,7 @@ class ParametricModel(ABC):
         point = self._guess(p)
         if self._overrides("fisher"):
             return self._matrices(point, schema, schema.everything)
+        self._vouch("fisher")
         return self._factors(point[None], schema, None).matrices()[0]
 
     @property
@@ -83,14 +87,71 @@ class ParametricModel(ABC):
         return cached[1]
 
     def _overrides(self, *methods: str) -> bool:
-        """Whether code outside this package supplies one of these methods."""
-        return any(
-            not getattr(getattr(self, name), "__module__", "").startswith("optdesign.models.")
-            for name in methods
-        )
+        """Whether the user's code supplies one of these methods, and it is not stale."""
+        if overrides.is_built_in(self) and vars(self).keys().isdisjoint(methods):
+            return False
+        return any(overrides.is_users(self, name) and not self._is_stale(name) for name in methods)
+
+    def _is_stale(self, method: str) -> bool:
+        return overrides.is_stale(self, method, discrete=False)
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        """The method to call: the one derived here, if the inherited one is stale."""
+        if self._is_stale(name):
+            return getattr(ParametricModel, name).__get__(self)
+        return getattr(self, name)
+
+    def _vouch(self, method: str) -> None:
+        """Refuse an inherited `fisher` or `sample` that was written for another likelihood.
+
+        Neither can be derived from a likelihood. An override that only computes the same
+        likelihood in a better way is accepted.
+        """
+        if overrides.is_built_in(self) or overrides.supplier(self, method) is ParametricModel:
+            return
+        for name, old in overrides.replaced(self, method).items():
+            if name in ("likelihood", "log_likelihood") and not self._agrees(name, old):
+                owner = getattr(overrides.supplier(self, method), "__name__", "")
+                raise ModelError(
+                    f"{type(self).__name__} overrides `{name}` but inherits `{method}`, which "
+                    f"{owner} wrote for its own. Write `{method}` too; or, if it still holds, "
+                    f"add `{method} = {owner}.{method}` to the class."
+                )
+
+    def _agrees(self, name: str, old: Callable[..., float]) -> bool:
+        """Whether an override is the likelihood that it replaced, up to a constant factor."""
+        known = self.__dict__.setdefault("_agreed", {})
+        if (key := (old, getattr(type(self), name))) not in known:
+            gaps = [
+                self._gaps(name, old, pattern, y)
+                for pattern in (self._schema.patterns[0], self._schema.patterns[-1])
+                for y in self._examples(pattern)
+            ]
+            spreads = [np.ptp(own) for own in gaps if len(own) > 1]
+            known[key] = max(spreads, default=np.inf) < 1e-6
+        return known[key]
+
+    def _examples(self, pattern: Pattern) -> list[Any]:
+        """A few values that might be observed."""
+        centre, rng = self._schema.domain.centre.copy(), np.random.default_rng(0)
+        with suppress(Exception):
+            return [0, 1, 2, *self.sample(centre, pattern, 3, rng)]
+        return [0, 1, 2]
+
+    def _gaps(self, name: str, old: Callable[..., float], pattern: Pattern, y: Any) -> list[float]:
+        """The old log likelihood of y less the new, at points where neither is near underflow."""
+        gaps = []
+        for p in spread.points(self._schema.domain)[20::25]:
+            with suppress(Exception), np.errstate(all="ignore"):
+                both = np.ravel([old(self, p, pattern, y), getattr(self, name)(p, pattern, y)])
+                logs = np.log(both) if name == "likelihood" else both
+                if np.abs(logs).max() < 500:
+                    gaps.append(logs[0] - logs[1])
+        return gaps
 
     def _information(self, points: Array, columns: Array | None = None) -> Information:
         """Factors at each point for the chosen patterns, honouring the user's overrides."""
+        self._vouch("information" if self._overrides("information") else "fisher")
         if self._overrides("fisher", "information"):
             return ParametricModel._factors(self, points, self._schema, columns)
         return self._factors(points, self._schema, columns)
@@ -128,7 +189,7 @@ class ParametricModel(ABC):
     def _run(self, method: str, p: Array, *args: Any) -> Any:
         """Call the user's code, and say what was being evaluated if it fails."""
         try:
-            return getattr(self, method)(p.copy(), *args)
+            return self._method(method)(p.copy(), *args)
         except OptDesignError:
             raise
         except Exception as error:

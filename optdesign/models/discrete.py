@@ -1,7 +1,7 @@
 """Models with finitely many outcomes."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -11,13 +11,14 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InfiniteInformationError, InputError, ModelError, listed
 from optdesign.information import EXACT, NUMERICAL, Information
-from optdesign.models import derivatives
+from optdesign.models import derivatives, overrides, spread
 from optdesign.models.base import ParametricModel
 from optdesign.models.parts import Pattern
 from optdesign.models.schema import Schema
 from optdesign.validate import Array
 
 
+@overrides.built_in
 class DiscreteModel(ParametricModel):
     """A model given by the probability of each outcome.
 
@@ -31,8 +32,7 @@ class DiscreteModel(ParametricModel):
 
     def outcomes(self, pattern: Pattern) -> Sequence[Any]:
         """The outcomes' labels, in the order of `probabilities`; 0, 1, ... by default."""
-        points, schema, columns = self._locate(self._schema.domain.centre, pattern)
-        return range(self._table(points, schema, columns)[0].shape[1])
+        return range(self._starts(np.array([self._schema.index(pattern)]))[1])
 
     def jacobian(self, p: Any, pattern: Pattern) -> Any:
         """The derivatives of `probabilities`, shape (outcomes, k); numerical by default."""
@@ -56,6 +56,29 @@ class DiscreteModel(ParametricModel):
         labels, size = self._labels(schema.patterns[columns[0]]), validate.whole("size", size, 0)
         rng = validate.instance("rng", rng, np.random.Generator)
         return [labels[i] for i in rng.choice(len(chances), size, p=chances / chances.sum())]
+
+    def _is_stale(self, method: str) -> bool:
+        return overrides.is_stale(self, method, discrete=True)
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        if self._is_stale(name):
+            return getattr(DiscreteModel, name).__get__(self)
+        return getattr(self, name)
+
+    def _vouch(self, method: str) -> None:
+        """Everything can be derived from the probabilities, so nothing need be refused."""
+
+    def _starts(self, columns: Array) -> Array:
+        """Where each pattern's outcomes start, from the first point at which the model works."""
+        schema = self._schema
+        try:
+            with np.errstate(all="ignore"):
+                return self._table(schema.domain.centre[None], schema, columns)[1]
+        except ModelError:
+            for p in spread.points(schema.domain):
+                with suppress(ModelError), np.errstate(all="ignore"):
+                    return self._table(p[None], schema, columns)[1]
+            raise
 
     def _labels(self, pattern: Pattern) -> list[Any]:
         labels: Any = self.outcomes

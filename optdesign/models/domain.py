@@ -60,7 +60,7 @@ class Domain:
     def vector(self, what: str, value: Any, default: Any = None, infinite: bool = False) -> Array:
         """One number for each parameter, from a sequence or a mapping by name."""
         if hasattr(value, "keys") and any(isinstance(key, str) for key in value.keys()):  # noqa: SIM118
-            given = dict(value.items())
+            given = validate.mapping(what, value)
             for name in given:
                 if name not in self.names:
                     raise unknown(f"parameter in {what}:", name, self.names)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InputError
 from optdesign.information import Information
+from optdesign.models import overrides
 from optdesign.models.base import ParametricModel
 from optdesign.models.mixture import refuse_edit
 from optdesign.models.parts import Parameter, Pattern
@@ -18,6 +19,7 @@ from optdesign.models.schema import MAX_PARAMETERS, MAX_PATTERNS, Lazy, Schema, 
 from optdesign.validate import Array
 
 
+@overrides.built_in
 class LinearModel(ParametricModel):
     """Pattern t observes y ~ N(rows[t] @ p, I). The parameters are named p0, p1, ...
 
@@ -41,17 +43,26 @@ class LinearModel(ParametricModel):
                 f"{self.rows.shape}."
             )
         count = len(self.rows)
+        labels: Sequence[str] = Lazy(count, str)
+        if names is not None:
+            names = validate.beside("names", names, rows)
+            labels = [validate.label("A name", name) for name in validate.several("names", names)]
+            if len(labels) != count:
+                raise InputError(f"There are {count} rows but {len(labels)} names.")
+            validate.distinct("patterns", labels)
+            if validate.is_frame(rows) and set(rows.index) == set(labels):
+                rows = rows.loc[labels]
+                self.rows = validate.array("rows", rows)
+        by_name = names is not None and validate.is_labelled(costs)
+        if by_name and (isinstance(costs, Mapping) or not set(costs.index).isdisjoint(labels)):
+            given = validate.mapping("costs", costs)
+            costs = np.take([*given.values()], validate.order("costs", given, labels))
+        costs = validate.beside("costs", costs, rows)
         prices = validate.array("costs", 1 if costs is None else costs)
         if prices.shape not in ((), (count,)):
             raise InputError(f"There are {count} rows but {prices.size} costs.")
         validate.positive("Each of the costs", prices.min())
         prices = np.full(count, prices)
-        labels: Sequence[str] = Lazy(count, str)
-        if names is not None:
-            labels = [validate.label("A name", name) for name in validate.several("names", names)]
-            if len(labels) != count:
-                raise InputError(f"There are {count} rows but {len(labels)} names.")
-            validate.distinct("patterns", labels)
         self.parameters = tuple(Parameter(f"p{j}") for j in range(self.rows.shape[-1]))
         self.patterns = Lazy(count, partial(_pattern, labels, prices))
         self._layout = Schema(

@@ -9,16 +9,19 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InputError, unknown
 from optdesign.information import EXACT, Information, segments
+from optdesign.models import overrides
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Polytope
 from optdesign.models.schema import Schema, domain_of
+from optdesign.models.targets import as_given
 from optdesign.validate import Array
 
 _EPS = float(np.finfo(float).eps)
 
 
+@overrides.built_in
 class MixtureModel(DiscreteModel):
     """Outcome probabilities that are linear in the shares of hidden states.
 
@@ -29,7 +32,7 @@ class MixtureModel(DiscreteModel):
         states: The states' names.
         patterns: The ways to test a unit.
         tables: For each pattern, by name or in order, P(outcome given state): a row for each
-            state and a column for each outcome.
+            state and a column for each outcome. Labelled rows are matched to the states.
         targets: Quantities of interest by name; the first is the default.
     """
 
@@ -48,7 +51,8 @@ class MixtureModel(DiscreteModel):
         names = [pattern.name for pattern in declared]
         validate.distinct("patterns", names)
         self._declare(state_names(states), declared, names, [t.cost for t in declared], targets)
-        if isinstance(tables, Mapping):
+        if validate.is_labelled(tables):
+            tables = validate.mapping("tables", tables)
             for name in tables.keys() - set(names):
                 raise unknown("pattern", name, names)
             tables = [tables[name] for name in names if name in tables]
@@ -76,9 +80,8 @@ class MixtureModel(DiscreteModel):
             states=states, parameters=parameters, patterns=patterns, domain=domain, _layout=schema
         )
         if targets is not None or not self.targets:
-            self.__dict__["targets"] = validate.mapping(
-                "targets", {} if targets is None else targets
-            )
+            given = validate.mapping("targets", {} if targets is None else targets)
+            self.__dict__["targets"] = {name: as_given(own) for name, own in given.items()}
 
     def __setattr__(self, name: str, value: Any) -> None:
         frozen = ("states", "parameters", "patterns", "domain", "assays", "participant_cost")
@@ -91,7 +94,7 @@ class MixtureModel(DiscreteModel):
 
     def _read(self, name: str, given: Any) -> Array:
         what = f"The table of pattern {name!r}"
-        table = validate.array(what, given)
+        table = validate.array(what, self._by_state(what, given))
         if table.ndim != 2 or len(table) != len(self.states) or not table.size:
             raise InputError(
                 f"{what} needs {len(self.states)} rows, one a state, not {table.shape}."
@@ -103,6 +106,24 @@ class MixtureModel(DiscreteModel):
                     "Each row must be non-negative and sum to 1."
                 )
         return table
+
+    def _by_state(self, what: str, table: Any) -> Any:
+        """The rows in the order of the states, and labelled outcomes in one order throughout."""
+        if validate.is_frame(table):
+            rows = [row for _, row in table.iterrows()]
+            labels = list(table.index) if validate.named(table.index) else None
+        elif validate.is_labelled(table):
+            labels, rows = map(list, zip(*table.items()))
+        else:
+            labels, rows = None, table
+        if labels is not None:
+            rows = [rows[i] for i in validate.order(what, labels, self.states)]
+        if isinstance(rows, list | tuple) and rows and all(map(validate.is_series, rows)):
+            outcomes = list(rows[0].index)
+            if set(outcomes) == set(range(len(outcomes))):  # outcomes are numbered from 0
+                outcomes.sort()
+            rows = [row.iloc[validate.order(what, row.index, outcomes)] for row in rows]
+        return rows
 
     @cached_property
     def _affine(self) -> tuple[Array, Array, Array]:
@@ -116,7 +137,11 @@ class MixtureModel(DiscreteModel):
     def _description(self) -> dict[str, Any]:
         slopes, base, starts = self._affine
         tables = np.split(np.column_stack([slopes + base[:, None], base]).T, starts[1:-1], axis=1)
-        return super()._description() | {"states": self.states, "tables": tables}
+        return super()._description() | {
+            "states": self.states,
+            "tables": tables,
+            "targets": self.targets,
+        }
 
     def _select(self, columns: Array | None) -> tuple[Array, Array, Array]:
         if columns is None:
@@ -169,9 +194,8 @@ def refuse_edit(model: ParametricModel, name: str) -> NoReturn:
 
 def is_mixture(model: ParametricModel) -> TypeGuard[MixtureModel]:
     """Whether the proofs for mixtures apply: a subclass may have replaced the mathematics."""
-    return isinstance(model, MixtureModel) and (
-        type(model).__module__.startswith("optdesign.models.")
-        or not model._overrides("probabilities", "jacobian", "fisher", "information")
+    return isinstance(model, MixtureModel) and not model._overrides(
+        "probabilities", "jacobian", "fisher", "information"
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InputError, unknown
 from optdesign.information import Information
+from optdesign.models import overrides
 from optdesign.models.base import TargetLike
 from optdesign.models.kronecker import Half, Kronecker
 from optdesign.models.mixture import MixtureModel, affine, is_mixture, state_names
@@ -27,7 +28,7 @@ def _names(value: Sequence[str]) -> tuple[str, ...]:
 
 
 def _copied(value: float | Mapping[str, float]) -> float | Mapping[str, float]:
-    return dict(value) if isinstance(value, Mapping) else value
+    return validate.mapping("An accuracy", value) if validate.is_labelled(value) else value
 
 
 @attrs.frozen
@@ -82,6 +83,7 @@ class Assay:
         )
 
 
+@overrides.built_in
 class PanelModel(MixtureModel):
     """A mixture over every non-empty subset of assays that are independent given the state.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import attrs
 
@@ -10,8 +10,15 @@ from optdesign import validate
 from optdesign.errors import InputError
 
 
+class _Immutable:
+    __slots__ = ()
+
+    def __deepcopy__(self, seen: Any) -> Self:
+        return self
+
+
 @attrs.frozen
-class Parameter:
+class Parameter(_Immutable):
     """An unknown of a model, with the closed interval that it lies in."""
 
     name: str
@@ -30,8 +37,14 @@ def _uses(value: Mapping[str, float]) -> dict[str, float]:
     return validate.mapping("A pattern's `uses`", value)
 
 
+def _setting(value: Any) -> Any:
+    """Data is copied, so that later edits cannot reach it; other objects keep their identity."""
+    is_data = isinstance(value, list | tuple | dict | set) or hasattr(value, "__array__")
+    return validate.copied(value) if is_data else value
+
+
 @attrs.frozen
-class Pattern:
+class Pattern(_Immutable):
     """One way to test a unit (a person, a pool, a control sample).
 
     Attributes:
@@ -43,7 +56,7 @@ class Pattern:
 
     name: str
     cost: float
-    setting: Any = attrs.field(default=None, kw_only=True, hash=False)
+    setting: Any = attrs.field(default=None, kw_only=True, hash=False, converter=_setting)
     uses: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, hash=False, converter=_uses)
 
     def __attrs_post_init__(self) -> None:

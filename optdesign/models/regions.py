@@ -1,6 +1,5 @@
 """Sets of points that the parameters are believed to lie in."""
 
-from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import attrs
@@ -16,14 +15,20 @@ _BY_VALUE: Any = attrs.cmp_using(eq=np.array_equal)
 
 def _coordinates(what: str, value: Any, infinite: bool = False) -> Any:
     """Keep names until a model gives them an order."""
-    if isinstance(value, Mapping):
+    if validate.is_labelled(value):
+        given = validate.mapping(what, value)
         return {
-            k: validate.real(f"{k!r} in {what}", v, infinite=infinite) for k, v in value.items()
+            k: validate.real(f"{k!r} in {what}", v, infinite=infinite) for k, v in given.items()
         }
     result = np.atleast_1d(validate.array(what, value, infinite=infinite))
     if result.ndim > 1 or not result.size:
         raise InputError(f"Expected one number a parameter in {what}, not {validate.brief(value)}.")
     return result
+
+
+def _columns(table: Any) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, if it has any."""
+    return tuple(table.columns) if validate.is_frame(table) and validate.named(table) else None
 
 
 @attrs.frozen(init=False)
@@ -50,36 +55,68 @@ class Box:
 
 @attrs.frozen(init=False)
 class Polytope:
-    """The points with `A @ p <= b`."""
+    """The points with `A @ p <= b`. A data frame's columns are matched to parameters by name."""
 
     A: Array = attrs.field(eq=_BY_VALUE, hash=False)
     b: Array = attrs.field(eq=_BY_VALUE, hash=False)
+    _names: tuple[str, ...] | None = attrs.field(repr=False)
 
     def __init__(self, A: Any, b: Any) -> None:
+        if validate.is_labelled(A):
+            A = [A]
+        if isinstance(A, list | tuple) and A and all(map(validate.is_labelled, A)):
+            rows = [_coordinates("a row of A", row) for row in A]
+            names: Any = tuple(dict.fromkeys(name for row in rows for name in row))
+            A = [[row.get(name, 0) for name in names] for row in rows]
+        else:
+            names, b = _columns(A), validate.beside("b", b, A)
         A, b = np.atleast_2d(validate.array("A", A)), np.atleast_1d(validate.array("b", b))
         if A.ndim != 2 or b.shape != A.shape[:1]:
             raise InputError(f"A needs a row for each entry of b; shapes: {A.shape}, {b.shape}.")
-        self.__attrs_init__(A, b)
+        self.__attrs_init__(A, b, names)
+
+    def _ordered(self, domain: Domain) -> "Polytope":
+        """With a column for each parameter, in the model's order."""
+        if self._names is None:
+            return self
+        validate.distinct("the polytope's columns", self._names)
+        rows = [domain.vector("the polytope", dict(zip(self._names, row)), 0) for row in self.A]
+        return Polytope(rows, self.b)
 
 
 @attrs.frozen(init=False)
 class Ellipsoid:
-    """The region that holds a share `level` of a normal distribution."""
+    """The region that holds a share `level` of a normal distribution.
+
+    A covariance without labels is in the order of `center`.
+    """
 
     center: Any = attrs.field(eq=_BY_VALUE, hash=False)
     covariance: Array = attrs.field(eq=_BY_VALUE, hash=False)
     level: float
+    _names: tuple[str, ...] | None = attrs.field(repr=False)
 
     def __init__(self, center: Point, covariance: Any, *, level: float = 0.95) -> None:
         centre = _coordinates("the ellipsoid's center", center)
+        names = _columns(covariance)
+        if names is not None and validate.named(covariance.index):
+            covariance = covariance.iloc[validate.order("the covariance", covariance.index, names)]
         matrix = np.atleast_2d(validate.array("The ellipsoid's covariance", covariance))
         k = len(centre)
         if matrix.shape != (k, k):
             raise InputError(f"The covariance must have shape {(k, k)}, not {matrix.shape}.")
-        self.__attrs_init__(
-            centre, matrix, validate.proportion("level", level, zero=False, one=False)
-        )
+        if isinstance(centre, dict):
+            places = validate.order("the covariance", names or centre, list(centre))
+            matrix, names = validate.array("covariance", matrix[np.ix_(places, places)]), (*centre,)
+        level = validate.proportion("level", level, zero=False, one=False)
+        self.__attrs_init__(centre, matrix, level, names)
         self._root()
+
+    def _ordered(self, domain: Domain) -> "Ellipsoid":
+        """With everything in the model's order."""
+        centre = domain.vector("the ellipsoid's center", self.center)
+        places = validate.order("the covariance", self._names or domain.names, domain.names)
+        return Ellipsoid(centre, self.covariance[np.ix_(places, places)], level=self.level)
 
     def _root(self) -> Array:
         scale = np.sqrt(np.abs(self.covariance.diagonal())).clip(1e-100)
@@ -110,9 +147,11 @@ class Scenarios:
     weights: Array = attrs.field(eq=_BY_VALUE, hash=False)
 
     def __init__(self, points: Any, weights: Any = None) -> None:
-        if hasattr(points, "columns") and all(isinstance(c, str) for c in points.columns):
-            points = points.to_dict("records")  # a data frame's columns are matched by name
-        if isinstance(points, list | tuple) and any(isinstance(p, Mapping) for p in points):
+        weights = validate.beside("weights", weights, points)
+        if (names := _columns(points)) is not None:
+            validate.distinct("the scenarios' columns", names)
+            points = points.to_dict("records")
+        if isinstance(points, list | tuple) and any(map(validate.is_labelled, points)):
             points = tuple(_coordinates("a scenario", point) for point in points)
         else:
             points = validate.array("The scenarios", points)
@@ -145,6 +184,7 @@ def cut(domain: Domain, region: Box | Polytope) -> Domain:
         high = domain.vector("the box's high end", region.high, infinite=True)
         low, high = np.maximum(low, domain.low), np.minimum(high, domain.high)
         return attrs.evolve(domain, low=low, high=high)
+    region = region._ordered(domain)
     if region.A.shape[1] != len(domain.names):
         raise InputError(
             f"The polytope has {region.A.shape[1]} columns, "

@@ -1,6 +1,7 @@
 """Models by name, from pluggy plugins."""
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -11,14 +12,18 @@ import attrs
 import pluggy
 
 from optdesign import validate
-from optdesign.errors import InputError, OptDesignError, PluginError, unknown
+from optdesign.errors import InputError, OptDesignError, PluginError, unknown, warn
+from optdesign.models import overrides, snapshot, spread
 from optdesign.models.base import ParametricModel
 from optdesign.models.panel import Assay, PanelModel
+from optdesign.plain import plain
 
 hookimpl = pluggy.HookimplMarker("optdesign")
 """Marks a plugin's function `optdesign_models()`, which returns model factories by name."""
 
 Factory = Callable[..., ParametricModel]
+CHANGED = "not_reproducible"  # the key that marks a saved model that its options do not rebuild
+_LOCK = threading.RLock()  # re-entrant, as a plugin may load a model while it is being imported
 
 
 class _Hooks:
@@ -37,6 +42,8 @@ def _panel(
     *, states: Any, assays: Any, participant_cost: float = 0, targets: Any = None
 ) -> PanelModel:
     """States and assays of your own."""
+    if validate.is_frame(assays):
+        assays = assays.to_dict("records" if "name" in assays.columns else "index")
     if isinstance(assays, Mapping):
         assays = [
             {"name": name, **validate.mapping(f"Assay {name!r}", fields)}
@@ -87,19 +94,22 @@ class Registry:
     def add(self, label: str, source: object) -> None:
         plugin = _load(label, source)
         # The same object again replaces its old entry: a notebook cell may be run twice.
-        self.plugins = [p for p in self.plugins if p.source is not source] + [plugin]
+        with _LOCK:
+            self.plugins = [p for p in self.plugins if p.source is not source] + [plugin]
+
+    def _search(self) -> None:
+        for entry in metadata.entry_points(group="optdesign"):
+            label = f"{entry.name!r} ({entry.value}, from {entry.dist.name if entry.dist else '?'})"
+            try:
+                self.add(label, entry.load())
+            except (Exception, SystemExit) as error:
+                self.broken.append(f"Plugin {label} is broken. {type(error).__name__}: {error}")
 
     def claims(self, kind: str) -> dict[str, list[_Plugin]]:
-        if not self.searched:  # on first use, not at import: plugins import this package
-            self.searched = True
-            for entry in metadata.entry_points(group="optdesign"):
-                label = (
-                    f"{entry.name!r} ({entry.value}, from {entry.dist.name if entry.dist else '?'})"
-                )
-                try:
-                    self.add(label, entry.load())
-                except (Exception, SystemExit) as error:
-                    self.broken.append(f"Plugin {label} is broken. {type(error).__name__}: {error}")
+        with _LOCK:
+            if not self.searched:  # on first use, not at import: plugins import this package
+                self.searched = True
+                self._search()
         claims: dict[str, list[_Plugin]] = {}
         for plugin in self.plugins:
             for name in plugin.offers[kind]:
@@ -126,6 +136,9 @@ class _MissingError(PluginError, InputError):
 @cache
 def registry() -> Registry:
     return Registry()
+
+
+registry()  # made now, so that threads cannot each make their own
 
 
 def register(plugin: object) -> None:
@@ -183,6 +196,8 @@ def call(factory: Callable[..., Any], what: str, options: Mapping[str, Any]) -> 
 def load_model(name: str, /, **options: Any) -> ParametricModel:
     """Build the model that a plugin offers under `name`, passing it the options."""
     factory = registry().find("model", name)
+    options = {key: validate.settled(value) for key, value in options.items()}
+    origin = name, validate.copied(options)
     try:
         model = call(factory, f"model {name!r}", options)
     except OptDesignError:
@@ -194,17 +209,43 @@ def load_model(name: str, /, **options: Any) -> ParametricModel:
         ) from error
     if not isinstance(model, ParametricModel):
         raise PluginError(f"The plugin for {name!r} gave {validate.brief(model)}, not a model.")
-    model.__dict__["_origin"] = {"name": name, **{k: _snapshot(v) for k, v in options.items()}}
+    model.__dict__["_origin"] = origin
     return model
 
 
-def _snapshot(value: Any) -> Any:
-    """The caller may go on to edit a table of options, as a sweep of prices does."""
-    if isinstance(value, Mapping):
-        return {key: _snapshot(item) for key, item in value.items()}
-    return [_snapshot(item) for item in value] if isinstance(value, list) else value
-
-
 def describe(model: ParametricModel) -> dict[str, Any]:
-    """The name and options that a model was loaded with; failing that, its declarations."""
-    return model.__dict__.get("_origin") or model._description()
+    """The name and options that rebuild a model; failing that, its declarations.
+
+    The options are tried as JSON will hold them, so that a saved design never solves to another.
+    """
+    if "_origin" not in model.__dict__:
+        return model._description()
+    name, options = model.__dict__["_origin"]
+    # Only the model knows whether it reads a Series by its labels or as a list.
+    forms = [
+        plain({key: as_data(v) if validate.is_series(v) else v for key, v in options.items()})
+        for as_data in (list, dict)
+    ]
+    for form in forms:
+        if _rebuilds(model, name, form):
+            return {"name": name, **form}
+    if _rebuilds(model, name, options):
+        reason = f"The model {name!r} has an option that JSON cannot hold"
+    else:
+        reason = f"The model {name!r} was changed after load_model built it"
+    warn([f"{reason}, so the saved design cannot be solved again."])
+    return {"name": name, **forms[0], CHANGED: reason}
+
+
+def _rebuilds(model: ParametricModel, name: str, options: Mapping[str, Any]) -> bool:
+    try:
+        again = load_model(name, **options)
+    except OptDesignError:
+        return False
+    if overrides.is_built_in(model):  # its mathematics cannot be edited
+        return plain(again._description()) == plain(model._description())
+    domain = model._schema.domain
+    points = [domain.centre, *spread.points(domain)[50::100]]
+    return list(again._schema.names) == list(model._schema.names) and snapshot.agree(
+        snapshot.behaviour(again, points), snapshot.behaviour(model, points)
+    )

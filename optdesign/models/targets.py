@@ -75,6 +75,13 @@ class Function:
         )[:, 0]
 
 
+def as_given(target: Any) -> Any:
+    """A target that later edits cannot reach; a pandas Series becomes plain data."""
+    if validate.is_series(target):
+        return validate.mapping("the target", target) if validate.is_labelled(target) else [*target]
+    return target if callable(target) else validate.copied(target)
+
+
 def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Function:
     """The target that a user's argument stands for."""
     domain = model._schema.domain

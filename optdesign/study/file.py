@@ -19,7 +19,7 @@ from optdesign.design.request import Limit, Margin
 from optdesign.errors import InputError, listed, unknown
 from optdesign.models.base import ParametricModel
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
-from optdesign.models.registry import call, load_model
+from optdesign.models.registry import CHANGED, call, load_model
 from optdesign.study import tables
 from optdesign.tables import files
 
@@ -104,6 +104,8 @@ class Study:
         for key, value in changes.items():
             both = isinstance(value, dict) and isinstance(options.get(key), dict)
             options[key] = options[key] | value if both else value
+        if CHANGED in options:
+            raise InputError(f"{options[CHANGED]}, so this design cannot be solved again.")
         if "name" not in options:
             raise InputError(
                 "The study needs a [model] with a name that `optdesign models` lists, such as "

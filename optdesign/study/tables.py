@@ -86,7 +86,7 @@ def scenarios(path: Path, domain: Domain) -> Scenarios:
 
 def plan(path: Path, criterion: Criterion) -> dict[str, Any]:
     """Counts, as `evaluate` takes them."""
-    models = {part.name: part.criterion.model for part in criterion._parts()}
+    models = {part.name: part.criterion._model for part in criterion._parts()}
     amounts = list(dict.fromkeys(["participants", "count", *(m.unit for m in models.values())]))
     table = reader.read(path, ["stratum", "pattern", *amounts])
     amount = next((column for column in amounts if column in table.places), amounts[0])

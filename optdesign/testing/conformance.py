@@ -200,16 +200,6 @@ def batched_agrees(model: ParametricModel, draw: Draw) -> None:
     """`information` agrees with `fisher`, and `log_likelihood` with `likelihood`."""
     schema, batched = model._schema, None
     for p, pattern, where in _cases(model, draw):
-        if batched is None:
-            batched = model._call("information", p, shape=(len(schema.costs), len(p), len(p)))
-        single, own = _fisher(model, p, pattern), batched[schema.index(pattern)]
-        close = np.abs(single - own) <= 1e-6 * _sizes(single, own) + 1e-9 * _sizes(
-            np.abs(batched).max(axis=0)
-        )
-        require(
-            close.all(),
-            f"{where}: `information` gives {show(own)}, but `fisher` gives {show(single)}",
-        )
         if model._overrides("log_likelihood") and type(model).sample is not ParametricModel.sample:
             y = model._run("sample", p, pattern, 1, np.random.default_rng(0))[0]
             log, plain = (
@@ -220,6 +210,16 @@ def batched_agrees(model: ParametricModel, draw: Draw) -> None:
                 math.isclose(math.exp(log), plain, rel_tol=1e-8),
                 f"{where}: `log_likelihood` is not the logarithm of `likelihood` for y = {y}",
             )
+        if batched is None:
+            batched = model._call("information", p, shape=(len(schema.costs), len(p), len(p)))
+        single, own = _fisher(model, p, pattern), batched[schema.index(pattern)]
+        close = np.abs(single - own) <= 1e-6 * _sizes(single, own) + 1e-9 * _sizes(
+            np.abs(batched).max(axis=0)
+        )
+        require(
+            close.all(),
+            f"{where}: `information` gives {show(own)}, but `fisher` gives {show(single)}",
+        )
 
 
 CHECKS: dict[str, Property] = {

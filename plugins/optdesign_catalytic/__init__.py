@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from importlib import resources
 from typing import Any
@@ -20,7 +20,7 @@ class Catalytic(od.DiscreteModel):
         ages: The ages that can be sampled.
         breaks: The ages at which the force of infection changes.
         waning: Whether antibodies are lost at an unknown rate.
-        cost: The cost of one sample, or a list with one for each age.
+        cost: The cost of one sample, or one for each age: a list, or a mapping by age.
         immune_at: More ages to offer the share immune at.
     """
 
@@ -34,7 +34,7 @@ class Catalytic(od.DiscreteModel):
         immune_at: Iterable[float] = (),
     ) -> None:
         ages, self.edges, self.waning = list(ages), [0, *breaks, math.inf], waning
-        costs = list(cost) if isinstance(cost, Iterable) else [cost] * len(ages)
+        costs = _costs(cost, ages)
         if not ages or not all(0 < age < math.inf for age in ages) or len(costs) != len(ages):
             raise od.InputError(f"ages must be positive, with one cost or a cost each; not {ages}.")
         if not all(a < b for a, b in itertools.pairwise(self.edges)):
@@ -70,6 +70,18 @@ class Catalytic(od.DiscreteModel):
 
     def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
         return self._shares(p.tolist() if hasattr(p, "tolist") else p, pattern.setting)
+
+
+def _costs(cost: Any, ages: list[float]) -> list[float]:
+    if not isinstance(cost, Iterable):
+        return [cost] * len(ages)
+    if hasattr(cost, "items"):
+        by_age = {str(key).removeprefix("age ").removesuffix(".0"): c for key, c in cost.items()}
+        if by_age.keys() == {f"{age:g}" for age in ages}:
+            return [by_age[f"{age:g}"] for age in ages]
+        if isinstance(cost, Mapping) or any(isinstance(key, str) for key, _ in cost.items()):
+            raise od.InputError(f"cost needs exactly the ages {ages}, not {list(by_age)}.")
+    return list(cost)
 
 
 @od.hookimpl

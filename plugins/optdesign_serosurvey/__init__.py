@@ -43,8 +43,9 @@ def serosurvey(
 
 
 def _completed(option: str, given: Mapping[str, Any], paper: Mapping[str, float]) -> dict[str, Any]:
-    if not isinstance(given, Mapping):
+    if not hasattr(given, "items"):  # a pandas Series will do
         raise od.InputError(f"{option} must be a mapping by assay, such as {paper}, not {given!r}.")
+    given = dict(given.items())
     for name in given.keys() - paper.keys():
         raise od.InputError(f"Unknown assay {name!r} in {option}. Choose from: RAT, RTPCR, IgG.")
     return {**paper, **given}

@@ -21,6 +21,7 @@ class Validation(od.DiscreteModel):
     unit = "samples"
 
     def __init__(self, *, costs: Mapping[str, float] = COSTS) -> None:
+        costs = dict(costs)  # a pandas Series will do
         for name in set(costs) - set(COSTS):
             raise od.InputError(
                 f"Unknown sample {name!r} in costs. Choose from: {', '.join(COSTS)}."

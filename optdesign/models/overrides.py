@@ -1,0 +1,71 @@
+"""Which class supplies each of a model's methods, and whether an inherited one still applies.
+
+A `jacobian` is the derivative of the `probabilities` that it was written beside. Once a subclass
+replaces those, it is stale.
+"""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+T = TypeVar("T", bound=type)
+
+_BUILT_IN: set[type] = set()
+# Members that cannot change the probabilities, whatever a subclass does with them.
+_HARMLESS = {"outcomes", "sample", "fisher", "information", "likelihood", "log_likelihood"}
+
+
+def built_in(cls: T) -> T:
+    """Marks one of the library's own model classes."""
+    _BUILT_IN.add(cls)
+    return cls
+
+
+def is_built_in(model: object) -> bool:
+    return type(model) in _BUILT_IN
+
+
+def _scopes(model: object) -> list[Mapping[str, Any]]:
+    """Where Python looks for a method, in order: the instance, and then each class."""
+    return [vars(model), *map(vars, type(model).__mro__)]
+
+
+def supplier(model: object, method: str) -> object:
+    """The class that the method comes from; or the model, if it was set on the instance."""
+    if method in vars(model):
+        return model
+    for cls in type(model).__mro__:
+        if method in vars(cls):
+            return cls
+    return None
+
+
+def is_users(model: object, method: str) -> bool:
+    source = supplier(model, method)
+    return source is model or (source is not None and source not in _BUILT_IN)
+
+
+def replaced(model: object, method: str) -> dict[str, Any]:
+    """The code that `method` was written beside and a subclass has since replaced, by name."""
+    scopes = _scopes(model)
+    depth = next(i for i, scope in enumerate(scopes) if method in scope)
+    found = {}
+    for scope in scopes[:depth]:
+        for name in scope:
+            old = next((above[name] for above in scopes[depth:] if name in above), None)
+            is_code = inspect.isroutine(old) and not name.startswith("__")
+            if is_code and old is not scope[name] and not getattr(old, "__isabstractmethod__", 0):
+                found[name] = old
+    return found
+
+
+def is_stale(model: object, method: str, *, discrete: bool) -> bool:
+    """Whether to pass over an inherited method for the one that the library derives."""
+    changed = replaced(model, method).keys()
+    if method == "jacobian":  # a helper may be all that was replaced; differences are always right
+        return bool(changed - _HARMLESS)
+    if discrete and "probabilities" in changed:
+        return True
+    if method == "information":
+        return not changed.isdisjoint(["fisher", "likelihood", "log_likelihood"])
+    return method == "log_likelihood" and "likelihood" in changed

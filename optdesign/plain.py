@@ -1,0 +1,37 @@
+"""Any value as the plain data that JSON can hold."""
+
+import math
+import numbers
+import os
+from collections import deque
+from collections.abc import Set
+from decimal import Decimal
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+
+
+def plain(value: Any) -> Any:
+    """Infinity becomes null, and code is recorded by its name."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if validate.is_frame(value):
+        value = value.to_dict("records") if validate.named(value) else value.to_numpy()
+    if validate.is_labelled(value):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | Set | deque):
+        return [plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        return plain(np.asarray(value).tolist())
+    if attrs.has(type(value)):
+        return plain(attrs.asdict(value, recurse=False))
+    if isinstance(value, numbers.Real | Decimal):
+        return plain(float(value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
