@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 
 from optdesign import validate
-from optdesign.criteria import assumptions, runs
+from optdesign.criteria import assumptions, least_budget, runs
 from optdesign.criteria.base import ONE, Single, watch
 from optdesign.criteria.space import information_in, space_of
 from optdesign.design.findings import AssumptionReport
 from optdesign.design.request import Request
 from optdesign.design.result import Design, MinimaxDesign
-from optdesign.errors import InfeasibleError, InputError, listed
+from optdesign.errors import InputError, SearchError
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.mixture import is_mixture
@@ -145,20 +145,9 @@ class Minimax(Single):
             raise InputError(
                 "A relative Minimax takes one absolute margin on its own target, or a budget."
             )
-        # The ratio does not fall with the budget, so find the budget whose design meets the margin.
-        budget = (
-            runs.solve(self, attrs.evolve(request, budget=1.0, limits=())).margin / margin.width
-        ) ** 2
-        for _ in range(60):
-            design = runs.solve(self, attrs.evolve(request, budget=budget * (1 + 1e-10)))
-            if design.margin <= margin.width:
-                return design
-            if design.cost < 0.999 * budget:
-                break
-            budget *= (design.margin / margin.width) ** 2 * (1 + 1e-6)
-        raise InfeasibleError(
-            f"No budget meets the margin {margin.width:g} within: {listed(request.limits)}."
-        )
+        # No design at all meets the margin for less than the least worst-case variance needs.
+        absolute = Minimax(self._model, self.region, self._own.given)
+        return least_budget.search(self, absolute, request)
 
     def _effect(self, design_effect: float) -> float:
         return 1.0 if self.relative else design_effect
@@ -167,15 +156,15 @@ class Minimax(Single):
         request = plan._outcome.request
         if self.relative and request.margins and plan.margin > request.margins[0].width:
             if plan._outcome.idle:
-                raise InfeasibleError(
-                    "No whole-number plan was found that meets the margin within the limits."
+                raise SearchError(
+                    "The search failed: no whole-number plan was found that meets the margin "
+                    "within the limits, but one may exist. Try relative=False."
                 )
             unit = min(
                 plan.cost * plan.fractions[name] / count for name, count in plan.counts.items()
             )
-            return runs.solve(
-                self, attrs.evolve(request, budget=(request.budget or 0) + unit)
-            ).round()
+            dearer = runs.solve(self, attrs.evolve(request, budget=(request.budget or 0) + unit))
+            return attrs.evolve(dearer._outcome, notes=plan._outcome.notes).design().round()
         return plan
 
     def _value(self, objective: float, budget: float) -> tuple[float, float]:

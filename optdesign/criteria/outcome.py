@@ -15,7 +15,7 @@ from optdesign.criteria.posing import Posed
 from optdesign.design.findings import Certificate, LimitReport, MarginReport, Witness
 from optdesign.design.request import Request, quantile
 from optdesign.design.result import Design
-from optdesign.errors import InputError
+from optdesign.errors import InputError, warn
 from optdesign.solvers import solve as solvers
 from optdesign.solvers.problem import Solution, gains
 from optdesign.solvers.worst import Worst
@@ -44,6 +44,8 @@ class Outcome:
     margins: tuple[MarginReport, ...] = ()
     best_subset: bool = True  # whether the choice under max_patterns is proved
     tied: bool = False  # a stratum of a design with limits or margins
+    notes: tuple[tuple[str, str], ...] = ()  # more facts for the report, each with its heading
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -130,9 +132,17 @@ class Outcome:
                 "Limits or margins tie this stratum to the others: use design.round().strata[name]."
             )
         posed = Posed(self.criterion, self.request)
-        counts, values = rounding.whole_counts(self, posed, validate.flag("random", random), seed)
+        random = validate.flag("random", random)
+        counts, values, warnings = rounding.whole_counts(self, posed, random, seed)
+        warn(warnings)
         outcome = Outcome.of(posed, "rounded", counts, values, self.optimum)
-        plan = attrs.evolve(outcome, prices=self.prices, best_subset=self.best_subset).design()
+        plan = attrs.evolve(
+            outcome,
+            prices=self.prices,
+            best_subset=self.best_subset,
+            notes=self.notes,
+            warnings=self.warnings + warnings,
+        ).design()
         return plan if random else self.criterion._accept(plan)
 
     def limit_reports(self) -> tuple[LimitReport, ...]:

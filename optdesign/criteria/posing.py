@@ -11,7 +11,7 @@ from optdesign.criteria.layout import Layout
 from optdesign.criteria.limits import LimitRows
 from optdesign.design.request import Request
 from optdesign.display import number
-from optdesign.errors import InfeasibleError, NotEstimableError, combination, listed
+from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, combination, listed
 from optdesign.solvers.objective import Objective, UnseenError
 from optdesign.solvers.problem import ConflictError, Problem
 from optdesign.validate import Array
@@ -63,7 +63,13 @@ class Posed:
                     f"±{m.wanted:g} on {m.target}" + f" in {m.stratum}" * bool(m.stratum)
                     for m in margins
                 )
-                problem = f"No budget can meet the margin {listed(wanted)} within these limits"
+                aim = f"the margin {listed(wanted)} within these limits"
+                if not error.proved:
+                    raise SearchError(
+                        f"The search failed: no design was found that meets {aim}: "
+                        f"{self._words(error.rows)}. One may exist, but only just. Loosen one."
+                    ) from None
+                problem = f"No budget can meet {aim}"
             raise InfeasibleError(f"{problem}: {self._words(error.rows)}. Loosen one.") from None
 
     def _words(self, rows: Array) -> str:

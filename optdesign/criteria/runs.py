@@ -11,13 +11,17 @@ from optdesign.criteria.posing import Posed
 from optdesign.design.findings import MarginReport
 from optdesign.design.request import Request
 from optdesign.design.result import Design
-from optdesign.errors import InfeasibleError, NotEstimableError, listed
+from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, listed
 from optdesign.solvers import solve as solvers
 from optdesign.solvers import subsets
 from optdesign.solvers.objective import unseen
 
 if TYPE_CHECKING:
     from optdesign.criteria.base import Criterion
+
+
+class _UnseenSearchError(SearchError, NotEstimableError):
+    """No few patterns were found that estimate the target."""
 
 
 def solve(criterion: "Criterion", request: Request) -> Design:
@@ -32,11 +36,15 @@ def solve(criterion: "Criterion", request: Request) -> Design:
         best, proved = subsets.best_subset(posed.problem, optimum, ids, request.max_patterns)
     if best is None:
         limited, needed = bool(posed.limits.owners), len(np.unique(ids[optimum.counts > 0]))
-        raise (InfeasibleError if limited else NotEstimableError)(
-            f"No design with max_patterns={request.max_patterns} "
-            f"{'exists' if proved else 'was found'} that estimates the target"
-            f"{' within the limits' * limited}. The optimum uses {needed} patterns; allow more."
-        )
+        what = f"design with max_patterns={request.max_patterns}"
+        aim = "estimates the target within the limits" if limited else "estimates the target"
+        advice = f"The optimum uses {needed} patterns; allow more."
+        if not proved:
+            raise (SearchError if limited else _UnseenSearchError)(
+                f"The search failed: no {what} was found that {aim}, but one may exist. {advice}"
+            )
+        kind = InfeasibleError if limited else NotEstimableError
+        raise kind(f"No {what} exists that {aim}. {advice}")
     outcome = Outcome.of(posed, "solved", best.counts, best.values, optimum, best)
     return attrs.evolve(outcome, best_subset=proved).design()
 

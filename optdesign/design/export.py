@@ -64,6 +64,7 @@ def to_dict(design: "Design") -> dict[str, Any]:
         except OptDesignError as error:
             data |= {"plan": None, "plan_error": str(error)}
     data |= {"assumptions": design.assumptions, "certificate": design.certificate}
+    data |= {"notes": dict(design._outcome.notes), "warnings": design._outcome.warnings}
     return plain(data | {"inputs": {"format": FORMAT, **_described(design._outcome.inputs())}})
 
 

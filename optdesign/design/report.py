@@ -122,6 +122,8 @@ def _facts(design: "Design") -> Iterator[tuple[str, str]]:
             assumption._verdict()
             + ("" if assumption else ". The efficiency does not depend on it"),
         )
+    yield from outcome.notes
+    yield from (("warning", sentence) for sentence in outcome.warnings)
 
 
 def _some(name: str, lines: list[str], rest: str) -> Iterator[tuple[str, str]]:

@@ -106,7 +106,8 @@ class Design:
 
         Args:
             random: Instead, round each count up or down at random so that its mean is unchanged.
-                The limits still hold, but the budget and the margins only on average.
+                The limits still hold, but the budget and the margins only on average. A warning
+                names any mean that the limits, or the need to estimate the target, must move.
             seed: Makes a random rounding repeatable.
         """
         return self._outcome.rounded(random, seed)

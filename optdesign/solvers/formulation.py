@@ -7,8 +7,11 @@ import numpy as np
 from optdesign.solvers.cones import Answer, Programme
 from optdesign.solvers.feasible import Face
 from optdesign.solvers.objective import Columns, Dual, Epigraph
+from optdesign.solvers.pricing import Pricing
 from optdesign.solvers.problem import ConflictError, Evidence, Problem
 from optdesign.validate import Array
+
+_ANY_BUDGET = 1e5  # times the cost without limits: what counts as out of reach at any price
 
 
 class Formulation:
@@ -18,6 +21,7 @@ class Formulation:
         self, problem: Problem, face: Face, working: Array, unit: Array, reference: Array
     ) -> None:
         self.problem, self.working, self.unit = problem, working, unit
+        self.face, self.reference = face, reference
         self.programme = programme = Programme()
         self.variables = np.full(len(unit), -1)
         self.variables[working] = own = programme.variables(int(working.sum()))
@@ -64,7 +68,7 @@ class Formulation:
         for answer in self.programme.minimise(self.aim, self.costs / self.size):
             prices = np.where(self.live, answer.z[self.rows], 0)
             if answer.infeasible:
-                self._blame(prices, answer.z[self.goal_rows])
+                self._blame(answer, prices)
                 return
             counts = np.maximum(answer.x[self.variables], 0) * self.unit * self.working
             yield counts, self._draft(answer, counts, prices * self.size / self.norms)
@@ -82,11 +86,23 @@ class Formulation:
             duals[j], levels[j] = self.epigraphs[j].read(answer, counts[span])
         return Evidence(0, duals, weights, levels, prices, goal_prices)
 
-    def _blame(self, prices: Array, goal_prices: Array) -> None:
-        """The limits were checked, so only caps against margins can be a true conflict."""
-        b, least = self.problem.rows[1], 1e-5 * goal_prices.max(initial=0)
+    def _blame(self, answer: Answer, prices: Array) -> None:
+        """The limits were checked, so only caps against margins can be a true conflict.
+
+        The solver's word is not taken. Its multipliers give a lower bound on the cost, like any
+        others, and the conflict is proved if that bound is beyond any budget.
+        """
+        problem, goal_prices = self.problem, answer.z[self.goal_rows]
+        b, least = problem.rows[1], 1e-5 * goal_prices.max(initial=0)
         blamed = np.abs(prices) > least
-        if least > 0 and (blamed & (b > 0)).any():
-            raise ConflictError(
-                np.flatnonzero(blamed | (b == 0)), np.flatnonzero(goal_prices > least)
-            )
+        if least <= 0 or not (blamed & (b > 0)).any():
+            return
+        draft = self._draft(answer, self.reference, prices * self.size / self.norms)
+        usual = problem.cost @ self.reference
+        draft.prices[0] = 0
+        pricing = Pricing(problem, self.face, draft)
+        shortfall = (pricing.surplus(pricing.prices) / problem.cost)[self.face.usable].max()
+        rounding = 1e-15 * (draft.goal_prices @ problem.ceilings) / usual
+        bound = pricing.bound(np.append(max(shortfall, rounding), pricing.prices[1:]))
+        rows, goals = np.flatnonzero(blamed | (b == 0)), np.flatnonzero(goal_prices > least)
+        raise ConflictError(rows, goals, proved=bound > _ANY_BUDGET * usual)

@@ -50,9 +50,11 @@ class _Run:
         for _ in range(300):
             try:
                 found, pricing = self._round()
-            except ConflictError:
+            except ConflictError as error:
                 if (self.working == self.face.usable).all():
-                    raise
+                    self.attempt += 1  # on another scale it may be proved, or turn out false
+                    if error.proved or self.attempt >= len(_BLENDS):
+                        raise
                 self.working = self.face.usable.copy()
                 continue
             if found and pricing:

@@ -38,10 +38,10 @@ class Pricing:
                 caps = np.where(b >= 0, prices, 0)
                 factor = (short / problem.charges(caps).clip(1e-300)).max()
                 options.append(prices + caps * max(factor, 0))
-            chosen = max(options, key=self._bound)
-            return attrs.evolve(self.draft, bound=self._bound(chosen), prices=chosen)
+            chosen = max(options, key=self.bound)
+            return attrs.evolve(self.draft, bound=self.bound(chosen), prices=chosen)
 
-    def _bound(self, prices: Array) -> float:
+    def bound(self, prices: Array) -> float:
         problem, draft = self.problem, self.draft
         level, held = float(draft.weights @ draft.levels) ** 2, prices[1:] @ problem.bounds
         if problem.budget:

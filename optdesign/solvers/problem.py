@@ -155,3 +155,4 @@ class ConflictError(Exception):
 
     rows: Array
     goals: Array = attrs.field(factory=lambda: np.zeros(0, int))
+    proved: bool = True

@@ -64,7 +64,7 @@ def solve(problem: Problem) -> Solution:
 
 def _narrowed(problem: Problem, guess: Array, error: ConflictError) -> ConflictError:
     """Leave out each limit that the margins would conflict without."""
-    rows = error.rows
+    rows, proved = error.rows, error.proved
     for row in rows if 1 < len(rows) <= 12 else ():
         if (rest := rows[rows != row] - 1).size:
             try:
@@ -72,11 +72,12 @@ def _narrowed(problem: Problem, guess: Array, error: ConflictError) -> ConflictE
                     attrs.evolve(problem, limits=problem.limits[rest], bounds=problem.bounds[rest]),
                     guess,
                 )
-            except ConflictError:
-                rows = rest + 1
+            except ConflictError as conflict:
+                if conflict.proved:
+                    rows, proved = rest + 1, True
             except ConvergenceError:
                 continue
-    return ConflictError(rows, error.goals)
+    return ConflictError(rows, error.goals, proved)
 
 
 def _square_root_rule(

@@ -28,13 +28,14 @@ def best_subset(
     `finish` may turn a solution on some allowed columns into a worse one, as rounding does.
     """
     best, least, order = None, np.inf, itertools.count()
+    proved = True
     # A node is the ids ruled out and those counted as used; it waits with its parent's value.
     heap: list[tuple[float, int, list[int], list[int]]] = []
     node: tuple[list[int], list[int]] | None = [], []
     for _ in range(NODES // 10 if finish else NODES):
         if node is None:
             if not heap or heap[0][0] >= least * _BETTER:
-                return best, True
+                return best, proved
             node = heapq.heappop(heap)[2:]
         (excluded, kept), node = node, None
         banned = ~np.isin(ids, kept) if len(kept) == most else np.isin(ids, excluded)
@@ -45,7 +46,10 @@ def best_subset(
                     problem.with_rows(scipy.sparse.csr_matrix(1.0 * banned), np.zeros(1)),
                     optimum.counts,
                 )
-            except (UnseenError, ConflictError):
+            except UnseenError:
+                continue
+            except ConflictError as error:
+                proved = proved and error.proved
                 continue
         if finish and problem.achieved(found.counts, found.values) < least * _BETTER:
             if (finished := finish(found, ~banned)) is None:

@@ -26,7 +26,7 @@ def best_plan(task: Task, counts: Array) -> Array:
     b[0] = min(b[0], problem.cost @ counts * (1 + 1e-12) if problem.budget is None else np.inf)
     caps, room = np.vstack([A[b >= 0], task.waste[columns]]), np.append(b[b >= 0], gap)
     ceilings = problem.ceilings if problem.budget is None else rows[task.first_goal :]
-    cuts = _cuts(task, counts, ceilings, columns)
+    cuts = np.vstack([_cuts(task, counts, ceilings, columns), A[b < 0] / b[b < 0, None]])
     size = sum(screen.targets.size for group in task.groups for screen in group.screens)
     limit = max(2000, min(_STATES, 30 * _STATES // max(size, len(columns))))
 

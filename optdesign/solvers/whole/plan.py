@@ -6,29 +6,55 @@ from optdesign.errors import ConvergenceError
 from optdesign.solvers import subsets
 from optdesign.solvers.problem import TOLERANCE, Evidence, Problem, Solution
 from optdesign.solvers.whole import enumeration, exchange, start
-from optdesign.solvers.whole.task import Task
+from optdesign.solvers.whole.task import NARROW, WIDE, Task
 from optdesign.solvers.worst import Worst
 from optdesign.validate import Array
+
+_CLOSE = 0.999  # an efficiency at which a plan is not worth a longer search
 
 
 def best(
     problem: Problem, relaxed: Array, evidence: Evidence, allowed: Array
 ) -> tuple[Array, Array]:
-    """Whole counts, and each objective's exact value there."""
+    """Whole counts, and each objective's exact value there.
+
+    Among very many patterns the promising ones are searched first. If that finds no plan, or one
+    that a limit holds far from the fractional design, the search is widened.
+    """
+    if np.diff(problem.offsets).max() <= NARROW:
+        return _search(problem, relaxed, evidence, allowed, NARROW, None)
+    try:
+        counts, values = _search(problem, relaxed, evidence, allowed, NARROW, None)
+    except start.NoPlanError:
+        return _search(problem, relaxed, evidence, allowed, WIDE, None)
+    if evidence.bound >= _CLOSE * problem.achieved(counts, values) or not len(problem.bounds):
+        return counts, values
+    wider = _search(problem, relaxed, evidence, allowed, WIDE, counts)
+    return min((counts, values), wider, key=lambda plan: problem.achieved(*plan))
+
+
+def _search(
+    problem: Problem,
+    relaxed: Array,
+    evidence: Evidence,
+    allowed: Array,
+    most: int,
+    counts: Array | None,
+) -> tuple[Array, Array]:
+    """The same on at most `most` patterns a stratum, from `counts` if they are given."""
     worst = [
         (o, problem.span(b))
         for o, b in zip(problem.objectives, problem.blocks)
         if isinstance(o, Worst)
     ]
     found: list[tuple[float, Array, Array]] = []
-    counts = None
     for _ in range(30):  # a worst case is known only at some points; add those that a plan exposes
-        task = Task(problem, relaxed, evidence, allowed)
+        task = Task(problem, relaxed, evidence, allowed, most)
         first = counts if counts is not None and task.feasible(counts) else start.first_plan(task)
         counts = exchange.improve(task, first)
         values = task.values(counts[None])[0]
         if (
-            evidence.bound < 0.999 * problem.achieved(counts, values)
+            evidence.bound < _CLOSE * problem.achieved(counts, values)
             and counts.sum() <= enumeration.UNITS
         ):
             counts = exchange.improve(task, enumeration.best_plan(task, counts))
@@ -72,7 +98,8 @@ def on_few(
     if not own or achieved(own) > 1.001 * achieved(fractional):
         plans += filter(None, subsets.best_subset(problem, optimum, ids, most, finish)[:1])
     if not plans:
-        raise failures[0]
+        costs = [error.enough for error in failures if error.enough is not None]
+        raise start.NoPlanError(min(costs, default=None))
     chosen = min(plans, key=achieved)
     return chosen.counts, chosen.values
 
@@ -81,34 +108,5 @@ def _exact(task: Task, counts: Array) -> Array:
     values = np.empty(len(task.problem.objectives))
     for group in task.groups:
         for terms, screen in zip(group.terms.T, group.screens):
-            values[terms] = screen.exact(counts[group.columns])
+            values[terms] = screen.exact(np.arange(len(terms)), counts[group.columns])
     return values
-
-
-def at_random(problem: Problem, relaxed: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Round each count up with probability equal to its fraction, by systematic sampling.
-
-    Any run of neighbours then has its total rounded up or down, so neighbours share limits.
-    """
-    nearest = relaxed.round()
-    relaxed = np.where(np.abs(relaxed - nearest) <= TOLERANCE * nearest, nearest, relaxed)
-    floors = np.floor(relaxed)
-    open_ = np.flatnonzero(relaxed > floors)
-    if len(problem.bounds) and open_.size:
-        members = problem.limits[:, open_].tocsc()
-        tight = problem.bounds - problem.use(relaxed) < np.ravel(abs(members).sum(axis=1))
-        rank = -np.bincount(members.indices, minlength=len(tight))
-        keys = [
-            sorted((rank[r], r) for r in rows if tight[r])
-            for rows in np.split(members.indices, members.indptr[1:-1])
-        ]
-        open_ = open_[sorted(range(len(open_)), key=keys.__getitem__)]
-    edges = np.append(0, np.cumsum((relaxed - floors)[open_]))
-    for _ in range(200):
-        counts = floors.copy()
-        counts[open_] += np.diff(np.floor(edges + rng.random()))
-        if not problem.breaks(counts).any():
-            values = problem.values(counts)
-            if np.isfinite(problem.totals(values)).all():
-                return counts, values
-    raise start.NoPlanError(None)

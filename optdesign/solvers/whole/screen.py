@@ -52,15 +52,14 @@ class Screen:
             fragile,
         )
 
-    def exact(self, plans: Array) -> Array:
-        """The true value of one plan for each stratum."""
+    def exact(self, which: Array, plans: Array) -> Array:
+        """The true value of each plan, in the stratum that `which` gives for it."""
         information, targets = self.original
-        variances = information.total(plans[:, None]).variance(targets)
-        return (
-            variances.max(axis=1)
-            if self.weights is None
-            else (variances * self.weights).sum(axis=1)
-        )
+        total = information.at(which).total(plans[:, None])
+        variances = total.variance(None if targets is None else targets[which])
+        if self.weights is None:
+            return variances.max(axis=1)
+        return (variances * self.weights[which]).sum(axis=1)
 
     def _solve(self, which: Array, plans: Array) -> tuple[Array, Array]:
         _, points, k, _ = self.targets.shape
@@ -91,6 +90,9 @@ class Screen:
         doubtful = np.flatnonzero(self.fragile[which] & np.isfinite(result))
         if doubtful.size:
             result[doubtful[self._blind(which[doubtful], plans[doubtful] > 0)]] = np.inf
+        # Faint information looks like none here. A refusal rests on single plans, so check those.
+        if len(plans) <= len(self.targets) and (faint := np.isinf(result)).any():
+            result[faint] = self.exact(which[faint], plans[faint])
         return result
 
     def _blind(self, which: Array, supports: Array) -> Array:

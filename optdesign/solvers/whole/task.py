@@ -9,7 +9,7 @@ from optdesign.solvers.problem import Evidence, Problem, gains
 from optdesign.solvers.whole import screen
 from optdesign.validate import Array
 
-CANDIDATES = 128  # patterns a stratum
+NARROW, WIDE = 128, 2048  # patterns a stratum: for the first search, and if that leaves doubt
 ROUNDING = 4e-15  # by how much a sum of costs may seem to exceed a bound that it meets
 
 
@@ -20,7 +20,7 @@ class Task:
     """
 
     def __init__(
-        self, problem: Problem, relaxed: Array, evidence: Evidence, allowed: Array
+        self, problem: Problem, relaxed: Array, evidence: Evidence, allowed: Array, most: int
     ) -> None:
         self.problem, self.relaxed, self.evidence = problem, relaxed, evidence
         (A, b), rows = problem.rows, problem.row_of
@@ -51,20 +51,22 @@ class Task:
         worth = gains(problem.offsets, problem.blocks, evidence)
         self.waste = np.maximum(problem.charges(evidence.prices) - worth, 0)
         """What a unit of each pattern loses against the fractional optimum."""
-        self.candidates = self._candidates(allowed, A.indices[(b[rows] == 0)])
+        self.allowed = allowed.copy()
+        self.allowed[A.indices[b[rows] == 0]] = False
+        self.candidates = self._candidates(most)
+        self.complete = bool((self.candidates == self.allowed).all())
         self.groups = list(screen.groups(problem, self.candidates, relaxed))
 
-    def _candidates(self, allowed: Array, closed: Array) -> Array:
-        problem, chosen = self.problem, allowed.copy()
-        chosen[closed] = False
-        for block in np.flatnonzero(np.diff(problem.offsets) > CANDIDATES):
+    def _candidates(self, most: int) -> Array:
+        problem, chosen = self.problem, self.allowed.copy()
+        for block in np.flatnonzero(np.diff(problem.offsets) > most):
             span = problem.span(int(block))
             waste = np.where(chosen[span], self.waste[span], np.inf)
             cost = np.where(chosen[span], problem.cost[span], np.inf)
             few = self.relaxed[span] > 0
-            few[np.argpartition(waste / problem.cost[span], 64)[:64]] = True
-            few[smooth.most_promising(-waste, -np.inf, 32)] = True
-            few[smooth.most_promising(-cost, -np.inf, 32)] = True
+            few[np.argpartition(waste / problem.cost[span], most // 2)[: most // 2]] = True
+            few[smooth.most_promising(-waste, -np.inf, most // 4)] = True
+            few[smooth.most_promising(-cost, -np.inf, most // 4)] = True
             chosen[span] &= few
         return chosen
 

@@ -1,0 +1,90 @@
+"""Rounding at random, by systematic sampling.
+
+Lay the counts' fractional parts end to end, and put a comb of unit spacing over them at a uniform
+offset. Each count goes up if a tooth falls on its part, so its mean is unchanged, and any run of
+neighbours has its total rounded up or down. The comb gives one plan for each stretch of offsets.
+Some plans may break a limit or estimate nothing; leaving those out moves the means, by amounts
+that are worked out exactly.
+"""
+
+import numpy as np
+
+from optdesign.solvers.problem import TOLERANCE, Problem
+from optdesign.solvers.whole.start import NoPlanError
+from optdesign.validate import Array
+
+
+def at_random(problem: Problem, relaxed: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Whole counts, and the mean of each over all the plans that could have been drawn."""
+    nearest = relaxed.round()
+    wanted = np.where(np.abs(relaxed - nearest) <= TOLERANCE * nearest, nearest, relaxed)
+    wanted[_vital(problem, wanted)] = 1
+    floors = np.floor(wanted)
+    open_ = _in_order(problem, wanted, np.flatnonzero(wanted > floors))
+    edges = np.append(0, np.cumsum((wanted - floors)[open_]))
+
+    def plan(offset: float) -> Array:
+        counts = floors.copy()
+        counts[open_] += np.diff(np.floor(edges + offset))
+        return counts
+
+    ends = np.unique(np.append(-edges % 1, 1))
+    offsets, chances = (ends[:-1] + ends[1:]) / 2, np.diff(ends)
+    at_risk = _at_risk(problem, wanted)
+    known: dict[tuple[int, bytes], bool] = {}
+
+    def estimable(j: int, counts: Array) -> bool:
+        own = counts[problem.span(problem.blocks[j])]
+        if (key := (j, (own > 0).tobytes())) not in known:
+            known[key] = problem.objectives[j].value(own) < np.inf
+        return known[key]
+
+    def usable(counts: Array) -> bool:
+        return not problem.breaks(counts).any() and all(estimable(j, counts) for j in at_risk)
+
+    good = np.ones(len(offsets), bool)
+    if at_risk or len(problem.bounds):
+        good = np.array([usable(plan(offset)) for offset in offsets])
+    if not good.any():
+        raise NoPlanError
+    lost = sum((chance * plan(at) for chance, at in zip(chances[~good], offsets[~good])), 0.0)
+    reach = np.cumsum(chances[good])
+    drawn = offsets[good][reach.searchsorted(rng.random() * reach[-1])]
+    return plan(drawn), (wanted - lost) / reach[-1]
+
+
+def _at_risk(problem: Problem, counts: Array) -> list[int]:
+    """The objectives that rounding every count down would make infinite."""
+    return [
+        j
+        for j, objective, span in problem.wanted()
+        if ((counts[span] > 0) & (counts[span] < 1)).any()
+        and objective.value(np.floor(counts[span])) == np.inf
+    ]
+
+
+def _vital(problem: Problem, counts: Array) -> list[int]:
+    """The counts below 1 that the target cannot do without, even if all the others go up."""
+    found = []
+    for j in _at_risk(problem, counts):
+        span = problem.span(problem.blocks[j])
+        for t in np.flatnonzero((counts[span] > 0) & (counts[span] < 1)):
+            without = np.ceil(counts[span])
+            without[t] = 0
+            if problem.objectives[j].value(without) == np.inf:
+                found.append(span.start + t)
+    return found
+
+
+def _in_order(problem: Problem, counts: Array, open_: Array) -> Array:
+    """The columns to be rounded, with those that share a nearly full limit side by side."""
+    if not len(problem.bounds) or not open_.size:
+        return open_
+    members = problem.limits[:, open_].tocsc()
+    tight = problem.bounds - problem.use(counts) < np.ravel(abs(members).sum(axis=1))
+    rank = -np.bincount(members.indices, minlength=len(tight))
+    keys = [
+        sorted((rank[r], r) for r in rows if tight[r])
+        for rows in np.split(members.indices, members.indptr[1:-1])
+    ]
+    return open_[sorted(range(len(open_)), key=keys.__getitem__)]
