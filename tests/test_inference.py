@@ -16,9 +16,10 @@ from scipy.special import xlogy
 import optdesign as od
 import peers
 from cases import BUDGET, GUESS, Poisson, Z, bernoulli, logistic, one_test, symptom_groups
-from optdesign.inference import maximum, profile
-from optdesign.models.targets import resolve
+from optdesign.inference import tilting
+from optdesign.inference.climb import climb
 
+pytestmark = pytest.mark.filterwarnings("ignore::optdesign.OptDesignWarning")  # see test_peaks
 COUNTS = {"IgG": [360, 163], "RAT+IgG": [8400, 3700, 850, 174]}
 
 
@@ -379,10 +380,7 @@ def test_every_pool_positive(size):
 
 
 def test_the_climb_ends_in_a_corner_of_the_domain(model):
-    likelihood = od.fit(model, {"RAT+IgG": [12500, 290, 330, 4]})._pieces[0].likelihood
-    term = profile.Term(
-        None, 1, likelihood, np.zeros(1, int), np.zeros((1, 3)), resolve(model, None)
-    )
-    steep = profile._Tilted(term, np.array([-1e10]), np.array([1e6]), np.zeros(1))
-    points, reached = maximum.climb(steep, likelihood.domain, term.which, np.full((1, 3), 1e-3))
+    term = od.fit(model, {"RAT+IgG": [12500, 290, 330, 4]})._terms(None)[0]
+    steep = tilting._Tilted(term, np.array([-1e10]), np.array([1e6]), np.zeros(1))
+    points, _, reached = climb(steep, term.which, np.full((1, 3), 1e-3))
     assert reached.all() and points.max() < 1e-15

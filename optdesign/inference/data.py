@@ -18,6 +18,7 @@ from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.linear import LinearModel
 from optdesign.models.panel import PanelModel
+from optdesign.models.parts import Pattern
 from optdesign.tables import reader
 from optdesign.tables.reader import Table
 
@@ -40,6 +41,8 @@ class Results:
 
 
 def read(models: Models, data: Any) -> dict[Any, Results]:
+    if validate.is_series(data):
+        data = _nested(data)
     if isinstance(data, Mapping) and not _is_columns(models, data):
         if None in models:
             return {None: Results(dict(data))}
@@ -65,6 +68,13 @@ def read(models: Models, data: Any) -> dict[Any, Results]:
     return found
 
 
+def _nested(series: Any) -> dict[Any, Any]:
+    """A Series by pattern as a mapping, with one level of mappings for each level of its index."""
+    if series.index.nlevels == 1:
+        return validate.mapping("data", series)
+    return {name: own.droplevel(0) for name, own in series.groupby(level=0, sort=False)}
+
+
 def _is_columns(models: Models, data: Mapping[Any, Any]) -> bool:
     """Whether a mapping holds a panel's results column by column, and not counts by pattern."""
     assays = [a.name for m in models.values() if isinstance(m, PanelModel) for a in m.assays]
@@ -85,6 +95,8 @@ def _table(data: Any, wanted: list[str]) -> Table:
         header = list(data.columns)
         column: Callable[[Any], Any] = data.__getitem__
     elif isinstance(data, Mapping):
+        first = next((own for own in data.values() if validate.is_series(own)), None)
+        data = {name: validate.beside(f"column {name}", own, first) for name, own in data.items()}
         header, column = list(data), data.__getitem__
     elif isinstance(data, Sequence) and data and all(isinstance(row, Mapping) for row in data):
         header = list(dict.fromkeys(name for row in data for name in row))
@@ -221,6 +233,18 @@ def likelihood(model: ParametricModel, data: Mapping[Any, Any], where: str) -> L
     return observed(model, np.array(list(parsed)), [list(parsed.values())])
 
 
+def _is_in_order(model: DiscreteModel, pattern: Pattern, counts: Any) -> bool:
+    """Whether a Series is indexed by the numbers of its rows, and not by outcomes."""
+    index, labels = counts.index, model._labels(pattern)
+    numbered = index.dtype.kind in "iu" and index.name is None and counts.name != "count"
+    return (
+        numbered
+        and index.is_monotonic_increasing
+        and len(index) == len(labels)
+        and set(index) != set(labels)
+    )
+
+
 def _parse(model: ParametricModel, t: int, given: Any) -> Any:
     pattern = model._schema.patterns[t]
     if not isinstance(model, DiscreteModel):
@@ -233,6 +257,8 @@ def _parse(model: ParametricModel, t: int, given: Any) -> Any:
             return checked if isinstance(model, LinearModel) else items
         return items
     what, labels = f"The counts of pattern {pattern.name!r}", model._labels(pattern)
+    if validate.is_series(given) and not _is_in_order(model, pattern, given):
+        given = validate.mapping(what, given)
     if isinstance(given, Mapping):
         counts = np.zeros(len(labels))
         for outcome, count in given.items():

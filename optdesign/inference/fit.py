@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import attrs
@@ -12,14 +13,25 @@ from optdesign import validate
 from optdesign.criteria.stratified import Stratified
 from optdesign.design.export import FORMAT
 from optdesign.display import Sheet, number
-from optdesign.errors import ConvergenceError, InputError, ModelError, NotEstimableError, listed
+from optdesign.errors import (
+    ConvergenceError,
+    InputError,
+    ModelError,
+    NotEstimableError,
+    listed,
+    warn,
+)
+from optdesign.inference import cautions, estimates, maximum, region
 from optdesign.inference import data as reading
-from optdesign.inference import estimates, maximum
-from optdesign.inference.likelihood import Likelihood
-from optdesign.inference.profile import Term
+from optdesign.inference.cautions import Cautions
+from optdesign.inference.likelihood import Counts, Likelihood
+from optdesign.inference.maximum import Peaks
+from optdesign.inference.term import Term
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.domain import Point
 from optdesign.models.regions import Ellipsoid
+from optdesign.models.snapshot import Watch, frozen
 from optdesign.plain import plain
 from optdesign.validate import Array
 from optdesign.version import __version__
@@ -34,10 +46,28 @@ NO_MAXIMUM = (
 class _Piece:
     name: str | None
     weight: float
-    likelihood: Likelihood
-    p: Array
+    peaks: Peaks
+    cautions: Cautions
+    watch: Watch | None
     unusable: int
     default: Any
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.peaks.likelihood
+
+    @property
+    def p(self) -> Array:
+        return self.peaks.estimates[0]
+
+    def check_unchanged(self) -> None:
+        if self.watch is not None:
+            self.watch.check("it was fitted")
+
+    def term(self, target: TargetLike | None) -> Term:
+        self.check_unchanged()
+        aim = targets.resolve(self.likelihood.model, self.default if target is None else target)
+        return Term(self.name, self.weight, self.peaks, aim, self.cautions.selected)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -67,12 +97,22 @@ class Fit:
         k = len(self._shared())
         result = np.zeros((k, k))
         for piece in self._pieces:
-            total = piece.likelihood.total(piece.p[None])
+            total = estimates.information(piece.term(np.ones(k)))
             known = np.isfinite([total.variance(u[None, :, None])[0] for u in np.eye(k)])
             result += np.where(
                 np.outer(known, known), piece.weight**2 * total.root[0] @ total.root[0].T, np.inf
             )
         return result
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximum: the sum over units of the log of each one's probability or density."""
+        return float(sum(p.peaks.heights[0, 0] + p.likelihood.constants[0] for p in self._pieces))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What casts doubt on the figures, such as a second peak or a lack of fit."""
+        return tuple(sentence for piece in self._pieces for sentence in piece.cautions.sentences)
 
     @property
     def on_boundary(self) -> bool:
@@ -97,17 +137,7 @@ class Fit:
         }
 
     def _terms(self, target: TargetLike | None) -> list[Term]:
-        return [
-            Term(
-                p.name,
-                p.weight,
-                p.likelihood,
-                np.zeros(1, int),
-                p.p[None],
-                targets.resolve(p.likelihood.model, p.default if target is None else target),
-            )
-            for p in self._pieces
-        ]
+        return [piece.term(target) for piece in self._pieces]
 
     def estimate(self, target: TargetLike | None = None) -> float:
         """The target's value. Raises `NotEstimableError` if the data do not determine it."""
@@ -122,22 +152,43 @@ class Fit:
     def interval(
         self, target: TargetLike | None = None, confidence: float = 0.95, *, method: str = "profile"
     ) -> tuple[float, float]:
-        """A confidence interval: "profile" likelihood, which stays in the domain, or "wald"."""
+        """A confidence interval, by "profile" likelihood or by "wald".
+
+        The first is the target's range over every point that the data do not rule out. It stays
+        in the domain, spans any rival peaks, and may end at infinity.
+        """
         low, high = estimates.intervals(self._terms(target), confidence, method)
+        for piece in self._pieces if confidence > 0.95 else ():
+            further = cautions.about_rivals(piece.peaks, confidence, _where(piece.name))
+            warn(sentence for sentence in further if sentence not in piece.cautions.sentences)
         return float(low[0]), float(high[0])
 
     def region(self, level: float = 0.95) -> Ellipsoid:
-        """The confidence ellipsoid, for a `Minimax` design of the next round."""
-        covariance = self.covariance
-        if blind := [n for n, v in zip(self._shared(), covariance.diagonal()) if v == np.inf]:
-            raise NotEstimableError(
-                f"The data do not identify {listed(blind)}, so there is no ellipsoid. Use a Box."
-            )
-        return Ellipsoid(self.p, covariance, level=level)
+        """An ellipsoid about `p` that holds the likelihood region, for the next round's `Minimax`.
+
+        That region has every point whose deviance is within the `level` quantile of chi-squared,
+        with a degree of freedom for each parameter. The ellipsoid is fitted to it by a search; in
+        large samples inside the domain, its covariance is close to `covariance`.
+        """
+        level = validate.proportion("level", level, zero=False, one=False)
+        self._require_identified("so there is no ellipsoid. Use a Box")
+        shape = region.covariance([(piece.weight, piece.peaks) for piece in self._pieces], level)
+        return Ellipsoid(self.p, shape, level=level)
+
+    def _require_identified(self, consequence: str) -> None:
+        blind = []
+        for name in self._shared():
+            try:
+                self.estimate({name: 1})
+            except NotEstimableError:
+                blind.append(name)
+        if blind:
+            raise NotEstimableError(f"The data do not identify {listed(blind)}, {consequence}.")
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """So that a fit can be given as a guess."""
-        return self.region().center.astype(dtype or float)
+        self._require_identified("so the fit is no guess. Give a point")
+        return self.p.astype(dtype or float)
 
     def _summary(self, confidence: float, method: str) -> dict[str, Any]:
         """By name of target and parameter: the figures, or why there are none."""
@@ -176,6 +227,7 @@ class Fit:
             "method": method,
         }
         data |= {name: getattr(self, name) for name in ("units", "unusable", "on_boundary")}
+        data |= {"log_likelihood": self.log_likelihood, "warnings": self.warnings}
         data["estimates"] = self._summary(confidence, method)
         if self.strata:
             data["strata"] = {
@@ -210,15 +262,19 @@ class Fit:
         facts.insert(
             0, ("patterns", listed((f"{name} ({number(n)})" for name, n in used.items()), 8))
         )
+        facts.append(("log likelihood", f"{self.log_likelihood:,.2f}"))
+        if any(piece.cautions.untested for piece in self._pieces):
+            facts.append(("lack of fit", "not tested, as the model has no `sample` that works"))
         if self.on_boundary:
-            where = listed(name for name, own in self.strata.items() if own.on_boundary)
-            facts.append(
-                (
-                    "boundary",
-                    f"the estimate{f' in {where}' * bool(where)} is on the boundary of the "
-                    "domain; trust the profile interval, not the standard error",
-                )
+            where = listed(
+                p.name for p in self._pieces if p.name and p.likelihood.domain.on_edge(p.p)
             )
+            note = f"the estimate in {where}" if where else "the estimate"
+            note += " is on the boundary of the domain"
+            if not any(piece.cautions.contradicted for piece in self._pieces):
+                note += "; trust the profile interval, not the standard error"
+            facts.append(("boundary", note))
+        facts += [("warning", sentence) for sentence in self.warnings]
         title = (
             f"Maximum likelihood fit to {number(self.units)} units"
             + f" in {len(self._pieces)} strata, population-weighted" * bool(self.strata)
@@ -245,6 +301,7 @@ def fit(
     data: Any,
     *,
     populations: Mapping[str, float] | None = None,
+    start: Point | None = None,
 ) -> Fit:
     """The maximum likelihood estimate within the model's domain.
 
@@ -254,6 +311,11 @@ def fit(
             continuous. Or a table: a file's path, a data frame, or a list of mappings. With
             strata, one of these by stratum name, or one table with a column `stratum`.
         populations: The strata's weights by name, when one model serves them all.
+        start: A point to search from, besides the search's own. Among equally high peaks, the
+            one that it leads to is the estimate. With strata, it serves them all.
+
+    Raises:
+        ConvergenceError: The likelihood keeps rising as a parameter grows.
     """
     strata: dict[Any, tuple[float, ParametricModel, Any]]
     if isinstance(model, Stratified):
@@ -261,6 +323,8 @@ def fit(
             raise InputError(
                 "A Stratified criterion has its own populations; leave that argument out."
             )
+        for stratum in model.strata:
+            stratum.criterion._check_unchanged()
         strata = {
             s.name: (s.population, s.criterion._model, s.criterion._own.given) for s in model.strata
         }
@@ -273,27 +337,63 @@ def fit(
             n: (validate.positive(f"The population of {n!r}", w), checked(model), None)
             for n, w in weights.items()
         }
-    return fit_strata(strata, data)
+    return fit_strata(strata, data, start)
 
 
-def fit_strata(strata: Mapping[Any, tuple[float, ParametricModel, Any]], data: Any) -> Fit:
+def fit_strata(
+    strata: Mapping[Any, tuple[float, ParametricModel, Any]], data: Any, start: Point | None = None
+) -> Fit:
     """`strata` gives each one's weight, model and default target."""
-    results = reading.read({name: model for name, (_, model, _) in strata.items()}, data)
+    models = {name: frozen(model) for name, (_, model, _) in strata.items()}
+    results = reading.read(models, data)
     total, pieces = sum(weight for weight, _, _ in strata.values()), []
-    for name, (weight, model, default) in strata.items():
-        own, where = results.get(name, reading.Results()), f" in stratum {name!r}" * bool(name)
-        likelihood, first = reading.likelihood(model, own.data, where), np.zeros(1, int)
-        points, found = maximum.estimate(likelihood, first)
-        if likelihood.values(first, points)[0] == -np.inf:
-            if failure := getattr(likelihood, "failure", None):
-                raise ModelError(
-                    f"{type(model).__name__}.likelihood failed on the data{where}. {failure}"
-                )
-            raise InputError(
-                f"The data{where} are impossible under the model: an outcome was seen that has "
-                "probability zero at every point tried."
+    for name, (weight, _, default) in strata.items():
+        own, where = results.get(name, reading.Results()), _where(name)
+        likelihood = reading.likelihood(models[name], own.data, where)
+        peaks = _maximised(likelihood, start, where)
+        found = cautions.of(peaks, where, len(strata))
+        pieces.append(
+            _Piece(
+                name, weight / total, peaks, found, _watch(peaks, default), own.unusable, default
             )
-        if not found[0]:
-            raise ConvergenceError(f"The fit{where} failed. {NO_MAXIMUM}")
-        pieces.append(_Piece(name, weight / total, likelihood, points[0], own.unusable, default))
-    return Fit(tuple(pieces))
+        )
+    result = Fit(tuple(pieces))
+    warn(result.warnings)
+    return result
+
+
+def _where(stratum: str | None) -> str:
+    return "" if stratum is None else f" in stratum {stratum!r}"
+
+
+def _maximised(likelihood: Likelihood, start: Point | None, where: str) -> Peaks:
+    point = None if start is None else likelihood.domain.point(start, "start")
+    peaks = maximum.estimate(likelihood, np.zeros(1, int), point)
+    if peaks.heights[0, 0] == -np.inf:
+        name, failure = type(likelihood.model).__name__, getattr(likelihood, "failure", None)
+        if failure and not getattr(likelihood, "worked", True):
+            raise ModelError(f"{name}.likelihood failed on the data{where}. {failure}")
+        advice = ""
+        if not likelihood.concave:
+            advice = " If you know a point where it has not, give it as `start`."
+        if not isinstance(likelihood, Counts):
+            advice += " If the likelihood underflows, give the model a `log_likelihood`."
+        raise InputError(
+            f"The data{where} are impossible under the model: an outcome was seen that has "
+            f"probability zero at every point tried.{advice}"
+        )
+    if not peaks.exists[0]:
+        raise ConvergenceError(f"The fit{where} failed. {NO_MAXIMUM}")
+    return peaks
+
+
+def _watch(peaks: Peaks, default: Any) -> Watch | None:
+    likelihood = peaks.likelihood
+    others = [default] if callable(default) else []
+    if not likelihood.concave:
+        others.append(partial(_height, likelihood.sketch()))
+    return Watch.of(likelihood.model, peaks.estimates, *others)
+
+
+def _height(likelihood: Likelihood, p: Array) -> Array:
+    return likelihood.values(np.zeros(1, int), p[None])

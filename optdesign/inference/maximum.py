@@ -1,194 +1,192 @@
-"""Many likelihoods maximised at once within a domain: Newton steps with an active set."""
+"""The maximum likelihood estimate, and the other peaks, of many surveys at once.
 
-from typing import Protocol
+Each survey's result depends on its own data alone, so `fit` and `simulate` share this estimator.
+"""
 
+import attrs
 import numpy as np
 
+from optdesign.inference import edges, infinity, starts
+from optdesign.inference.climb import Climbed, ascend, climb
 from optdesign.inference.likelihood import Likelihood
-from optdesign.models.domain import Domain
+from optdesign.models import spread
 from optdesign.validate import Array
 
-_BACK = (0.9, 0.999, 1 - 1e-6)  # parts of the way back from a plateau
+TIE = 1e-8  # peaks whose log likelihoods differ by less are equally high
+_WINDOW = 50.0  # a peak that is lower by more cannot matter at any usual confidence
+_PEAKS = 10  # the most that are kept
+_TOLERANCE = 1e-13
 
 
-class Surface(Protocol):
-    def values(self, which: Array, points: Array) -> Array: ...
+@attrs.frozen(eq=False)
+class Peaks:
+    """The peaks of the surveys `which`, the highest first; missing ones have height -inf."""
 
-    def slopes(self, which: Array, points: Array) -> tuple[Array, Array]: ...
+    likelihood: Likelihood
+    which: Array
+    points: Array  # (surveys, peaks, k)
+    heights: Array  # (surveys, peaks), on the scale of `likelihood.values`
+    exists: Array  # whether the highest is a maximum at a finite point
+    smooth: Array  # whether its slope vanishes there; if not, it is on a kink or against a wall
+    cloud: Array | None = None  # (surveys, points): the values on `spread.points`, if known
 
+    @property
+    def estimates(self) -> Array:
+        return self.points[:, 0]
 
-def climb(
-    surface: Surface, domain: Domain, which: Array, start: Array, tolerance: float = 1e-15
-) -> tuple[Array, Array]:
-    """The maximisers, and whether each was reached."""
-    points, values = start.copy(), surface.values(which, start)
-    reached, rows = np.zeros(len(points), bool), np.flatnonzero(np.isfinite(values))
-    for _ in range(300):
-        if not rows.size:
-            break
-        gradient, curvature = surface.slopes(which[rows], points[rows])
-        steps = newton_steps(gradient, curvature, points[rows], domain)
-        # Against the edge, a steep slope times a step of rounding error is no promise.
-        promised = (gradient * (domain.clip(points[rows] + steps) - points[rows])).sum(axis=1)
-        noise = 1e-12 * (1 + np.abs(values[rows]))
-        lengths, left = np.ones(len(rows)), np.arange(len(rows))
-        for _ in range(40):
-            trial = domain.clip(points[rows[left]] + lengths[left, None] * steps[left])
-            found = surface.values(which[rows[left]], trial)
-            good = found >= values[rows[left]] + 0.1 * lengths[left] * promised[left] - noise[left]
-            points[rows[left[good]]], values[rows[left[good]]] = trial[good], found[good]
-            left = left[~good]
-            if not left.size:
-                break
-            lengths[left] /= 3
-        stalled = (lengths < 1e-6) | ((promised < 100 * noise) & (lengths < 1))
-        done = (promised <= tolerance) | (promised <= 1e-3 * noise) | (stalled & (promised < 1e-7))
-        reached[rows[done]] = True
-        done[left] = True
-        rows = rows[~done]
-    return points, reached
+    def take(self, rows: Array) -> "Peaks":
+        arrays = (self.which, self.points, self.heights, self.exists, self.smooth)
+        cloud = None if self.cloud is None else self.cloud[rows]
+        return Peaks(self.likelihood, *(own[rows] for own in arrays), cloud)  # type: ignore[call-arg]
 
 
-def newton_steps(gradient: Array, curvature: Array, points: Array, domain: Domain) -> Array:
-    """The maximiser of each quadratic model within the domain."""
-    k = points.shape[1]
-    scale = np.sqrt(curvature.diagonal(axis1=1, axis2=2))
-    scale = np.where(scale > 1e-100, scale, 1 / domain.widths)
-    # The shift only picks a short step along directions that the data do not see.
-    H = curvature / (scale[:, :, None] * scale[:, None]) + 1e-11 * np.eye(k)
-    g = gradient / scale
-    steps = np.linalg.solve(H, g[..., None])[..., 0]
-    G, h = domain.faces
-    slack = np.maximum(h - points @ G.T, 0)
-    rows = np.flatnonzero((steps / scale @ G.T > slack).any(axis=1))
-    if rows.size:
-        normals = G / scale[rows, None]
-        norms = np.linalg.norm(normals, axis=2)
-        steps[rows] = _active_set(H[rows], g[rows], normals / norms[..., None], slack[rows] / norms)
-    return steps / scale
-
-
-def _active_set(H: Array, g: Array, G: Array, h: Array) -> Array:
-    """Maximise g'd - d'Hd/2 subject to G d <= h, from d = 0."""
-    count, m, k = G.shape
-    d, active, rows = np.zeros((count, k)), np.zeros((count, m), bool), np.arange(count)
-    for _ in range(4 * m + 4):
-        held, normals = active[rows], G[rows]
-        system = np.zeros((len(rows), k + m, k + m))
-        system[:, :k, :k], system[:, k:, :k] = H[rows], normals * held[..., None]
-        system[:, :k, k:] = system[:, k:, :k].swapaxes(1, 2)
-        system[:, k:, k:] = np.eye(m) * np.where(held, -1e-30, 1)[:, None]
-        pull = g[rows] - (H[rows] @ d[rows, :, None])[..., 0]
-        solved = np.linalg.solve(system, np.pad(pull, ((0, 0), (0, m)))[..., None])[..., 0]
-        move, prices = solved[:, :k], solved[:, k:]
-        rate = (normals @ move[..., None])[..., 0]
-        room = np.maximum(h[rows] - (normals @ d[rows, :, None])[..., 0], 0)
-        closing = (
-            ~held
-            & (rate > 1e-12 * np.abs(move).max(axis=1, keepdims=True))
-            & (held.sum(axis=1) < k)[:, None]
-        )
-        reach = np.where(closing, room / np.where(closing, rate, 1), np.inf)
-        blocked = reach.min(axis=1) < 1
-        d[rows] += np.minimum(reach.min(axis=1), 1)[:, None] * move
-        release = ~blocked & (prices.min(axis=1) < -1e-12)
-        active[rows[blocked], reach.argmin(axis=1)[blocked]] = True
-        active[rows[release], prices.argmin(axis=1)[release]] = False
-        rows = rows[blocked | release]
-        if not rows.size:
-            break
-    return d
-
-
-def estimate(
-    likelihood: Likelihood, which: Array, hint: Array | None = None
-) -> tuple[Array, Array]:
-    """Maximum likelihood estimates, and whether each was found.
-
-    Unless the likelihood is concave, it starts from the best points of a seeded spread.
-    """
+def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -> Peaks:
+    """A concave likelihood has one peak. Any other is searched; `start` is one more start."""
     domain = likelihood.domain
-    start = domain.centre
-    if hint is not None:  # just off the edge, where outcomes may be impossible
-        start = domain.clip(hint + 1e-3 * (start - hint) * np.isfinite(domain.high - domain.low))
     if likelihood.concave:
-        points, found = climb(likelihood, domain, which, np.tile(start, (len(which), 1)))
-        return domain.snap(points), found
-    count, tries = (150, 5) if hint is None else (15, 1)
-    spread, repeated = np.vstack([start, _spread(domain, count)]), which.repeat(tries)
-    ranking = np.argsort(-likelihood.grid(spread)[which], axis=1, kind="stable")
-    points, found = climb(likelihood, domain, repeated, spread[ranking[:, :tries].ravel()])
-    values = likelihood.values(repeated, points) + 1e-9 * found
-    best = values.reshape(-1, tries).argmax(axis=1) + tries * np.arange(len(which))
-    points, found = _onto_bounds(likelihood, which, points[best]), found[best]
-    # A plateau may be the far end of a ridge, with the same height at finite points.
-    lost = np.flatnonzero(_levels_off(likelihood, which, points))
-    for back in _BACK:
-        if lost.size:
-            own, far = which[lost], points[lost]
-            again, good = climb(
-                likelihood, domain, own, domain.clip(far - back * _outward(domain, far))
-            )
-            good &= likelihood.values(own, again) >= likelihood.values(own, far) - 1e-7
-            good &= ~_levels_off(likelihood, own, again)
-            points[lost[good]], found[lost[good]], lost = again[good], True, lost[~good]
-    found[lost] = False
-    return domain.snap(points), found
+        points, _, arrived = climb(likelihood, which, np.tile(domain.centre, (len(which), 1)))
+        points = domain.snap(points)
+        heights = likelihood.values(which, points)
+        return Peaks(likelihood, which, points[:, None], heights[:, None], arrived, arrived)
+
+    sketch = likelihood.sketch()
+    cloud = sketch.grid(which, spread.points(domain))
+    # A sketch exaggerates differences in height, as each observation stands for many.
+    window = _WINDOW if sketch is likelihood else _WINDOW + likelihood.units.sum()
+    peaks = _search(sketch, which, cloud, start, window)
+    if sketch is not likelihood:
+        usable = peaks.values > -np.inf
+        peaks = _distinct(
+            likelihood, which, _climbed(likelihood, which, peaks.points, usable, _WINDOW), _WINDOW
+        )
+
+    top = Climbed(peaks.points[:, 0], peaks.values[:, 0], peaks.arrived[:, 0])  # views
+    for i in np.flatnonzero(~top.arrived & np.isfinite(top.values) & ~edges.on_horizon(top.points)):
+        top.points[i], top.values[i] = _polished(likelihood, which[[i]], top.points[[i]])
+    top.points[:], exists = infinity.settle(likelihood, which, top)
+    top.points[:] = _onto_bounds(likelihood, which, top.points)
+    top.values[:] = likelihood.values(which, top.points)
+    known = cloud if sketch is likelihood else None
+    return Peaks(likelihood, which, peaks.points, peaks.values, exists, top.arrived, known)
+
+
+def _search(
+    likelihood: Likelihood, which: Array, cloud: Array, start: Array | None, window: float
+) -> Climbed:
+    """Climb from a spread of starts, and then from around the best peak while that rises."""
+    points, usable = starts.first(likelihood, which, cloud)
+    if start is not None:  # first, so that it wins a tie
+        points = np.concatenate([np.tile(start, (len(which), 1, 1)), points], axis=1)
+        usable = np.column_stack([np.ones(len(which), bool), usable])
+    peaks = _distinct(
+        likelihood, which, _climbed(likelihood, which, points, usable, window), window
+    )
+    rows = np.flatnonzero(peaks.values[:, 0] > -np.inf)
+    for _ in range(6):
+        if not rows.size or points.shape[2] == 1:
+            break
+        own, before = which[rows], peaks.values[rows, 0]
+        points, usable = starts.around(likelihood, own, peaks.points[rows, 0])
+        more = _climbed(likelihood, own, points, usable, window)
+        both = Climbed(*(np.concatenate([a[rows], b], axis=1) for a, b in zip(peaks, more)))
+        for old, new in zip(peaks, _distinct(likelihood, own, both, window)):
+            old[rows] = new
+        rows = rows[peaks.values[rows, 0] > before + 1e-3]
+    return peaks
+
+
+def _climbed(
+    likelihood: Likelihood, which: Array, points: Array, usable: Array, window: float
+) -> Climbed:
+    """Climbs from starts of shape (surveys, m, k); one that is not usable ends at -inf."""
+    ends = Climbed(
+        np.where(usable[..., None], points, likelihood.domain.centre),
+        np.full(usable.shape, -np.inf),
+        np.zeros(usable.shape, bool),
+    )
+    own = which[np.nonzero(usable)[0]]
+    for padded, found in zip(
+        ends, ascend(likelihood, own, points[usable], _TOLERANCE, window=window)
+    ):
+        padded[usable] = found
+    return ends
+
+
+def _distinct(likelihood: Likelihood, which: Array, ends: Climbed, window: float) -> Climbed:
+    """The highest end, then the highest that a valley parts from it, and so on."""
+    count, _, k = ends.points.shape
+    surveys = np.arange(count)
+    left = (ends.values > -np.inf) & (
+        ends.values >= ends.values.max(axis=1, keepdims=True) - window
+    )
+    # Among equally high ends, such as those on one ridge, prefer ordinary sizes; then the first.
+    sizes = np.abs(ends.points)
+    odd = ((sizes > 1e6) | ((sizes > 0) & (sizes < 1e-6))).sum(axis=2) + ~ends.arrived
+    places, present = np.zeros((count, _PEAKS), int), np.zeros((count, _PEAKS), bool)
+    for peak in range(_PEAKS):
+        if not left.any():
+            break
+        values = np.where(left, ends.values, -np.inf)
+        best = values.max(axis=1, keepdims=True)
+        tied = left & (values >= best - TIE - 1e-13 * np.abs(best))
+        places[:, peak], present[:, peak] = (
+            np.where(tied, odd, k + 2).argmin(axis=1),
+            tied.any(axis=1),
+        )
+        left[surveys, places[:, peak]] = False
+        rows = np.nonzero(left)[0]
+        summit = ends.points[rows, places[rows, peak]]
+        left[left] = _valley(likelihood, which[rows], ends.points[left], ends.values[left], summit)
+    points, values, arrived = (own[surveys[:, None], places] for own in ends)
+    return Climbed(points, np.where(present, values, -np.inf), arrived)
+
+
+def _valley(likelihood: Likelihood, which: Array, low: Array, heights: Array, high: Array) -> Array:
+    """Whether the likelihood dips on the straight way from each lower point to its higher one."""
+    found = np.zeros(len(which), bool)
+    apart = ~np.isclose(low, high, 1e-6, 0).all(axis=1)
+    for share in (0.5, 0.2, 0.03, 0.85):
+        rows = np.flatnonzero(apart & ~found)
+        between = likelihood.domain.clip(low[rows] + share * (high[rows] - low[rows]))
+        floor = heights[rows] - 100 * TIE - 1e-11 * np.abs(heights[rows])
+        found[rows] = likelihood.values(which[rows], between) < floor
+    return found
+
+
+def _polished(likelihood: Likelihood, which: Array, point: Array) -> tuple[Array, float]:
+    """Where Newton's method is stuck, Nelder and Mead's needs no slopes."""
+    from scipy.optimize import minimize
+
+    domain, k = likelihood.domain, point.shape[1]
+    shape = starts.covariance(likelihood, which, point)[0]
+    sizes = np.sqrt(shape.diagonal())
+    axes = np.linalg.cholesky(shape / np.outer(sizes, sizes) + 1e-12 * np.eye(k)).T * sizes
+
+    def depth(z: Array) -> float:
+        return min(
+            -float(likelihood.values(which, edges.within(domain, point + z @ axes))[0]), 1e300
+        )
+
+    z = np.zeros(k)
+    for size in (0.3, 0.01):
+        simplex = z + size * np.vstack([np.zeros(k), np.eye(k)])
+        options = {"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-10}
+        z = minimize(depth, z, method="Nelder-Mead", options=options).x
+    return edges.within(domain, point + z @ axes)[0], -depth(z)
 
 
 def _onto_bounds(likelihood: Likelihood, which: Array, points: Array) -> Array:
     """A likelihood that flattens toward a bound stops the climb short of it; finish the way."""
-    domain, tops = likelihood.domain, likelihood.values(which, points)
-    for j in np.flatnonzero(np.isfinite(domain.high - domain.low)):
-        ends = [
-            domain.clip(np.where(np.arange(len(domain.low)) == j, end, points))
-            for end in (domain.low, domain.high)
-        ]
-        low, high = (likelihood.values(which, end) >= tops - 1e-11 for end in ends)
-        points = np.where(
-            (low & ~high)[:, None], ends[0], np.where((high & ~low)[:, None], ends[1], points)
-        )
-    return points
-
-
-def _outward(domain: Domain, points: Array) -> Array:
-    """How far each parameter without two bounds is from its one bound, or from zero."""
-    low, high = np.isfinite(domain.low), np.isfinite(domain.high)
-    return (points - np.where(low, domain.low, np.where(high, domain.high, 0))) * ~(low & high)
-
-
-def _levels_off(likelihood: Likelihood, which: Array, points: Array) -> Array:
-    """Where the likelihood rose to a plateau on the way to infinity, and so has no maximum."""
     domain, k = likelihood.domain, points.shape[1]
-    outward = _outward(domain, points)
-    tops, result = likelihood.values(which, points), np.zeros(len(points), bool)
-    for mask in [*np.eye(k)[outward.any(axis=0)], np.ones(k)]:
-        ray = outward * mask
-        rows = np.flatnonzero((domain.room(points, ray) == np.inf) & ray.any(axis=1))
-        if rows.size:
-            rows = rows[
-                likelihood.values(which[rows], points[rows] + 0.1 * ray[rows]) >= tops[rows] - 1e-9
-            ]
-        for back in _BACK if rows.size else ():
-            lower = likelihood.values(which[rows], domain.clip(points[rows] - back * ray[rows]))
-            result[rows] |= lower < tops[rows] - 1e-3
-    return result
-
-
-def _spread(domain: Domain, count: int) -> Array:
-    """Points inside the domain: even across a bounded range, and over many orders of magnitude."""
-    rng, k = np.random.default_rng(0), len(domain.names)
-    magnitude = 10 ** (rng.uniform(-6, 4, (count, 1)) + rng.uniform(-1, 1, (count, k)))
-    edge = np.where(
-        rng.random((count, k)) < 0.5, rng.random((count, k)), (magnitude / (1 + magnitude))
-    )
-    low, high = np.isfinite(domain.low), np.isfinite(domain.high)
-    sign = np.where(low, 1, np.where(high, -1, rng.choice([-1, 1], (count, k))))
-    origin = np.where(low, domain.low, np.where(high, domain.high, 0))
-    points = origin + np.where(low & high, edge * domain.widths, sign * magnitude)
-    reach = np.minimum(1, 0.999999 * domain.room(domain.centre, points - domain.centre))
-    return np.where(
-        reach[:, None] < 0.99,
-        domain.centre + reach[:, None] * (points - domain.centre),
-        domain.clip(points),
-    )
+    level = likelihood.values(which, points) - 1e-11
+    for j in np.flatnonzero(np.isfinite(domain.low) | np.isfinite(domain.high)):
+        low, high = (
+            edges.within(domain, np.where(np.arange(k) == j, end, points))
+            for end in (domain.low, domain.high)
+        )
+        to_low, to_high = (likelihood.values(which, end) >= level for end in (low, high))
+        if np.isfinite(domain.low[j]):
+            points = np.where((to_low & ~to_high)[:, None], low, points)
+        if np.isfinite(domain.high[j]):
+            points = np.where((to_high & ~to_low)[:, None], high, points)
+    return points

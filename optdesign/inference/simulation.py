@@ -14,10 +14,10 @@ from optdesign import validate
 from optdesign.design.export import FORMAT
 from optdesign.design.result import Design
 from optdesign.display import Sheet
-from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown
-from optdesign.inference import estimates, likelihood, maximum, progress
+from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown, warn
+from optdesign.inference import cautions, estimates, likelihood, maximum, progress
 from optdesign.inference.fit import NO_MAXIMUM
-from optdesign.inference.profile import Term
+from optdesign.inference.term import Term
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.domain import Point
@@ -44,6 +44,7 @@ class Simulation:
         predicted_variance: The large-sample variance of this plan at the true `p`, without any
             design effect, as the units are drawn independently.
         on_boundary: The share of estimates on the edge of the domain.
+        several_peaks: The share of fits that would warn of a rival peak.
         failures: How many fits failed; they are in none of the figures above.
         failure_reasons: Their number by cause.
     """
@@ -65,6 +66,7 @@ class Simulation:
     interval: str | None
     seed: int
     _notes: tuple[tuple[str, str], ...]
+    several_peaks: float = 0
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, without the estimates themselves."""
@@ -141,9 +143,21 @@ class _Arm(NamedTuple):
     units: Array
     p: Array
     target: Target | Function
+    start: Array | None
 
     def draw(self, count: int, rng: np.random.Generator) -> likelihood.Likelihood:
         return likelihood.drawn(self.model, self.columns, self.units, self.p, count, rng)
+
+    def at_truth(self) -> Term:
+        """For the target's true value and its predicted variance; no fit is given this."""
+        survey, first, yes = (
+            self.draw(1, np.random.default_rng(0)),
+            np.zeros(1, int),
+            np.ones(1, bool),
+        )
+        heights = survey.values(first, self.p[None])[:, None]
+        peaks = maximum.Peaks(survey, first, self.p[None, None], heights, yes, yes)
+        return Term(self.name, self.weight, peaks, self.target)
 
 
 def simulate(
@@ -155,6 +169,7 @@ def simulate(
     executor: Executor | None = None,
     interval: str | None = "profile",
     target: TargetLike | None = None,
+    start: Point | None = None,
 ) -> Simulation:
     """Draw surveys from a plan, fit each, and compare with the prediction.
 
@@ -167,6 +182,7 @@ def simulate(
         executor: Spreads the work. A process pool needs a model and a target that can be pickled.
         interval: "profile", "wald", or None for point estimates alone, which is faster.
         target: The design's own by default.
+        start: As for `fit`. The fits never see the true point.
     """
     plan = validate.instance("design", design, Design).round()
     repeats, seed = (
@@ -179,9 +195,8 @@ def simulate(
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {validate.brief(executor)}."
         )
-    arms, confidence = _arms(plan, p, target), plan._outcome.request.confidence
-    first, rng = np.zeros(1, int), np.random.default_rng(0)
-    exact = [Term(a.name, a.weight, a.draw(1, rng), first, a.p[None], a.target) for a in arms]
+    arms, confidence = _arms(plan, p, target, start), plan._outcome.request.confidence
+    exact = [arm.at_truth() for arm in arms]
     truth, predicted = float(estimates.values(exact)[0]), float(estimates.variances(exact)[0])
 
     # The batches and their seeds depend on the problem alone, never on the workers.
@@ -189,7 +204,7 @@ def simulate(
     if all(is_mixture(arm.model) for arm in arms):
         cells = sum(4 * len(arm.columns) * len(arm.p) ** 2 for arm in arms)  # held for each survey
         size = int(np.clip(1e6 / cells, 100, 2000))
-    sizes = [min(size, repeats - start) for start in range(0, repeats, size)]
+    sizes = [min(size, repeats - done) for done in range(0, repeats, size)]
     jobs = [
         (arms, n, s, confidence, interval)
         for n, s in zip(sizes, np.random.SeedSequence(seed).spawn(len(sizes)))
@@ -211,7 +226,7 @@ def simulate(
         for future in futures:
             future.cancel()
 
-    values, low, high, edge = np.hstack([table for table, _ in batches])
+    values, low, high, edge, rival = np.hstack([table for table, _ in batches])
     reasons: Counter[str] = sum((own for _, own in batches), Counter())
     if (n := len(values)) < 2:
         raise ConvergenceError(f"{repeats - n} of {repeats} fits failed: {listed(reasons, 2)}")
@@ -227,6 +242,14 @@ def simulate(
     )
     if any(part._outcome.request.design_effect != 1 for part in plan._parts().values()):
         notes.append(("design effect", "not simulated, and left out of the prediction"))
+    if rival.any():
+        sentence = (
+            f"In {rival.mean():.1%} of the simulated surveys the likelihood has more than one "
+            "peak, and the estimate may be on the wrong one; the predicted variance ignores that. "
+            "If you can rule one out, give the model a `domain` or bounds that exclude it."
+        )
+        notes.append(("warning", sentence))
+        warn([sentence])
     return Simulation(
         arms[0].target.name,
         truth,
@@ -245,10 +268,13 @@ def simulate(
         interval,
         seed,
         tuple(notes),
+        float(rival.mean()),
     )
 
 
-def _arms(plan: Design, p: Any, target: TargetLike | None) -> list[_Arm]:
+def _arms(plan: Design, p: Any, target: TargetLike | None, start: Point | None) -> list[_Arm]:
+    if validate.is_frame(p):  # a row for each stratum
+        p = dict(p.iterrows())
     parts, designs, arms = plan.criterion._parts(), plan._parts(), []
     by_stratum = (
         None not in designs
@@ -261,6 +287,7 @@ def _arms(plan: Design, p: Any, target: TargetLike | None) -> list[_Arm]:
     for name in (p.keys() - designs.keys()) if by_stratum else ():
         raise unknown("stratum", name, designs)
     for part in parts:
+        part.criterion._check_unchanged()
         model, counts = part.criterion._model, designs[part.name].counts
         if by_stratum and part.name not in p:
             raise InputError(f"p has no point for stratum {part.name!r}.")
@@ -279,6 +306,7 @@ def _arms(plan: Design, p: Any, target: TargetLike | None) -> list[_Arm]:
                 units,
                 point,
                 own or targets.resolve(model, target),
+                None if start is None else model._schema.domain.point(start, "start"),
             )
         )
     return arms
@@ -291,46 +319,42 @@ def _batch(
     confidence: float,
     interval: str | None,
 ) -> tuple[Array, Counter[str]]:
-    """Rows of estimates, interval ends and boundary flags; and the failures by cause."""
+    """Rows of estimates, interval ends and two flags, as in `_figures`; and the failures."""
     rng = np.random.default_rng(seed)
     surveys = [arm.draw(count, rng) for arm in arms]
-    reasons: Counter[str] = Counter()
+    which = copies = np.arange(count)
+    counted = [own.counts for own in surveys if isinstance(own, likelihood.Counts)]
+    if len(counted) == len(surveys) and not all(own.concave for own in surveys):
+        # Small surveys often come out alike, and each different one is fitted once.
+        _, which, copies = np.unique(np.hstack(counted), True, True, axis=0)
+    peaks = [maximum.estimate(own, which, arm.start) for arm, own in zip(arms, surveys)]
+    table, causes = np.zeros((5, len(which))), np.full(len(which), NO_MAXIMUM, object)
 
-    def fitted(which: Array) -> Array:
+    def work_out(rows: Array) -> None:
         try:
-            points, found = zip(
-                *(maximum.estimate(s, which, arm.p) for arm, s in zip(arms, surveys))
-            )
-            good = np.all(found, axis=0)
-            table = np.zeros((4, 0))
-            if good.any():
-                terms = [
-                    Term(a.name, a.weight, s, which[good], p[good], a.target)
-                    for a, s, p in zip(arms, surveys, points)
-                ]
-                values = estimates.values(terms)
-                if interval is None and not all(
-                    s.concave and isinstance(a.target, Target) for a, s in zip(arms, surveys)
-                ):
-                    estimates.variances(terms)  # raises where the target is not estimable
-                ends = (
-                    (values, values)
-                    if interval is None
-                    else estimates.intervals(terms, confidence, interval)
-                )
-                table = np.array(
-                    [
-                        values,
-                        *ends,
-                        np.any([t.likelihood.domain.on_edge(t.points) for t in terms], axis=0),
-                    ]
-                )
+            terms = [Term(a.name, a.weight, p.take(rows), a.target) for a, p in zip(arms, peaks)]
+            table[:, rows], causes[rows] = _figures(terms, confidence, interval), ""
         except OptDesignError as error:  # halve the batch until the failures stand alone
-            if len(which) > 1:
-                return np.hstack([fitted(half) for half in np.array_split(which, 2)])
-            reasons[str(error)] += 1
-            return np.zeros((4, 0))
-        reasons.update([NO_MAXIMUM] * int((~good).sum()))
-        return table
+            causes[rows] = str(error)
+            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
+                work_out(half)
 
-    return fitted(np.arange(count)), reasons
+    if (found := np.flatnonzero(np.all([own.exists for own in peaks], axis=0))).size:
+        work_out(found)
+    table, causes = table[:, copies.ravel()], causes[copies.ravel()]
+    return table[:, causes == ""], Counter(causes[causes != ""])
+
+
+def _figures(terms: Sequence[Term], confidence: float, interval: str | None) -> Array:
+    """Estimates, low and high ends, and whether each is on the boundary and has a rival peak."""
+    values = estimates.values(terms)
+    if np.isinf(values).any():
+        raise ConvergenceError(f"The estimate of {terms[0].target.name} is infinite.")
+    if not all(term.concave for term in terms):
+        estimates.variances(terms)  # raises where the target is not estimable
+    ends = (
+        (values, values) if interval is None else estimates.intervals(terms, confidence, interval)
+    )
+    edge = np.any([term.likelihood.domain.on_edge(term.points) for term in terms], axis=0)
+    rival = np.any([cautions.rivals(term.peaks, confidence).any(axis=1) for term in terms], axis=0)
+    return np.array([values, *ends, edge, rival])

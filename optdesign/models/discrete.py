@@ -89,13 +89,13 @@ class DiscreteModel(ParametricModel):
 
     def _position(self, pattern: Pattern, y: Any) -> int:
         labels = self._labels(pattern)
-        label = y.tolist() if isinstance(y, np.ndarray) else y
+        label = y.tolist() if isinstance(y, np.ndarray | np.generic) else y
         label = tuple(label) if isinstance(label, list) else label
         if label in labels:
             return labels.index(label)
         numbered = any(isinstance(x, int | np.integer) for x in labels)
-        if isinstance(y, int | np.integer) and 0 <= y < len(labels) and not numbered:
-            return int(y)
+        if isinstance(label, int | float) and label in range(len(labels)) and not numbered:
+            return int(label)
         raise InputError(
             f"{validate.brief(y)} is not an outcome of pattern {pattern.name!r}; "
             f"its outcomes are {listed(map(repr, labels))}."

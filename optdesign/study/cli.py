@@ -119,7 +119,7 @@ def _fit(args: Arguments) -> None:
     if any(entry.get("design_effect", 1) != 1 for entry in [study.data, *(entries or ())]):
         warnings.warn("Standard errors and intervals leave out the design effect.", stacklevel=1)
     result, options = (
-        fit_strata(strata, args.results),
+        fit_strata(strata, args.results, _start(study, args)),
         (study.data.get("confidence", 0.95), args.interval),
     )
     print(_json(result._data(*options)) if args.json else result._sheet(*options).text())
@@ -147,9 +147,23 @@ def _simulate(args: Arguments) -> None:
         interval = None if args.interval == "none" else args.interval
         p: Any = truth.get(None, truth)
         result = simulate(
-            design, p, repeats=args.repeats, seed=args.seed, executor=executor, interval=interval
+            design,
+            p,
+            repeats=args.repeats,
+            seed=args.seed,
+            executor=executor,
+            interval=interval,
+            start=_start(study, args),
         )
     print(_json(result.to_dict()) if args.json else result)
+
+
+def _start(study: file.Study, args: Arguments) -> Any:
+    """The study's `start`, with the values from the command line laid over it."""
+    given = study.data.get("start")
+    if not args.start:
+        return given
+    return (given if isinstance(given, dict) else {}) | _pairs(args.start)
 
 
 def _pairs(words: Sequence[str]) -> dict[str, Any]:
@@ -227,6 +241,9 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--plot", type=Path, metavar="FILE", help="draw the allocation and the certificate"
             )
+        if run in (_fit, _simulate):
+            about = "a point for the search of the likelihood to start from"
+            sub.add_argument("--start", nargs="+", default=[], metavar="NAME=VALUE", help=about)
         return sub.add_argument
 
     add = command(_solve, "find the optimal design, and a whole-number plan")

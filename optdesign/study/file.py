@@ -58,11 +58,11 @@ def read(path: Path, strata: Path | None = None) -> "Study":
             f"{path} has format {version!r}; this version of optdesign needs `format = {FORMAT}`."
         )
     data = data.get("inputs", data) if "version" in data else data
-    keys = ("format", "strata", "limits", "margins", *_SETTINGS, *_CRITERION)
+    keys = ("format", "strata", "limits", "margins", "start", *_SETTINGS, *_CRITERION)
     study = Study(
         _only(data, keys, str(path)), path.parent, strata, [path, *filter(None, [strata])]
     )
-    for table in ("guess", "region"):
+    for table in ("guess", "region", "start"):
         for key in set(keys) & set(data[table]) if isinstance(data.get(table), dict) else ():
             if key not in study.model()._schema.domain.names:
                 raise InputError(

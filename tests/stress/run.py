@@ -1,35 +1,45 @@
-"""The full stress run: python tests/stress/run.py [how many] [first seed]"""
+"""The full stress run: python tests/stress/run.py [designs | fits] [how many] [first seed]"""
 
 import sys
 import traceback
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from stress.judge import judge
-from stress.problems import KINDS
+from stress import fit_judge, judge
+
+RUNS = {"designs": (judge.judge, 10_200), "fits": (fit_judge.judge, 3_800)}
+REFUSALS = ("ConvergenceError", "false refusal")
 
 
-def outcome(seed):
+def outcome(run, seed):
     warnings.simplefilter("error", RuntimeWarning)
     try:
-        word, detail = judge(seed), ""
+        word, detail = RUNS[run][0](seed), ""
     except Exception as error:
         word = "WRONG" if isinstance(error, AssertionError) else "CRASH"
         frame = traceback.extract_tb(error.__traceback__)[-1]
-        detail = f"{error!r:.200} in {frame.name}"
-    if detail or word == "ConvergenceError":
-        print(f"seed {seed} ({KINDS[seed % len(KINDS)]}): {word} {detail}", flush=True)
+        detail = f"{error!r:.500} in {frame.name}"
+    if detail or word in REFUSALS:
+        print(f"{run}, seed {seed}: {word} {detail}", flush=True)
     return word
 
 
-if __name__ == "__main__":
-    count, first = map(int, [*sys.argv[1:], *["10200", "0"][len(sys.argv) - 1 :]])
+def failed(run, count=None, first=0):
+    count = count or RUNS[run][1]
     with ProcessPoolExecutor() as pool:
-        tally = Counter(pool.map(outcome, range(first, first + count), chunksize=10))
+        tally = Counter(pool.map(partial(outcome, run), range(first, first + count), chunksize=10))
     for word, times in tally.most_common():
         print(f"{times:>7,}  {word}")
-    sys.exit(tally["WRONG"] + tally["CRASH"] > 0 or tally["ConvergenceError"] >= count / 1000)
+    refusals = sum(tally[word] for word in REFUSALS)
+    return tally["WRONG"] + tally["CRASH"] > 0 or refusals >= count / 1000
+
+
+if __name__ == "__main__":
+    runs = [word for word in sys.argv[1:] if word in RUNS] or RUNS
+    numbers = [int(word) for word in sys.argv[1:] if word not in RUNS]
+    sys.exit(sum(failed(run, *numbers) for run in runs))

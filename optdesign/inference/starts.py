@@ -1,0 +1,112 @@
+"""Where the search for a likelihood's peaks starts from. Nothing here depends on a guess."""
+
+import itertools
+from functools import lru_cache
+
+import numpy as np
+
+from optdesign.inference import edges
+from optdesign.inference.likelihood import Likelihood
+from optdesign.models import spread
+from optdesign.validate import Array
+
+_BANDS = 6  # of each parameter's range; every one gets a start
+
+
+@lru_cache(maxsize=16)
+def _neighbours(k: int) -> Array:
+    from scipy.spatial import KDTree
+
+    ranks = spread.ranks(k)
+    return KDTree(ranks).query(ranks, min(2 * k, 12) + 1)[1][:, 1:]
+
+
+def highest(values: Array, count: int) -> tuple[Array, Array]:
+    """In each row, the places of the `count` highest values; and whether each is above -inf."""
+    places = np.argsort(-values, axis=1, kind="stable")[:, :count]
+    return places, np.take_along_axis(values, places, 1) > -np.inf
+
+
+def summits(values: Array, k: int) -> Array:
+    """Values at the points of `spread`, with -inf for those that a neighbour beats."""
+    result, places = values.copy(), np.arange(values.shape[1])
+    for other in _neighbours(k).T:
+        beside = values[:, other]
+        result[(beside > values) | ((beside == values) & (other < places))] = -np.inf
+    return result
+
+
+def first(likelihood: Likelihood, which: Array, cloud: Array) -> tuple[Array, Array]:
+    """Starts (surveys, m, k) and whether each is usable, given the values on `spread.points`.
+
+    They are the points that top their neighbours, the best in each band of each parameter, and
+    the best that the data suggest.
+    """
+    domain, k = likelihood.domain, len(likelihood.domain.names)
+    chosen = [highest(summits(cloud, k), min(6 + 3 * k, 24))[0]]
+    if k > 1:
+        bands = (spread.ranks(k) * _BANDS).astype(int)
+        for j, band in itertools.product(range(min(k, 8)), range(_BANDS)):
+            chosen.append(np.where(bands[:, j] == band, cloud, -np.inf).argmax(axis=1)[:, None])
+    places = np.hstack(chosen)
+    repeated = np.tril(places[:, :, None] == places[:, None], -1).any(axis=2)
+    usable = (np.take_along_axis(cloud, places, 1) > -np.inf) & ~repeated
+    usable[:, : chosen[0].shape[1]] &= highest(summits(cloud, k), chosen[0].shape[1])[1]
+    suggested = np.array([_suggested(likelihood, survey) for survey in which.tolist()])
+    starts = np.concatenate([spread.points(domain)[places], suggested[:, None]], axis=1)
+    return starts, np.column_stack([usable, ~np.isnan(suggested[:, 0])])
+
+
+def _suggested(likelihood: Likelihood, survey: int) -> Array:
+    """A likelihood that underflows may be positive only very near the observations."""
+    marks, k = likelihood.landmarks(survey), len(likelihood.domain.names)
+    if not len(marks):
+        return np.full(k, np.nan)
+    draws = np.random.default_rng(0).choice(np.append(marks, [0, 1]), (150, k))
+    points = likelihood.domain.clip(np.unique(draws, axis=0))
+    return points[likelihood.grid(np.array([survey]), points)[0].argmax()]
+
+
+def around(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, Array]:
+    """More starts, from each survey's best peak so far.
+
+    Each parameter is moved alone over all its ticks, which finds its scale and any other summit
+    on that line. And it is moved a few standard errors, with the others following, over any kink.
+    """
+    domain, (count, k) = likelihood.domain, points.shape
+    starts, usable = [], []
+    for j in range(k):
+        ticks = np.unique(spread.ticks(domain.low[j], domain.high[j]))[::2]
+        line = np.where(np.arange(k) == j, ticks[:, None], points[:, None])
+        line = domain.clip(line.reshape(-1, k)).reshape(count, -1, k)
+        values = likelihood.values(which.repeat(len(ticks)), line.reshape(-1, k)).reshape(count, -1)
+        beside = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+        tops = (values > beside[:, :-2] + 1e-9) & (values >= beside[:, 2:] - 1e-9)
+        places, found = highest(np.where(tops, values, -np.inf), 3)
+        starts.append(np.take_along_axis(line, places[..., None], 1))
+        usable.append(found)
+    steps = 3 * principal_steps(covariance(likelihood, which, points))
+    hops = points[:, None] + np.concatenate([steps, -steps], axis=1)
+    starts.append(edges.within(domain, hops.reshape(-1, k)).reshape(hops.shape))
+    usable.append(np.ones(hops.shape[:2], bool))
+    return np.concatenate(starts, axis=1), np.hstack(usable)
+
+
+def covariance(likelihood: Likelihood, which: Array, points: Array) -> Array:
+    """The rough shape of a peak: the inverse curvature, kept finite on edges and ridges."""
+    gradient, curvature, reach = likelihood.slopes(which, points)
+    reach = likelihood.domain.widths if reach is None else reach
+    with np.errstate(all="ignore"):
+        floor = gradient**2 + 1 / reach**2
+        if likelihood.concave:  # its curvature is exact, and zero only where it is flat
+            floor = np.where(curvature.diagonal(axis1=1, axis2=2) > 0, gradient**2, floor)
+        curvature = np.nan_to_num(curvature + floor[..., None] * np.eye(points.shape[1]))
+        sizes = np.sqrt(curvature.diagonal(axis1=1, axis2=2)).clip(1e-100, 1e100)
+    scales = sizes[:, :, None] * sizes[:, None]
+    values, vectors = np.linalg.eigh(curvature / scales)
+    return (vectors / values.clip(1e-10)[:, None]) @ vectors.swapaxes(1, 2) / scales
+
+
+def principal_steps(covariance: Array) -> Array:
+    """Row j moves parameter j by one standard error, and the others as is most likely with it."""
+    return covariance / np.sqrt(covariance.diagonal(axis1=1, axis2=2))[..., None]

@@ -1,0 +1,49 @@
+"""One stratum's part in a population-weighted target."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from optdesign.inference import edges
+from optdesign.inference.likelihood import Likelihood
+from optdesign.inference.maximum import Peaks
+from optdesign.models.targets import Function, Target
+from optdesign.validate import Array
+
+
+@attrs.frozen(eq=False, slots=False)
+class Term:
+    """The estimates of `weight` times a target, in each of the surveys of `peaks`."""
+
+    name: str | None
+    weight: float
+    peaks: Peaks
+    target: Target | Function
+    observed: bool = False
+    """Whether standard errors come from the observed information, not the expected."""
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.peaks.likelihood
+
+    @property
+    def which(self) -> Array:
+        return self.peaks.which
+
+    @property
+    def points(self) -> Array:
+        return self.peaks.estimates
+
+    @property
+    def concave(self) -> bool:
+        """Whether the target's profile is concave, and so has just one crossing on each side."""
+        return self.likelihood.concave and isinstance(self.target, Target)
+
+    @cached_property
+    def values(self) -> Array:
+        """On the edge, a limit, which may be infinite."""
+        values = edges.limits(self.target.attempt, self.likelihood.domain, self.points)
+        if np.isnan(values).any():
+            self.target.values(self.points[np.isnan(values)][:1])  # raises, with the cause
+        return self.weight * values
