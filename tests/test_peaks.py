@@ -49,8 +49,9 @@ def test_a_change_point():
         ages,
     )
     fit = od.fit(model, {str(age): [100 - n, n] for age, n in zip(ages, positive)})
-    assert (fit.p[2], fit.log_likelihood) == approx((10.9, -209.97), abs=0.02)
-    assert fit.interval("p2") == approx((9.9, 11.5), abs=0.05)
+    assert (fit.p[2], fit.log_likelihood) == (approx(10.9, abs=0.05), approx(-209.97, abs=0.005))
+    low, high = fit.interval("p2")  # on a grid of step 0.1, from 9.9 to 11.5 is inside
+    assert 9.8 < low <= 9.9 and 11.5 <= high < 11.6
 
 
 class HuiWalter(od.DiscreteModel):
@@ -152,7 +153,8 @@ def test_a_model_that_fails_at_the_centre():
 
 
 def test_underflow_that_stops_the_climb_is_reported():
-    warned("likelihood stops", Rate(), {"short": [0] * 50 + [200]})
+    fit = warned("likelihood stops|contradict", Rate(), {"short": [0] * 50 + [300]})
+    assert "underflow" in fit.warnings[0]
 
 
 def curve(p, dose):

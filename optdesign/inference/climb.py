@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from optdesign.inference import edges
+from optdesign.inference.edges import quiet
 from optdesign.inference.newton import newton_steps
 from optdesign.models.domain import Domain
 from optdesign.validate import Array
@@ -35,6 +36,7 @@ class Climbed(NamedTuple):
     arrived: Array  # whether the slope has vanished, as far as the domain lets it
 
 
+@quiet
 def climb(
     surface: Surface,
     which: Array,
@@ -86,6 +88,7 @@ def climb(
     return Climbed(points, values, arrived)
 
 
+@quiet
 def ascend(
     surface: Surface,
     which: Array,
@@ -127,8 +130,7 @@ def _steps(slopes: Slopes, points: Array, domain: Domain, held: int | None) -> A
         curvature[:, held, held] = 1e60
     usable = np.isfinite(curvature).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
     steps = np.zeros_like(points)
-    with np.errstate(all="ignore"):
-        steps[usable] = newton_steps(gradient[usable], curvature[usable], points[usable], domain)
+    steps[usable] = newton_steps(gradient[usable], curvature[usable], points[usable], domain)
     if held is not None:
         steps[:, held] = 0
     return np.nan_to_num(steps, posinf=0, neginf=0)
@@ -174,9 +176,8 @@ def _follow_parabola(
         better = found > values[left]
         kept = left[better]
         points[kept], values[kept], taken[kept] = trial[better], found[better], lengths[kept]
-        with np.errstate(all="ignore"):
-            shortfall = linear - (found - floor[left])
-            factor = np.where(shortfall > 0, linear / (2 * shortfall), np.inf)
+        shortfall = linear - (found - floor[left])
+        factor = np.where(shortfall > 0, linear / (2 * shortfall), np.inf)
         factor = factor.clip(0.3 ** (1 + attempt / 2), np.where(better, 4 * (1 + attempt), 0.5))
         lengths[left] *= factor
         worthwhile = better & ((factor < 0.75) | (factor > 1.4)) & np.isfinite(found)
@@ -203,9 +204,8 @@ def _move(
     if start.shape[1] == 1:
         return trial, found
     size = start - edges.origin(domain)
-    with np.errstate(all="ignore"):
-        shares = steps / size
-        bent = np.where(np.abs(shares) < 5, size * np.expm1(shares), steps)
+    shares = steps / size
+    bent = np.where(np.abs(shares) < 5, size * np.expm1(shares), steps)
     poor = np.flatnonzero((found < hoped) & (bent != steps).any(axis=1))
     if poor.size:
         other = edges.within(domain, start[poor] + bent[poor])

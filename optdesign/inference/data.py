@@ -255,7 +255,7 @@ def _parse(model: ParametricModel, t: int, given: Any) -> Any:
         ):
             checked = validate.array(what, items)
             return checked if isinstance(model, LinearModel) else items
-        return items
+        return validate.copied(items)
     what, labels = f"The counts of pattern {pattern.name!r}", model._labels(pattern)
     if validate.is_series(given) and not _is_in_order(model, pattern, given):
         given = validate.mapping(what, given)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdesign.inference.edges import HORIZON
+from optdesign.inference.edges import HORIZON, quiet
 from optdesign.models.domain import Domain
 from optdesign.validate import Array
 
@@ -27,13 +27,10 @@ class Differences(NamedTuple):
     values: Array  # (points, outputs)
 
 
+@quiet
 def differences(function: Function, points: Array, domain: Domain) -> Differences:
     """From the parabola through three points on each axis, all of them inside the domain."""
-    with np.errstate(all="ignore"):
-        return _differences(function, _out_of_corners(points, domain), domain)
-
-
-def _differences(function: Function, points: Array, domain: Domain) -> Differences:
+    points = _out_of_corners(points, domain)
     count, k = points.shape
     owner, axes = np.arange(count).repeat(k), np.tile(np.eye(k), (count, 1))
     centres, base = points[owner], function(np.arange(count), points)[owner]

@@ -1,6 +1,8 @@
 """Limits where a function cannot be evaluated: on the domain's edge, and toward infinity."""
 
 from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
@@ -11,6 +13,20 @@ HORIZON = 1e25  # no search goes further out; what gets this far stands for infi
 # Three steps toward a bound, evenly spaced on a log scale: absolute from zero, else relative.
 _FROM_ZERO = 1e-20, 1e-30, 1e-40
 _RELATIVE = 1e-7, 1e-11, 1e-15
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def quiet(function: Callable[P, R]) -> Callable[P, R]:
+    """A search tries wild points, where overflow is expected and is dealt with."""
+
+    @wraps(function)
+    def run(*args: P.args, **options: P.kwargs) -> R:
+        with np.errstate(all="ignore"):
+            return function(*args, **options)
+
+    return run
 
 
 def origin(domain: Domain) -> Array:
@@ -25,6 +41,13 @@ def within(domain: Domain, points: Array) -> Array:
 
 def on_horizon(points: Array) -> Array:
     return np.abs(points).max(axis=-1) >= HORIZON / 1e3
+
+
+def to_horizon(domain: Domain, points: Array) -> Array:
+    """The points with their open-ended parameters scaled up together, as far as they go."""
+    sizes = (points - origin(domain)) * np.isinf(domain.high - domain.low)
+    largest = np.abs(sizes).max(axis=1, keepdims=True)
+    return within(domain, points + sizes * HORIZON / np.where(largest > 0, largest, np.inf))
 
 
 def just_inside(domain: Domain, points: Array, step: int = 2) -> Array:

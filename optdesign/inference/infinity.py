@@ -33,6 +33,12 @@ def settle(likelihood: Likelihood, which: Array, top: Climbed) -> tuple[Array, A
         if len(domain.b):  # a slanted face may close the way
             own = own[domain.room(points[own], outward) > np.abs(points[own, j] - origin[j]) / 2]
         further = _scaled(likelihood, which[own], points[own], j, np.full(len(own), 2.0))
+        # Far out the model may overflow. A plateau is then known by being level further in.
+        lost = np.isinf(further.values)
+        nearer = _scaled(
+            likelihood, which[own[lost]], points[own[lost]], j, np.full(lost.sum(), 0.8)
+        )
+        further.values[lost] = nearer.values
         own = own[further.values >= level[own]]
         if own.size:
             points[own], exists[own] = _inward(likelihood, which[own], points[own], level[own], j)

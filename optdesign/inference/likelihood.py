@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optdesign import validate
 from optdesign.errors import InputError, ModelError, OptDesignError
 from optdesign.inference import edges
 from optdesign.inference.climb import Slopes
@@ -308,7 +307,7 @@ class Means(Likelihood):
 def observed(model: ParametricModel, columns: Array, data: Sequence[Sequence[Any]]) -> Likelihood:
     if isinstance(model, LinearModel) and not model._overrides("likelihood", "log_likelihood"):
         return Means(model, columns, data)
-    return Observations(model, columns, validate.copied(data))
+    return Observations(model, columns, data)
 
 
 def drawn(

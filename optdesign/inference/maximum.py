@@ -3,6 +3,8 @@
 Each survey's result depends on its own data alone, so `fit` and `simulate` share this estimator.
 """
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -29,17 +31,26 @@ class Peaks:
     exists: Array  # whether the highest is a maximum at a finite point
     smooth: Array  # whether its slope vanishes there; if not, it is on a kink or against a wall
     cloud: Array | None = None  # (surveys, points): the values on `spread.points`, if known
+    sets: dict[float, Any] = attrs.field(factory=dict, init=False)
+    """Likelihood sets by their drop, kept because every target uses the same one."""
 
     @property
     def estimates(self) -> Array:
         return self.points[:, 0]
 
     def take(self, rows: Array) -> "Peaks":
-        arrays = (self.which, self.points, self.heights, self.exists, self.smooth)
-        cloud = None if self.cloud is None else self.cloud[rows]
-        return Peaks(self.likelihood, *(own[rows] for own in arrays), cloud)  # type: ignore[call-arg]
+        return Peaks(
+            self.likelihood,
+            self.which[rows],
+            self.points[rows],
+            self.heights[rows],
+            self.exists[rows],
+            self.smooth[rows],
+            None if self.cloud is None else self.cloud[rows],
+        )
 
 
+@edges.quiet
 def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -> Peaks:
     """A concave likelihood has one peak. Any other is searched; `start` is one more start."""
     domain = likelihood.domain
@@ -81,16 +92,22 @@ def _search(
     peaks = _distinct(
         likelihood, which, _climbed(likelihood, which, points, usable, window), window
     )
+
+    def add(rows: Array, points: Array, usable: Array) -> None:
+        more = _climbed(likelihood, which[rows], points, usable, window)
+        both = Climbed(*(np.concatenate([a[rows], b], axis=1) for a, b in zip(peaks, more)))
+        for old, new in zip(peaks, _distinct(likelihood, which[rows], both, window)):
+            old[rows] = new
+
+    rugged = np.flatnonzero(peaks.values[:, 2] > peaks.values[:, 0] - 10)
+    if rugged.size and points.shape[2] > 1:  # where there are three high peaks, there may be more
+        add(rugged, *starts.banded(likelihood, cloud[rugged], 25))
     rows = np.flatnonzero(peaks.values[:, 0] > -np.inf)
     for _ in range(6):
-        if not rows.size or points.shape[2] == 1:
+        if not rows.size:
             break
-        own, before = which[rows], peaks.values[rows, 0]
-        points, usable = starts.around(likelihood, own, peaks.points[rows, 0])
-        more = _climbed(likelihood, own, points, usable, window)
-        both = Climbed(*(np.concatenate([a[rows], b], axis=1) for a, b in zip(peaks, more)))
-        for old, new in zip(peaks, _distinct(likelihood, own, both, window)):
-            old[rows] = new
+        before = peaks.values[rows, 0]
+        add(rows, *starts.around(likelihood, which[rows], peaks.points[rows, 0]))
         rows = rows[peaks.values[rows, 0] > before + 1e-3]
     return peaks
 

@@ -11,7 +11,11 @@ from optdesign.inference.likelihood_set import LikelihoodSet
 from optdesign.inference.maximum import Peaks
 from optdesign.validate import Array
 
-_SPARE = 1.002  # on the squared radius, for what the search may leave
+_SPARE = 1.01  # on the squared radius, for what the search may leave
+_ENDLESS = (
+    "The likelihood region runs to infinity, so no ellipsoid holds it. Bound the parameters, or "
+    "use a Box."
+)
 
 
 def covariance(strata: Sequence[tuple[float, Peaks]], level: float) -> Array:
@@ -36,40 +40,34 @@ def _enclosing(peaks: Peaks, drops: Array) -> Array:
     likelihood, centre = peaks.likelihood, peaks.estimates[0]
     if isinstance(likelihood, Means) and not len(likelihood.domain.faces[1]):
         return np.linalg.inv(likelihood.slopes(peaks.which, peaks.estimates).curvature[0])
-    sets = np.arange(len(drops))
-    within = LikelihoodSet(peaks.take(np.zeros_like(sets)), drops, rays=40)
+    within = LikelihoodSet(peaks.take(np.zeros(len(drops), int)), drops, rays=40)
     radii, k = np.sqrt(2 * drops), len(centre)
     owners, samples = np.nonzero(within.inside)[0], within.samples[within.inside]
-    tiny = 1e-4 * drops[owners]
-    samples = within.toward_edge(owners, samples, (samples - centre) / 20, 0 * tiny, tiny)
-    known = (samples - centre) / radii[owners, None]
-    points, scores = within.with_cloud()
-    known = np.vstack([known, ((points - centre) / radii[:, None, None])[scores == 0]])
-
-    for _ in range(4):
+    on_contour = within.contours.take(owners).along(
+        samples, (samples - centre) / 20, 0 * drops[owners], 1e-4 * drops[owners]
+    )
+    known = (on_contour - centre) / radii[owners, None]
+    for _ in range(4):  # fit an ellipsoid to the points known, and look for others outside it
         if edges.on_horizon(known).any():
-            break
+            raise NotEstimableError(_ENDLESS)
         shape = _least_ellipsoid(known)
         sizes = np.sqrt(shape.diagonal())
         whiten = np.linalg.inv(np.linalg.cholesky(shape / np.outer(sizes, sizes))) / sizes
 
-        def distance(rows: Array, at: Array, whiten: Array = whiten) -> Array:
-            return (((at - centre) @ whiten.T) ** 2).sum(axis=-1) / radii[rows] ** 2
+        def distance(points: Array, whiten: Array = whiten) -> Array:
+            return (((points - centre) @ whiten.T) ** 2).sum(axis=1)
 
-        far = distance(sets[:, None], points) + scores
-        found, owners, furthest = within.furthest(sets, points, far, distance, min(4 * k, 20))
-        if furthest.max() == np.inf:
+        points, scores = within.scored(distance)
+        found, owners, best = within.furthest(
+            np.arange(len(drops)), points, scores, lambda _, at: distance(at), min(4 * k, 20)
+        )
+        excess = max((best / radii**2).max(), 1)
+        if excess == np.inf or edges.on_horizon(found).any():
+            raise NotEstimableError(_ENDLESS)
+        if excess < 1.02:
             break
-        best = shape * max(furthest.max(), 1) * _SPARE
-        if furthest.max() < 1.02:
-            return best
         known = np.vstack([known, (found - centre) / radii[owners, None]])
-    else:
-        return best
-    raise NotEstimableError(
-        "The likelihood region runs to infinity, so no ellipsoid holds it. Bound the parameters, "
-        "or use a Box."
-    )
+    return shape * excess * _SPARE
 
 
 def _least_ellipsoid(points: Array) -> Array:

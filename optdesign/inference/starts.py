@@ -10,7 +10,7 @@ from optdesign.inference.likelihood import Likelihood
 from optdesign.models import spread
 from optdesign.validate import Array
 
-_BANDS = 6  # of each parameter's range; every one gets a start
+_NEARBY = np.sinh(np.linspace(-5, 5, 41))  # standard errors from a peak
 
 
 @lru_cache(maxsize=16)
@@ -39,22 +39,29 @@ def summits(values: Array, k: int) -> Array:
 def first(likelihood: Likelihood, which: Array, cloud: Array) -> tuple[Array, Array]:
     """Starts (surveys, m, k) and whether each is usable, given the values on `spread.points`.
 
-    They are the points that top their neighbours, the best in each band of each parameter, and
-    the best that the data suggest.
+    They are the points that top their neighbours, the best in each sixth of each parameter's
+    range, and the best that the data suggest.
     """
-    domain, k = likelihood.domain, len(likelihood.domain.names)
-    chosen = [highest(summits(cloud, k), min(6 + 3 * k, 24))[0]]
-    if k > 1:
-        bands = (spread.ranks(k) * _BANDS).astype(int)
-        for j, band in itertools.product(range(min(k, 8)), range(_BANDS)):
-            chosen.append(np.where(bands[:, j] == band, cloud, -np.inf).argmax(axis=1)[:, None])
-    places = np.hstack(chosen)
+    k = len(likelihood.domain.names)
+    places, found = highest(summits(cloud, k), min(6 + 3 * k, 24))
+    others = cloud.copy()
+    np.put_along_axis(others, places, -np.inf, 1)
+    spaced, usable = banded(likelihood, others, 6 if k > 1 else 0)
+    suggested = np.array([[_suggested(likelihood, survey)] for survey in which.tolist()])
+    starts = np.concatenate([spread.points(likelihood.domain)[places], spaced, suggested], axis=1)
+    return starts, np.hstack([found, usable, ~np.isnan(suggested[..., 0])])
+
+
+def banded(likelihood: Likelihood, cloud: Array, count: int) -> tuple[Array, Array]:
+    """The best point in each of `count` bands of each parameter, as `first` gives its starts."""
+    k = len(likelihood.domain.names)
+    bands, places = (spread.ranks(k) * count).astype(int), np.zeros((len(cloud), 0), int)
+    for j, band in itertools.product(range(min(k, 8)), range(count)):
+        best = np.where(bands[:, j] == band, cloud, -np.inf).argmax(axis=1)
+        places = np.column_stack([places, best])
     repeated = np.tril(places[:, :, None] == places[:, None], -1).any(axis=2)
     usable = (np.take_along_axis(cloud, places, 1) > -np.inf) & ~repeated
-    usable[:, : chosen[0].shape[1]] &= highest(summits(cloud, k), chosen[0].shape[1])[1]
-    suggested = np.array([_suggested(likelihood, survey) for survey in which.tolist()])
-    starts = np.concatenate([spread.points(domain)[places], suggested[:, None]], axis=1)
-    return starts, np.column_stack([usable, ~np.isnan(suggested[:, 0])])
+    return spread.points(likelihood.domain)[places], usable
 
 
 def _suggested(likelihood: Likelihood, survey: int) -> Array:
@@ -70,25 +77,33 @@ def _suggested(likelihood: Likelihood, survey: int) -> Array:
 def around(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, Array]:
     """More starts, from each survey's best peak so far.
 
-    Each parameter is moved alone over all its ticks, which finds its scale and any other summit
-    on that line. And it is moved a few standard errors, with the others following, over any kink.
+    Each parameter is moved alone, over all its ticks and closely around the peak, which finds its
+    scale and any other summit on that line. And it is moved a few standard errors, with the others
+    following, which steps over a kink.
     """
     domain, (count, k) = likelihood.domain, points.shape
+    steps = principal_steps(covariance(likelihood, which, points))
     starts, usable = [], []
     for j in range(k):
-        ticks = np.unique(spread.ticks(domain.low[j], domain.high[j]))[::2]
-        line = np.where(np.arange(k) == j, ticks[:, None], points[:, None])
-        line = domain.clip(line.reshape(-1, k)).reshape(count, -1, k)
-        values = likelihood.values(which.repeat(len(ticks)), line.reshape(-1, k)).reshape(count, -1)
+        far: Array = (
+            np.unique(spread.ticks(domain.low[j], domain.high[j]))[::2] if k > 1 else np.zeros(0)
+        )
+        near = points[:, [j]] + steps[:, j, [j]] * _NEARBY
+        ticks = np.sort(np.hstack([np.tile(far, (count, 1)), near]), axis=1)
+        line = np.where(np.arange(k) == j, ticks[..., None], points[:, None])
+        line = edges.within(domain, line.reshape(-1, k)).reshape(line.shape)
+        values = likelihood.values(which.repeat(ticks.shape[1]), line.reshape(-1, k))
+        values = values.reshape(count, -1)
         beside = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
         tops = (values > beside[:, :-2] + 1e-9) & (values >= beside[:, 2:] - 1e-9)
-        places, found = highest(np.where(tops, values, -np.inf), 3)
+        tops &= line[..., j] != points[:, [j]]
+        places, found = highest(np.where(tops, values, -np.inf), 4)
         starts.append(np.take_along_axis(line, places[..., None], 1))
         usable.append(found)
-    steps = 3 * principal_steps(covariance(likelihood, which, points))
-    hops = points[:, None] + np.concatenate([steps, -steps], axis=1)
-    starts.append(edges.within(domain, hops.reshape(-1, k)).reshape(hops.shape))
-    usable.append(np.ones(hops.shape[:2], bool))
+    if k > 1:
+        hops = points[:, None] + 3 * np.concatenate([steps, -steps], axis=1)
+        starts.append(edges.within(domain, hops.reshape(-1, k)).reshape(hops.shape))
+        usable.append(np.ones(hops.shape[:2], bool))
     return np.concatenate(starts, axis=1), np.hstack(usable)
 
 
