@@ -169,13 +169,13 @@ class _Barrier:
 def _usual_spread(scores: Array) -> Array:
     """For each row, the spread of its finite scores: positive, and unmoved by a few huge ones."""
     finite = np.where(np.isfinite(scores), scores, np.nan)
-    gaps = np.abs(finite - _medians(finite)[:, None])
-    spread = _medians(np.where(gaps > 0, gaps, np.nan))
+    gaps = np.abs(finite - medians(finite)[:, None])
+    spread = medians(np.where(gaps > 0, gaps, np.nan))
     size = np.nan_to_num(np.abs(np.fmax.reduce(finite, axis=1)))
     return np.where(spread > 0, np.fmax(spread, 1e-9 * size), np.where(size > 0, 1e-3 * size, 1))
 
 
-def _medians(rows: Array) -> Array:
+def medians(rows: Array) -> Array:
     """The lower median of each row's numbers; NaN if it has none."""
     middle = (np.maximum((~np.isnan(rows)).sum(axis=1), 1) - 1) // 2
     return np.sort(rows, axis=1)[np.arange(len(rows)), middle]

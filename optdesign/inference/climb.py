@@ -79,7 +79,7 @@ def climb(
         arrived[rows[done]] = True
         done |= (lengths == 0) | np.isinf(values[rows])
         if slopes.reach is not None:
-            done |= stalled | edges.on_horizon(points[rows])
+            done |= stalled
         if window < np.inf and count >= 5:
             highest = np.full(which.max() + 1, -np.inf)
             np.maximum.at(highest, which, values)
@@ -103,7 +103,7 @@ def ascend(
     highest = np.full(which.max(initial=0) + 1, -np.inf)
     np.maximum.at(highest, which, values)
     hopeful = np.isfinite(values) & (values >= highest[which] - window)
-    rows, k = np.flatnonzero(hopeful & ~arrived & ~edges.on_horizon(points)), points.shape[1]
+    rows, k = np.flatnonzero(hopeful & ~arrived), points.shape[1]
     for _ in range(3):
         if not rows.size or k == 1:
             break
@@ -113,7 +113,7 @@ def ascend(
                 surface, which[rows], points[rows], tolerance, held=held, most=most // 3
             )
         rising = np.isfinite(values[rows]) & (values[rows] > before + max(tolerance, _FLAT))
-        rows = rows[rising & ~arrived[rows] & ~edges.on_horizon(points[rows])]
+        rows = rows[rising & ~arrived[rows]]
     return Climbed(points, values, arrived)
 
 
@@ -124,16 +124,16 @@ def _steps(slopes: Slopes, points: Array, domain: Domain, held: int | None) -> A
     # This keeps each step within its reach, and fades away with the gradient.
     damping = np.abs(gradient) / reach + 1e-30 / reach**2
     curvature = curvature + damping[..., None] * np.eye(points.shape[1])
+    free = ~((np.abs(points) >= edges.HORIZON) & (gradient * points > 0))
     if held is not None:
-        gradient = gradient.copy()
-        gradient[:, held] = curvature[:, held] = curvature[:, :, held] = 0
-        curvature[:, held, held] = 1e60
+        free[:, held] = False
+    gradient = np.where(free, gradient, 0)
+    curvature = np.where(free[:, :, None] & free[:, None], curvature, 0)
+    curvature += 1e60 * ~free[..., None] * np.eye(free.shape[1])
     usable = np.isfinite(curvature).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
     steps = np.zeros_like(points)
     steps[usable] = newton_steps(gradient[usable], curvature[usable], points[usable], domain)
-    if held is not None:
-        steps[:, held] = 0
-    return np.nan_to_num(steps, posinf=0, neginf=0)
+    return np.where(free & np.isfinite(steps), steps, 0)
 
 
 def _backtrack(

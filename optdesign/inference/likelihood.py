@@ -13,6 +13,7 @@ from optdesign.errors import InputError, ModelError, OptDesignError
 from optdesign.inference import edges
 from optdesign.inference.climb import Slopes
 from optdesign.inference.differences import differences
+from optdesign.inference.newton import newton_steps
 from optdesign.information import Information, Total, transpose
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
@@ -47,6 +48,10 @@ class Likelihood(ABC):
         """Each of these surveys' value at every point."""
         values = self.values(which.repeat(len(points)), np.tile(points, (len(which), 1)))
         return values.reshape(len(which), -1)
+
+    def rough_estimates(self, which: Array) -> Array:
+        """Where to climb from if the likelihood is concave."""
+        return np.tile(self.domain.centre, (len(which), 1))
 
     def sketch(self) -> "Likelihood":
         """Much the same function, and quicker to evaluate."""
@@ -141,6 +146,17 @@ class Counts(Likelihood):
         with np.errstate(all="ignore"):
             curvature = transpose(first * weights[..., None]) @ first
             return Slopes((counts[:, None] @ first)[:, 0], curvature, reach)
+
+    def rough_estimates(self, which: Array) -> Array:
+        """Weighted least squares on the observed shares, kept off the edge."""
+        centre, counts = self.domain.centre, self.counts[which]
+        (table,), (d,) = self._jacobian(centre[None])
+        weights = self.tested * (self.tested + 1) / (counts + 0.5)
+        products = (d[:, :, None] * d[:, None]).reshape(len(d), -1)
+        curvature = (weights @ products).reshape(-1, len(centre), len(centre))
+        gradient = weights * (counts / self.tested - table) @ d
+        steps = newton_steps(gradient, curvature, np.tile(centre, (len(which), 1)), self.domain)
+        return centre + (1 - 1e-3) * (self.domain.clip(centre + steps) - centre)
 
     def _jacobian(self, points: Array) -> tuple[Array, Array]:
         schema = self.model._schema

@@ -1,22 +1,23 @@
 """The set of points whose log likelihood is within `drop` of the maximum, whatever its shape.
 
 A profile interval is the range of the target over this set. The set is sampled along rays from
-every peak in it, at each parameter's extremes, and at the points that the search began with. From
-the best samples the target is then pushed as far as it will go.
+every peak in it, and at the points that the search began with. From the best samples the target is
+pushed as far as it will go. Unless the set is nearly an ellipsoid, a search beyond the end follows.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from optdesign.inference import barrier, edges, starts
+from optdesign.inference import barrier, beyond, edges, starts
 from optdesign.inference.contour import Contours
 from optdesign.inference.maximum import Peaks
 from optdesign.models import spread
 from optdesign.validate import Array
 
-_TIPS = 2  # starts for each extreme of each parameter
+# Distortions from which the ends are checked: by starts near the set, and from all over the domain.
+_ROUND, _ODD = 0.08, 0.35
 _SUMMITS = 8  # samples for each end from among the search's first points
 
 
@@ -29,8 +30,6 @@ class LikelihoodSet:
         self.peaks, self.domain = peaks, peaks.likelihood.domain
         self.contours = Contours(peaks.likelihood, peaks.which, peaks.heights[:, 0] - drop)
         self._shoot(rays)
-        if self.samples.shape[2] > 1 and not peaks.likelihood.concave and not self.round.all():
-            self._add_tips()
 
     def _shoot(self, rays: int) -> None:
         """Sample each peak in the set, and points most of the way from it to the contour."""
@@ -55,42 +54,61 @@ class LikelihoodSet:
         )
 
         lengths = np.abs(ends - origins).sum(axis=1) / np.abs(directions).sum(axis=2).ravel()
-        uneven = (np.abs(lengths - 0.94) > 0.08).reshape(-1, count).any(axis=1)
-        self.round = (held.sum(axis=1) == 1) & (np.bincount(sets, uneven) == 0)
-        """Whether each set is close to the ellipsoid of large samples."""
-        self.outposts = self.inside & (np.arange(self.inside.shape[1]) % (1 + count) == 0)
-        self.outposts &= (held.sum(axis=1) > 1)[:, None]
-        """The samples that every push starts from, whatever their scores."""
+        self.distortion = np.where(held.sum(axis=1) > 1, np.inf, 0)
+        """How far each set is from the ellipsoid of large samples, as a share of its radius."""
+        np.maximum.at(self.distortion, sets.repeat(count), np.abs(lengths - 0.94))
 
-    def _add_tips(self) -> None:
-        """No straight ray follows a thin, curved arm of the set; pushing each parameter does."""
-        k, odd = self.samples.shape[2], np.flatnonzero(~self.round)
-        sets, axes = odd.repeat(2 * k), np.tile(np.vstack([np.eye(k), -np.eye(k)]), (len(odd), 1))
-        contours, points = self.contours.take(sets), self.samples[sets]
-
-        def score(rows: Array, at: Array) -> Array:
-            return (at * axes[rows]).sum(axis=1)
-
-        scores = np.where(self.inside[sets], (points * axes[:, None]).sum(axis=2), np.nan)
-        chosen = barrier.separate(contours, points, scores, score, _TIPS)
-        tips, owners, _ = barrier.push(contours, points, scores, score, chosen, barrier.WEIGHTS[:1])
-        extra = self.samples[:, :1].repeat(2 * k * _TIPS, axis=1)
-        present = np.zeros(extra.shape[:2], bool)
-        for tip, own in zip(tips, sets[owners]):
-            place = present[own].sum()
-            extra[own, place], present[own, place] = tip, True
-        self.samples = np.concatenate([self.samples, extra], axis=1)
-        self.inside = np.hstack([self.inside, present])
-        self.outposts = np.hstack([self.outposts, present])
-
+    @edges.quiet
     def furthest(
         self, sets: Array, points: Array, scores: Array, score: barrier.Score, most: int
     ) -> barrier.Pushed:
-        """Push from the outposts, and from the `most` best of the points that `scored` gives."""
+        """The highest score in each of `sets`, from the `most` best of what `scored` gives."""
         contours = self.contours.take(sets)
         chosen = barrier.separate(contours, points, scores, score, most)
-        chosen[:, : self.outposts.shape[1]] |= self.outposts[sets]
-        return barrier.push(contours, points, scores, score, chosen)
+        found, owners, best = barrier.push(contours, points, scores, score, chosen)
+        if points.shape[2] == 1 or self.peaks.likelihood.concave:
+            return barrier.Pushed(found, owners, best)
+        doubted, (seeds, usable) = self.distortion[sets] > _ROUND, self._seeds
+        scales = best - barrier.medians(np.where(np.isfinite(scores), scores, np.nan))
+        rise = best - scores[:, 0]  # from the estimate
+        scales = np.where(rise > 0, np.fmin(scales, rise), scales)
+        for _ in range(4):
+            doubted &= np.isfinite(best) & (scales > 0)
+            if not doubted.any():
+                break
+            tried = usable[sets] & doubted[:, None]
+            more, theirs = beyond.search(contours, seeds[sets], tried, score, best, scales)
+            chosen = barrier.separate(contours, more, theirs, score, 2)
+            further = barrier.push(
+                contours,
+                np.concatenate([points, more], axis=1),
+                np.hstack([scores, theirs]),
+                score,
+                np.hstack([np.zeros(scores.shape, bool), chosen]),
+                barrier.WEIGHTS[1:],
+            )
+            found, owners = np.vstack([found, further.points]), np.append(owners, further.owners)
+            doubted &= further.best > best + 1e-4 * scales
+            best = np.maximum(best, further.best)
+        return barrier.Pushed(found, owners, best)
+
+    @cached_property
+    def _seeds(self) -> tuple[Array, Array]:
+        """Starts from all over the domain, and which are usable: more on a rugged likelihood."""
+        peaks = self.peaks
+        # Each parameter's rays from the best peak, and points as far again.
+        k, best = peaks.points.shape[2], peaks.estimates[:, None]
+        led = self.samples[:, 1 : 1 + 2 * k]
+        further = edges.within(self.domain, (2 * led - best).reshape(-1, k)).reshape(led.shape)
+        seeds = [peaks.points, led, further]
+        usable = [peaks.heights > -np.inf, np.ones((len(led), 4 * k), bool)]
+        if peaks.cloud is not None:
+            few, some = starts.banded(peaks.likelihood, peaks.cloud, 6)
+            many, more = starts.banded(peaks.likelihood, peaks.cloud, 25)
+            odd = (self.distortion > _ODD) | (peaks.heights[:, 1] > peaks.heights[:, 0] - 10)
+            seeds += [few, many]
+            usable += [some & odd[:, None], more & starts.is_rugged(peaks.heights)[:, None]]
+        return np.concatenate(seeds, axis=1), np.hstack(usable)
 
     def scored(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Points of each set and a function's values there, NaN for those that do not count.
@@ -141,4 +159,4 @@ def _directions(covariance: Array, rays: int) -> Array:
         units = np.random.default_rng(0).standard_normal((rays * k // 2, k))
         units /= np.linalg.norm(units, axis=1, keepdims=True)
         steps += [sizes[..., None] * np.eye(k), units @ roots.swapaxes(1, 2)]
-    return np.concatenate([*steps, *(-own for own in steps)], axis=1)
+    return np.concatenate([sign * own for own in steps for sign in (1, -1)], axis=1)

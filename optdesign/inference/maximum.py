@@ -55,7 +55,7 @@ def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -
     """A concave likelihood has one peak. Any other is searched; `start` is one more start."""
     domain = likelihood.domain
     if likelihood.concave:
-        points, _, arrived = climb(likelihood, which, np.tile(domain.centre, (len(which), 1)))
+        points, _, arrived = climb(likelihood, which, likelihood.rough_estimates(which))
         points = domain.snap(points)
         heights = likelihood.values(which, points)
         return Peaks(likelihood, which, points[:, None], heights[:, None], arrived, arrived)
@@ -99,8 +99,8 @@ def _search(
         for old, new in zip(peaks, _distinct(likelihood, which[rows], both, window)):
             old[rows] = new
 
-    rugged = np.flatnonzero(peaks.values[:, 2] > peaks.values[:, 0] - 10)
-    if rugged.size and points.shape[2] > 1:  # where there are three high peaks, there may be more
+    rugged = np.flatnonzero(starts.is_rugged(peaks.values))
+    if rugged.size and points.shape[2] > 1:
         add(rugged, *starts.banded(likelihood, cloud[rugged], 25))
     rows = np.flatnonzero(peaks.values[:, 0] > -np.inf)
     for _ in range(6):

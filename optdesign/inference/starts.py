@@ -52,6 +52,11 @@ def first(likelihood: Likelihood, which: Array, cloud: Array) -> tuple[Array, Ar
     return starts, np.hstack([found, usable, ~np.isnan(suggested[..., 0])])
 
 
+def is_rugged(heights: Array) -> Array:
+    """Where a survey's likelihood has three high peaks, there may be more."""
+    return heights[:, 2] > heights[:, 0] - 10
+
+
 def banded(likelihood: Likelihood, cloud: Array, count: int) -> tuple[Array, Array]:
     """The best point in each of `count` bands of each parameter, as `first` gives its starts."""
     k = len(likelihood.domain.names)

@@ -32,6 +32,7 @@ _SHARED = {
     "_rates",
     "_snapshot",
 }
+_UNSET = dict.fromkeys(_SHARED)
 _SAME = 1e-10  # relative: evaluations that agree this far come from the same model
 _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`
 
@@ -39,7 +40,7 @@ _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`
 def frozen(model: ParametricModel) -> ParametricModel:
     """A private copy, which is used again for as long as the model stays equal to it."""
     kept = checked(model).__dict__.get("_snapshot")
-    if kept is not None and _equal(_state(model), _state(kept)):
+    if kept is not None and _unchanged(model, kept):
         return kept
     kept = object.__new__(type(model))
     vars(kept).update({k: v for k, v in vars(model).items() if k in _SHARED})
@@ -54,6 +55,15 @@ def frozen(model: ParametricModel) -> ParametricModel:
             vars(kept)[name] = own
     model.__dict__["_snapshot"] = kept
     return kept
+
+
+def _unchanged(model: ParametricModel, kept: ParametricModel) -> bool:
+    if overrides.is_built_in(model):  # a short cut for ten thousand strata on one model
+        with suppress(ValueError):  # arrays do not compare
+            return vars(model) | _UNSET == vars(kept) | _UNSET and [*model.targets] == [
+                *kept.targets
+            ]
+    return _equal(_state(model), _state(kept))
 
 
 def _state(model: ParametricModel) -> dict[str, Any]:
