@@ -1,12 +1,16 @@
-"""A titled table with facts beneath it, as text, HTML or LaTeX. A user's text stays text."""
+"""Titled tables with facts beneath them, as text, HTML or LaTeX. A user's text stays text."""
 
 import html
 import math
 import re
 import textwrap
+import unicodedata
+from collections.abc import Collection
 
 import attrs
 
+# Control codes, marks that reverse the text's direction, and what is no character at all.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -33,75 +37,107 @@ def percent_at_least(share: float) -> str:
     return f"{min(math.floor(share * 1e6 + 1e-5), 999_999) / 1e4:.4f}%"
 
 
-def _plain(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+def printable(text: str) -> str:
+    """With a space for each control character, which a terminal would obey and XML forbids."""
+    return _CONTROL.sub(" ", text)
 
 
 @attrs.frozen
-class Sheet:
-    title: str
+class Grid:
     header: list[str]
     rows: list[list[str]]
-    facts: list[tuple[str, str]]
     labels: int = 1
     """How many columns hold text, and are aligned left."""
     total: list[str] | None = None
 
     def text(self) -> str:
-        table = [[_plain(c) for c in row] for row in (self.header, *self.rows, self.total) if row]
-        widths = [max(map(len, column)) for column in zip(*table)]
-        lines = [
-            "  ".join(
-                c.ljust(w) if i < self.labels else c.rjust(w)
-                for i, (c, w) in enumerate(zip(row, widths))
-            ).rstrip()
-            for row in table
-        ]
+        table = [[*map(printable, row)] for row in (self.header, *self.rows, self.total) if row]
+        widths = [max(map(_width, column)) for column in zip(*table)]
+
+        def padded(place: int, cell: str) -> str:
+            space = " " * (widths[place] - _width(cell))
+            return cell + space if place < self.labels else space + cell
+
+        return "\n".join("  ".join(map(padded, range(len(row)), row)).rstrip() for row in table)
+
+    def html(self, caption: str) -> str:
+        body = "".join(_html_row(cells, "td", self.labels) for cells in self.rows)
+        foot = f"<tfoot>{_html_row(self.total, 'th', self.labels)}</tfoot>" if self.total else ""
+        title = f"<caption>{html.escape(printable(caption))}</caption>" if caption else ""
+        head = f"<thead>{_html_row(self.header, 'th', self.labels)}</thead>"
+        return f"<table>{title}{head}<tbody>{body}</tbody>{foot}</table>"
+
+    def latex(self, notes: list[str]) -> str:
+        def row(cells: list[str]) -> str:
+            return " & ".join(map(_latex, cells)) + r" \\"
+
+        width = len(self.header)
+        columns = "l" * self.labels + "r" * (width - self.labels)
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(self.header), r"\midrule"]
+        lines += map(row, self.rows)
+        if self.total:
+            lines += [r"\midrule", row(self.total)]
+        if notes:
+            lines.append(r"\midrule")
+        for note in notes:
+            kind = "l" if len(note) < 70 else r"p{0.9\linewidth}"
+            lines.append(rf"\multicolumn{{{width}}}{{{kind}}}{{{_latex(note)}}} \\")
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _width(cell: str) -> int:
+    """How many columns of a terminal it takes."""
+    if cell.isascii():
+        return len(cell)
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in cell)
+    return len(cell) + wide - sum(unicodedata.category(c) in ("Mn", "Cf") for c in cell)
+
+
+def _html_row(cells: list[str], tag: str, labels: int) -> str:
+    sides = ["left"] * labels + ["right"] * len(cells)
+    parts = (
+        f'<{tag} style="text-align:{side}">{html.escape(printable(cell))}</{tag}>'
+        for cell, side in zip(cells, sides)
+    )
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(c, c) for c in printable(text))
+
+
+@attrs.frozen
+class Sheet:
+    title: str
+    grids: list[Grid]
+    facts: list[tuple[str, str]]
+
+    def text(self) -> str:
         width = max((len(name) for name, _ in self.facts), default=0) + 2
         facts = [
             textwrap.fill(
-                _plain(text),
+                printable(text),
                 100,
-                initial_indent=name.ljust(width),
+                initial_indent=printable(name).ljust(width),
                 subsequent_indent=" " * width,
+                break_long_words=False,
                 break_on_hyphens=False,
             )
             for name, text in self.facts
         ]
-        return "\n\n".join(filter(None, [_plain(self.title), "\n".join(lines), "\n".join(facts)]))
+        parts = [printable(self.title), *(grid.text() for grid in self.grids), "\n".join(facts)]
+        return "\n\n".join(filter(None, parts))
 
     def html(self) -> str:
-        def row(cells: list[str], tag: str, labels: int = self.labels) -> str:
-            sides = ["left"] * labels + ["right"] * len(cells)
-            return (
-                "<tr>"
-                + "".join(
-                    f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>'
-                    for c, s in zip(cells, sides)
-                )
-                + "</tr>"
-            )
+        grids = (grid.html("" if i else self.title) for i, grid in enumerate(self.grids))
+        facts = "".join(_html_row(list(fact), "td", 2) for fact in self.facts)
+        return f"{''.join(grids)}<table>{facts}</table>"
 
-        body = "".join(row(cells, "td") for cells in self.rows)
-        foot = f"<tfoot>{row(self.total, 'th')}</tfoot>" if self.total else ""
-        facts = "".join(row(list(fact), "td", 2) for fact in self.facts)
-        return (
-            f"<table><caption>{html.escape(self.title)}</caption>"
-            f"<thead>{row(self.header, 'th')}</thead>"
-            f"<tbody>{body}</tbody>{foot}</table><table>{facts}</table>"
-        )
-
-    def latex(self) -> str:
-        def row(cells: list[str]) -> str:
-            return (
-                " & ".join("".join(_LATEX.get(c, c) for c in _plain(cell)) for cell in cells)
-                + r" \\"
-            )
-
-        columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
-        total = [r"\midrule", row(self.total)] if self.total else []
-        head = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(self.header), r"\midrule"]
-        return (
-            "\n".join([*head, *map(row, self.rows), *total, r"\bottomrule", r"\end{tabular}"])
-            + "\n"
-        )
+    def latex(self, grids: int, facts: Collection[str]) -> str:
+        """The first so many tables; the facts of these names go at the foot of the last."""
+        notes, heading = [], ""
+        for name, text in self.facts:
+            if (heading := name or heading) in facts:
+                notes.append(f"{heading.capitalize()}: {text}")
+        shown = self.grids[:grids]
+        return "\n".join(grid.latex(notes if grid is shown[-1] else []) for grid in shown)

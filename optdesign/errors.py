@@ -4,6 +4,7 @@ import difflib
 import importlib
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -85,6 +86,13 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
     folded = {fold(option): option for option in options}
     close = difflib.get_close_matches(fold(name), folded, n=1)
+    digits = re.compile(r"[\d.]+")
+    if (
+        close
+        and close[0] != fold(name)
+        and digits.sub("#", close[0]) == digits.sub("#", fold(name))
+    ):
+        close = []  # "pool of 100" is no misspelling of "pool of 10"
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     choice = f"Choose from: {listed(options)}." if options else "There are none."
     return InputError(f"Unknown {kind} {name!r}.{hint} {choice}")

@@ -16,7 +16,8 @@ from pytest import approx
 import optdesign as od
 from cases import BOX, BUDGET, GUESS, THREE, sero
 from optdesign.models.registry import registry
-from optdesign.study import file, tables
+from optdesign.study import file
+from optdesign.study import strata as strata_table
 from optdesign.study.cli import main
 
 HEAD = 'budget = 1e7\n[model]\nname = "serosurvey"\n'
@@ -40,7 +41,8 @@ def solve(cli):
 
 def strata(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return [(e["name"], e["population"], *e["guess"]) for e in tables.strata(path, DOMAIN, False)]
+    entries, _ = strata_table.read(path, sero(), {"name": "serosurvey"}, False, {})
+    return [(e["name"], e["population"], *e["guess"]) for e in entries]
 
 
 @pytest.mark.parametrize(
@@ -130,7 +132,7 @@ def test_every_example_solves_and_its_json_reproduces_it(cli, solve, name):
     assert result["efficiency"] >= 1 - 1e-6 and result["plan"]["efficiency"] > 0.999
     assert (result["format"], result["version"]) == (1, od.__version__)
     assert solve(json.dumps(result)) == result
-    assert cli("solve", "study.toml").startswith("Whole-number plan")
+    assert cli("solve", "study.toml").rpartition("\n\n\n")[2].startswith("Whole-number plan")
 
 
 @pytest.mark.parametrize(
@@ -289,7 +291,8 @@ def test_fit_and_simulate_from_files(cli, solve, model):
 
 
 def test_a_missing_extra_is_named(solve, monkeypatch):
-    monkeypatch.delitem(sys.modules, "optdesign.plots", raising=False)
+    for name in [name for name in sys.modules if name.startswith("optdesign.plots")]:
+        monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "`pip install matplotlib`" in solve(STUDY, "--plot", "p.png", fails=True)
 

@@ -204,10 +204,9 @@ def test_unreadable_results_name_their_rows(model):
         od.InputError, match=r"(?s)row 2, column IgG: 'maybe'.*row 3, column RAT: '2'"
     ):
         od.fit(model, [{"RAT": 1, "IgG": 0}, {"RAT": 1, "IgG": "maybe"}, {"RAT": 2, "IgG": 0}])
-    with pytest.raises(od.InputError, match="each row is read as one participant"):
-        od.fit(model, [{"RAT": 1, "IgG": 0, "count": 40}])
-    with pytest.raises(od.InputError, match="no column IgG, but has 'IgG result'"):
-        od.fit(model, [{"RAT": 1, "IgG result": 0}])
+    with pytest.raises(od.InputError, match="no column RTPCR, but has 'PCR'"):
+        od.fit(model, [{"RAT": 1, "PCR": 0}])
+    assert "RAT+IgG (40)" in str(od.fit(model, [{"RAT": 1, "IgG result": 0, "count": 40}]))
 
 
 def test_stratified_fit():

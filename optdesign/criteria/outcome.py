@@ -19,6 +19,7 @@ from optdesign.errors import InputError, warn
 from optdesign.solvers import solve as solvers
 from optdesign.solvers.problem import Solution, gains
 from optdesign.solvers.worst import Worst
+from optdesign.tables.review import Reading
 from optdesign.validate import Array
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ class Outcome:
     tied: bool = False  # a stratum of a design with limits or margins
     notes: tuple[tuple[str, str], ...] = ()  # more facts for the report, each with its heading
     warnings: tuple[str, ...] = ()
+    readings: tuple[Reading, ...] = ()  # of the tables that the study was read from
+    broken: bool = False  # given counts that break a limit, and so have no efficiency
 
     @classmethod
     def of(
@@ -141,9 +144,21 @@ class Outcome:
             prices=self.prices,
             best_subset=self.best_subset,
             notes=self.notes,
+            readings=self.readings,
             warnings=self.warnings + warnings,
         ).design()
         return plan if random else self.criterion._accept(plan)
+
+    def resources(self) -> dict[str, float]:
+        layout, totals = self.layout, dict[str, float]()
+        used = np.flatnonzero(self.counts)
+        blocks = layout.offsets.searchsorted(used, side="right") - 1
+        for block, column in zip(blocks.tolist(), used.tolist()):
+            schema = layout.schemas[block]
+            name = layout.name(block, column - layout.offsets[block])
+            for resource, amount in schema.patterns[schema.index(name)].uses.items():
+                totals[resource] = totals.get(resource, 0) + amount * self.counts.item(column)
+        return totals
 
     def limit_reports(self) -> tuple[LimitReport, ...]:
         budget, size = self.request.budget, self.optimum.evidence.bound
@@ -226,6 +241,7 @@ class Outcome:
             prices=optimum.evidence.prices,
             proved=self.proved or block not in self.worst,
             worst={0: self.worst[block]} if block in self.worst else {},
+            broken=self.broken,
             tied=bool(self.limits.owners or whole.margins or whole.max_patterns),
         ).design()
 

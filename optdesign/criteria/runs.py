@@ -15,6 +15,7 @@ from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, li
 from optdesign.solvers import solve as solvers
 from optdesign.solvers import subsets
 from optdesign.solvers.objective import unseen
+from optdesign.solvers.problem import Problem, Solution
 
 if TYPE_CHECKING:
     from optdesign.criteria.base import Criterion
@@ -49,18 +50,22 @@ def solve(criterion: "Criterion", request: Request) -> Design:
     return attrs.evolve(outcome, best_subset=proved).design()
 
 
-def evaluate(criterion: "Criterion", request: Request, given: Any) -> Design:
+def evaluate(criterion: "Criterion", request: Request, given: Any, lenient: bool = False) -> Design:
+    """Counts that break a limit are an error; or, if `lenient`, get figures but no efficiency."""
     layout = Layout(criterion._parts(), request.patterns)
     counts = layout.flatten(given)
     cost = float(np.concatenate(layout.costs) @ counts)
     posed = Posed(criterion, attrs.evolve(request, budget=cost), layout)
     problem = posed.problem
+    warnings: tuple[str, ...] = ()
     if (broken := np.flatnonzero(problem.breaks(counts))).size:
         used = np.abs(problem.use(counts))
         lines = (
             f"{posed.limits.words([row])} (they have {used[row]:,.10g})" for row in broken.tolist()
         )
-        raise InfeasibleError(f"These counts break: {listed(lines, separator='; ')}.")
+        warnings = (f"These counts break: {listed(lines, separator='; ')}.",)
+        if not lenient:
+            raise InfeasibleError(*warnings)
     with posed.explained(counts):
         for block in np.flatnonzero(np.isinf(problem.values(counts))).tolist():
             objective, own = problem.objectives[block], counts[layout.span(block)]
@@ -68,8 +73,16 @@ def evaluate(criterion: "Criterion", request: Request, given: Any) -> Design:
                 objective.refine(own)
             raise unseen(objective, own)
     with posed.explained():
-        optimum = solvers.solve(problem)
-        return Outcome.of(posed, "given", counts, problem.values(counts), optimum).design()
+        optimum = _without_limits(problem) if warnings else solvers.solve(problem)
+        outcome = Outcome.of(posed, "given", counts, problem.values(counts), optimum)
+    return attrs.evolve(outcome, broken=bool(warnings), warnings=warnings).design()
+
+
+def _without_limits(problem: Problem) -> Solution:
+    """The optimum with every limit left out, and so at a price of zero."""
+    optimum = solvers.solve(attrs.evolve(problem, limits=None, bounds=np.zeros(0)))
+    prices = np.pad(optimum.evidence.prices, (0, len(problem.bounds)))
+    return attrs.evolve(optimum, evidence=attrs.evolve(optimum.evidence, prices=prices))
 
 
 def margins_of(design: Design, margin: Any) -> tuple[MarginReport, ...]:

@@ -1,7 +1,5 @@
 """A design as data for other programs."""
 
-import csv
-import io
 from typing import TYPE_CHECKING, Any
 
 from optdesign.errors import OptDesignError, optional
@@ -14,7 +12,6 @@ if TYPE_CHECKING:
     from optdesign.design.result import Design
 
 FORMAT = 1
-FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def records(design: "Design") -> list[dict[str, Any]]:
@@ -37,13 +34,14 @@ def _results(design: "Design") -> dict[str, Any]:
     outcome = design._outcome
     data: dict[str, Any] = {
         name: getattr(design, name)
-        for name in ("counts", "fractions", "invitations", "cost", "unspent", "value")
+        for name in ("counts", "fractions", "invitations", "resources", "cost", "unspent", "value")
     }
     for name in ("variance", "standard_error", "margin"):
         data[name] = None if outcome.variance is None else getattr(design, name)
     data |= {
         "confidence": outcome.request.confidence,
-        "efficiency": design.efficiency,
+        "design_effect": outcome.request.design_effect,
+        "efficiency": None if outcome.broken else design.efficiency,
         "proved": outcome.proved,
     }
     data |= {"limits": design.limits, "margins": design.margins}
@@ -64,6 +62,9 @@ def to_dict(design: "Design") -> dict[str, Any]:
         except OptDesignError as error:
             data |= {"plan": None, "plan_error": str(error)}
     data |= {"assumptions": design.assumptions, "certificate": design.certificate}
+    if design._outcome.broken:
+        data["certificate"] = None
+    data["tables"] = [reading.to_dict() for reading in design._outcome.readings]
     data |= {"notes": dict(design._outcome.notes), "warnings": design._outcome.warnings}
     return plain(data | {"inputs": {"format": FORMAT, **_described(design._outcome.inputs())}})
 
@@ -83,16 +84,9 @@ def to_frame(design: "Design") -> Any:
     return optional("pandas", "frame", "to_frame()").DataFrame(records(design))
 
 
-def to_csv(design: "Design") -> str:
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):  # a leading apostrophe keeps a spreadsheet from running it
-            return "'" + value if value.lstrip(" ").startswith(FORMULA_MARKS) else value
-        # A fourth decimal keeps 1.234 from being mistaken for a grouped 1234.
-        text = repr(value).removesuffix(".0")
-        return text + "0" * (text[-4:-3] == "." and "e" not in text)
-
-    rows, text = records(design), io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [rows[0], *(map(cell, row.values()) for row in rows)]
-    )
-    return text.getvalue()
+def table(design: "Design") -> list[dict[str, Any]]:
+    """The records for a file that people read: costs and shares without idle digits."""
+    return [
+        row | {"cost": float(f"{row['cost']:.10g}"), "share": float(f"{row['share']:.4g}")}
+        for row in records(design)
+    ]

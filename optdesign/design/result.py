@@ -12,6 +12,7 @@ from optdesign.design.findings import AssumptionReport, Certificate, LimitReport
 from optdesign.design.request import quantile
 from optdesign.errors import InputError
 from optdesign.models.regions import Scenarios
+from optdesign.tables import writer
 
 if TYPE_CHECKING:
     from optdesign.criteria.base import Criterion
@@ -101,6 +102,11 @@ class Design:
             invited[name] += 1
         return dict(invited)
 
+    @property
+    def resources(self) -> dict[str, float]:
+        """How much of each resource it uses, such as a panel's kits; summed over any strata."""
+        return self._outcome.resources()
+
     def round(self, *, random: bool = False, seed: int | None = None) -> "Design":
         """A plan in whole numbers that keeps the budget or the margins, and every limit.
 
@@ -122,11 +128,11 @@ class Design:
 
     def to_csv(self) -> str:
         """The counts as CSV text, which `optdesign evaluate` reads back."""
-        return export.to_csv(self)
+        return writer.to_csv(export.table(self))
 
     def to_latex(self) -> str:
-        """A `tabular` that needs the booktabs package."""
-        return report.describe(self).latex()
+        """A `tabular` that needs the booktabs package, with the margin of error at its foot."""
+        return report.latex(self)
 
     def __str__(self) -> str:
         return report.describe(self).text()

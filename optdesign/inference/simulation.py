@@ -13,10 +13,10 @@ import numpy as np
 from optdesign import validate
 from optdesign.design.export import FORMAT
 from optdesign.design.result import Design
-from optdesign.display import Sheet
+from optdesign.display import Grid, Sheet
 from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown, warn
 from optdesign.inference import cautions, estimates, likelihood, maximum, progress
-from optdesign.inference.fit import NO_MAXIMUM
+from optdesign.inference.stratum import NO_MAXIMUM
 from optdesign.inference.term import Term
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike
@@ -24,6 +24,7 @@ from optdesign.models.domain import Point
 from optdesign.models.mixture import is_mixture
 from optdesign.models.targets import Function, Target
 from optdesign.plain import plain
+from optdesign.tables import review
 from optdesign.validate import Array
 from optdesign.version import __version__
 
@@ -81,6 +82,7 @@ class Simulation:
                 "version": __version__,
                 "repeats": len(self.estimates) + self.failures,
                 **fields,
+                "warnings": [text for name, text in self._notes if name == "warning"],
             }
         )
 
@@ -118,9 +120,8 @@ class Simulation:
             f"{len(self.estimates) + self.failures:,} simulated surveys of {self.target}, whose "
             f"true value is {self.truth:.6g}"
         )
-        return Sheet(
-            title, ["", "simulated", "Monte Carlo error", "predicted"], rows, [*facts, *self._notes]
-        )
+        grid = Grid(["", "simulated", "Monte Carlo error", "predicted"], rows)
+        return Sheet(title, [grid], [*facts, *self._notes])
 
     def __str__(self) -> str:
         return self._sheet().text()
@@ -242,6 +243,8 @@ def simulate(
     )
     if any(part._outcome.request.design_effect != 1 for part in plan._parts().values()):
         notes.append(("design effect", "not simulated, and left out of the prediction"))
+    notes += review.facts(plan._outcome.readings)
+    notes += [("warning", sentence) for sentence in plan._outcome.warnings]
     if rival.any():
         sentence = (
             f"In {rival.mean():.1%} of the simulated surveys the likelihood has more than one "

@@ -35,6 +35,8 @@ class ParametricModel(ABC):
         domain: A `Box` or `Polytope` that narrows the parameters' own bounds. Optional.
         targets: Quantities of interest by name; the first is the default. Optional.
         unit: What reports call the things that are counted, such as "pools". Optional.
+        setting_name: The column of a table of results that has each row's setting, such as "age".
+            Optional.
     """
 
     parameters: Sequence[Parameter]
@@ -42,6 +44,7 @@ class ParametricModel(ABC):
     domain: Box | Polytope | None = None
     targets: Mapping[str, TargetLike] = MappingProxyType({})
     unit: str = "participants"
+    setting_name: str | None = None
 
     @abstractmethod
     def likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
@@ -56,6 +59,16 @@ class ParametricModel(ABC):
         raise ModelError(
             f"{type(self).__name__} cannot draw observations. "
             "Give it a method `sample(self, p, pattern, size, rng)`."
+        )
+
+    def pattern_for(self, setting: Any) -> Pattern:
+        """The pattern with this setting. Write it so that `fit` can take any that is not on offer.
+
+        A setting from a table is an int, a float or a string. Raise `InputError` for a bad one.
+        """
+        raise InputError(
+            f"No pattern has the setting {setting!r}. To fit it, add it to the model's patterns, "
+            f"or give {type(self).__name__} a method `pattern_for(self, setting)`."
         )
 
     def log_likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:

@@ -12,7 +12,15 @@ T = TypeVar("T", bound=type)
 
 _BUILT_IN: set[type] = set()
 # Members that cannot change the probabilities, whatever a subclass does with them.
-_HARMLESS = {"outcomes", "sample", "fisher", "information", "likelihood", "log_likelihood"}
+_HARMLESS = {
+    "outcomes",
+    "pattern_for",
+    "sample",
+    "fisher",
+    "information",
+    "likelihood",
+    "log_likelihood",
+}
 
 
 def built_in(cls: T) -> T:

@@ -1,8 +1,7 @@
 """Study files: TOML, or the JSON of a published design."""
 
-import json
-import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +15,16 @@ from optdesign.criteria.minimax import Minimax
 from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.design.export import FORMAT
 from optdesign.design.request import Limit, Margin
-from optdesign.errors import InputError, listed, unknown
+from optdesign.display import printable
+from optdesign.errors import InputError, listed, unknown, warn
 from optdesign.models.base import ParametricModel
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import CHANGED, call, load_model
-from optdesign.study import tables
+from optdesign.study import strata as strata_table
+from optdesign.study import syntax, tables
 from optdesign.tables import files
+from optdesign.tables.names import chooser
+from optdesign.tables.review import Reading
 
 MAX_BYTES = 50_000_000
 BELIEFS = ("guess", "region", "polytope", "ellipsoid", "scenarios", "prior")
@@ -36,6 +39,10 @@ _SETTINGS = (
     "max_patterns",
     "strict",
 )
+_READING = {
+    "results": ("columns", "values", "cutoffs", "sheet"),
+    "strata_table": ("columns", "sheet"),
+}
 _STRATUM = ("name", "population", "design_effect", "size", "response_rate")
 
 
@@ -46,19 +53,25 @@ def _only(table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
     return entries
 
 
+def target_named(model: ParametricModel, target: Any) -> Any:
+    """A target's name as the model spells it, whatever its letter case; anything else as it is."""
+    names = dict.fromkeys([*model.targets, *model._schema.domain.names])
+    if isinstance(target, str) and target not in names:
+        with suppress(InputError):
+            return chooser("target", names)(target)
+    return target
+
+
 def read(path: Path, strata: Path | None = None) -> "Study":
     """`strata` replaces the study's own."""
     text = files.decode(files.read_bytes(path, MAX_BYTES), path)
-    try:
-        data = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a valid study file: {error}.") from None
+    data = syntax.parse(text, path)
     if (version := data.get("format", FORMAT)) != FORMAT or isinstance(version, bool):
         raise InputError(
             f"{path} has format {version!r}; this version of optdesign needs `format = {FORMAT}`."
         )
     data = data.get("inputs", data) if "version" in data else data
-    keys = ("format", "strata", "limits", "margins", "start", *_SETTINGS, *_CRITERION)
+    keys = ("format", "strata", "limits", "margins", "start", *_READING, *_SETTINGS, *_CRITERION)
     study = Study(
         _only(data, keys, str(path)), path.parent, strata, [path, *filter(None, [strata])]
     )
@@ -68,6 +81,8 @@ def read(path: Path, strata: Path | None = None) -> "Study":
                 raise InputError(
                     f"In {path}, `{key}` has landed in [{table}]. Move it above the first table."
                 )
+    for section in _READING:
+        study.reading(section)
     return study
 
 
@@ -78,17 +93,46 @@ class Study:
     table: Path | None
     inputs: list[Path]
     """Every file read so far."""
+    readings: list[Reading] = attrs.field(factory=list, init=False)
+    """The account of every table read so far."""
+    _scenarios: dict[tuple[str, tuple[str, ...]], Scenarios] = attrs.field(factory=dict, init=False)
     _models: dict[str, ParametricModel] = attrs.field(factory=dict, init=False)
 
     def settings(self) -> dict[str, Any]:
         """The arguments of `solve`."""
         data = self.data
         settings = {key: data[key] for key in _SETTINGS if key in data}
-        settings["limits"] = [call(Limit, "a limit", entry) for entry in self._entries("limits")]
+        settings["limits"] = [
+            call(Limit, "a limit", self._spelt(e)) for e in self._entries("limits")
+        ]
+        if isinstance(data.get("patterns"), list):
+            settings["patterns"] = [
+                self._spelt({"pattern": t})["pattern"] for t in data["patterns"]
+            ]
         if "margins" in data:
-            others = [call(Margin, "a margin", entry) for entry in self._entries("margins")]
+            others = [call(Margin, "a margin", self._spelt(e)) for e in self._entries("margins")]
             settings["margin"] = [data["margin"], *others] if "margin" in data else others
         return settings
+
+    def _spelt(self, entry: dict[str, Any]) -> dict[str, Any]:
+        """With a pattern's or a target's name as the study's model spells it."""
+        entry = dict(entry)
+        with suppress(InputError):  # strata may have models of their own; errors come later
+            if "target" in entry:
+                entry["target"] = target_named(self.model(), entry["target"])
+            if isinstance(name := entry.get("pattern"), str):
+                schema = self.model()._schema
+                if schema.find(name) is None:
+                    entry["pattern"] = chooser("pattern", schema.names)(name)
+        return entry
+
+    def reading(self, section: str) -> dict[str, Any]:
+        """[results] or [strata_table], which say how a table is to be read."""
+        return _only(self.data.get(section, {}), _READING[section], f"[{section}]")
+
+    def note(self, *readings: Reading) -> None:
+        self.readings.extend(readings)
+        warn(sentence for reading in readings for sentence in reading.warnings)
 
     def _entries(self, key: str) -> list[dict[str, Any]]:
         given = self.data.get(key, [])
@@ -119,9 +163,12 @@ class Study:
         given = self.data.get("strata")
         if self.table is not None or isinstance(given, str):
             shared = not beliefs or any(key in self.data for key in BELIEFS)
-            return tables.strata(
-                self.table or self._path(given), self.model()._schema.domain, shared
+            path, how = self.table or self._path(given), self.reading("strata_table")
+            entries, readings = strata_table.read(
+                path, self.model(), self.data["model"], shared, how
             )
+            self.note(*readings)
+            return entries
         if given is None:
             return None
         entries = [
@@ -133,7 +180,12 @@ class Study:
         return entries
 
     def _path(self, name: Any) -> Path:
-        self.inputs.append(self.folder / validate.label("A table's path", name).replace("\\", "/"))
+        if printable(validate.label("A table's path", name)) != name:
+            raise InputError(
+                f"The path {name!r} has a control character: in double quotes a backslash starts "
+                "an escape. Write it with forward slashes, or in single quotes."
+            )
+        self.inputs.append(self.folder / name.replace("\\", "/"))
         return self.inputs[-1]
 
     def criterion(self) -> Criterion:
@@ -161,7 +213,7 @@ class Study:
                 f"Give exactly one of {listed(f'[{key}]' for key in BELIEFS)}; found "
                 f"{listed(beliefs) or 'none'}."
             )
-        belief, target = beliefs[0], data.get("target")
+        belief, target = beliefs[0], target_named(model, data.get("target"))
         choices = {"guess": ["c", "L", "A", "D"], "prior": ["bayesian"]}.get(belief, ["minimax"])
         name = data.get("criterion", "L" if "targets" in data and belief == "guess" else choices[0])
         kind = next((choice for choice in choices if choice.lower() == str(name).lower()), None)
@@ -185,7 +237,8 @@ class Study:
         if kind == "bayesian":
             return Bayesian(model, self._region(belief, given, model), target)
         if kind == "L":
-            return LOptimal(model, given, data.get("targets", ()))
+            targets = validate.several("targets", data.get("targets", ()))
+            return LOptimal(model, given, [target_named(model, own) for own in targets])
         return (
             COptimal(model, given, target)
             if kind == "c"
@@ -194,7 +247,11 @@ class Study:
 
     def _region(self, kind: str, given: Any, model: ParametricModel) -> Any:
         if kind in ("scenarios", "prior") and isinstance(given, str):
-            return tables.scenarios(self._path(given), model._schema.domain)
+            domain = model._schema.domain
+            if (key := (given, domain.names)) not in self._scenarios:
+                self._scenarios[key], reading = tables.scenarios(self._path(given), domain)
+                self.note(reading)
+            return self._scenarios[key]
         entries = validate.mapping(f"[{kind}]", given)
         if kind != "region":
             return call(

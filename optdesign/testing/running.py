@@ -72,7 +72,7 @@ class Report(Mapping[str, Verdict]):
         return len(self.verdicts)
 
     def __repr__(self) -> str:
-        return Sheet(self.title, [], [], [(v.name, str(v)) for v in self.verdicts]).text()
+        return Sheet(self.title, [], [(v.name, str(v)) for v in self.verdicts]).text()
 
 
 def show(value: Any) -> str:

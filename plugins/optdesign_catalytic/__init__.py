@@ -24,6 +24,8 @@ class Catalytic(od.DiscreteModel):
         immune_at: More ages to offer the share immune at.
     """
 
+    setting_name = "age"
+
     def __init__(
         self,
         *,
@@ -47,6 +49,12 @@ class Catalytic(od.DiscreteModel):
         self.targets = {names[0]: {names[0]: 1}} | {
             f"immune_at_{age:g}": partial(self.immune, age=age) for age in [*immune_at, *ages]
         }
+
+    def pattern_for(self, setting: Any) -> od.Pattern:
+        """An age that was not on offer. Only a fit sees it, so its cost is nominal."""
+        if isinstance(setting, str) or setting < 0:
+            raise od.InputError(f"An age must be one number of years, from 0, not {setting!r}.")
+        return od.Pattern(f"age {setting:.15g}", self.patterns[0].cost, setting=setting)
 
     def immune(self, p: Any, age: float) -> float:
         """The share with antibodies at this age."""

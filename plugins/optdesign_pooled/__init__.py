@@ -21,6 +21,7 @@ class Pooled(od.DiscreteModel):
 
     parameters = [od.Parameter("prevalence", 0, 1)]
     unit = "pools"
+    setting_name = "size"
 
     def __init__(
         self,
@@ -41,15 +42,17 @@ class Pooled(od.DiscreteModel):
             if not 0 <= rate <= 1:
                 raise od.InputError(f"{name} must be a proportion in [0, 1], not {rate}.")
         self.sensitivity, self.specificity = sensitivity, specificity
-        self.patterns = [
-            od.Pattern(
-                f"pool of {s}",
-                test_cost + specimen_cost * s,
-                setting=s,
-                uses={"tests": 1, "specimens": s},
-            )
-            for s in map(int, sizes)
-        ]
+        self.test_cost, self.specimen_cost = test_cost, specimen_cost
+        self.patterns = [self.pattern_for(size) for size in sizes]
+
+    def pattern_for(self, setting: Any) -> od.Pattern:
+        if isinstance(setting, str) or setting < 1 or setting % 1:
+            raise od.InputError(f"A pool's size must be a whole number from 1, not {setting!r}.")
+        size = int(setting)
+        cost = self.test_cost + self.specimen_cost * size
+        return od.Pattern(
+            f"pool of {size}", cost, setting=size, uses={"tests": 1, "specimens": size}
+        )
 
     def outcomes(self, pattern: od.Pattern) -> list[str]:
         return ["negative", "positive"]

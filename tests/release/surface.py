@@ -9,6 +9,7 @@ import json
 
 import optdesign as od
 from optdesign import plots, testing
+from optdesign.models.registry import registry
 from optdesign.study import cli
 
 
@@ -74,7 +75,7 @@ def surface():
     for name, sample in returned().items():
         found |= members(name, type(sample))
     for name in ("catalytic", "panel", "pooled", "serosurvey", "validation"):
-        found[f"model {name}"] = arguments(cli.registry().find("model", name))
+        found[f"model {name}"] = arguments(registry().find("model", name))
     return found
 
 

@@ -1,0 +1,1 @@
+"""A survey's results in each form that `fit` takes, as data by stratum and pattern."""

@@ -1,0 +1,115 @@
+"""One stratum's fit. Without strata there is one, with no name."""
+
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign.errors import ConvergenceError, InputError, ModelError
+from optdesign.inference import cautions, maximum
+from optdesign.inference.cautions import Cautions
+from optdesign.inference.likelihood import Likelihood, Observations
+from optdesign.inference.maximum import Peaks
+from optdesign.inference.results.counts import Results
+from optdesign.inference.term import Term
+from optdesign.models import targets
+from optdesign.models.base import TargetLike
+from optdesign.models.domain import Point
+from optdesign.models.snapshot import Watch
+from optdesign.validate import Array
+
+NO_MAXIMUM = (
+    "The likelihood has no maximum that could be found; it may keep rising as a parameter grows. "
+    "Bound the parameters, or add data."
+)
+
+
+@attrs.frozen(eq=False)
+class Fitted:
+    name: str | None
+    weight: float
+    peaks: Peaks
+    cautions: Cautions
+    watch: Watch | None
+    unusable: int
+    default: Any
+    """The target where none is given; None for the model's own."""
+
+    @classmethod
+    def of(
+        cls,
+        name: str | None,
+        weight: float,
+        results: Results,
+        default: Any,
+        start: Point | None,
+        strata: int,
+    ) -> "Fitted":
+        likelihood = results.likelihood(where(name))
+        peaks = _maximised(likelihood, start, where(name))
+        others = [default] if callable(default) else []
+        if not likelihood.concave:
+            others.append(partial(_height, likelihood.sketch()))
+        watch = Watch.of(likelihood.model, peaks.estimates, *others)
+        found = cautions.of(peaks, where(name), strata)
+        return cls(name, weight, peaks, found, watch, results.unusable, default)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.peaks.likelihood
+
+    @property
+    def p(self) -> Array:
+        return self.peaks.estimates[0]
+
+    @property
+    def units(self) -> float:
+        return float(self.likelihood.units.sum())
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.peaks.heights[0, 0] + self.likelihood.constants[0])
+
+    @property
+    def on_boundary(self) -> bool:
+        return bool(self.likelihood.domain.on_edge(self.p))
+
+    def alone(self) -> "Fitted":
+        return attrs.evolve(self, name=None, weight=1.0)
+
+    def term(self, target: TargetLike | None) -> Term:
+        if self.watch is not None:
+            self.watch.check("it was fitted")
+        aim = targets.resolve(self.likelihood.model, self.default if target is None else target)
+        return Term(self.name, self.weight, self.peaks, aim, self.cautions.selected)
+
+
+def where(stratum: str | None) -> str:
+    return "" if stratum is None else f" in stratum {stratum!r}"
+
+
+def _maximised(likelihood: Likelihood, start: Point | None, place: str) -> Peaks:
+    point = None if start is None else likelihood.domain.point(start, "start")
+    peaks = maximum.estimate(likelihood, np.zeros(1, int), point)
+    if peaks.heights[0, 0] == -np.inf:
+        advice = "" if likelihood.concave else " If you know a better point, give it as `start`."
+        if isinstance(likelihood, Observations):
+            likelihood.values(peaks.which, likelihood.domain.centre[None])
+            if likelihood.failure and not likelihood.worked:
+                name = type(likelihood.model).__name__
+                raise ModelError(
+                    f"{name}.likelihood failed on the data{place}. {likelihood.failure}"
+                )
+            advice += " If the likelihood underflows, give the model a `log_likelihood`."
+        raise InputError(
+            f"The data{place} are impossible under the model: an outcome was seen that has "
+            f"probability zero at every point tried.{advice}"
+        )
+    if not peaks.exists[0]:
+        raise ConvergenceError(f"The fit{place} failed. {NO_MAXIMUM}")
+    return peaks
+
+
+def _height(likelihood: Likelihood, p: Array) -> Array:
+    return likelihood.values(np.zeros(1, int), p[None])

@@ -1,0 +1,15 @@
+"""Figures for papers and reports. Each draws on an `Axes` and returns it. Needs the extra `plot`.
+
+Colours suit colour-blind readers, and hatching or markers repeat them for print in grey. A pattern
+has the same colour in every figure.
+"""
+
+from optdesign.errors import optional
+
+optional("matplotlib", "plot", "optdesign.plots")
+
+from optdesign.plots.designs import allocation, certificate, strata  # noqa: E402
+from optdesign.plots.fits import estimates  # noqa: E402
+from optdesign.plots.sweeps import margin, mix, region  # noqa: E402
+
+__all__ = ["allocation", "certificate", "estimates", "margin", "mix", "region", "strata"]

@@ -1,0 +1,137 @@
+"""Figures of one design: who is tested, how precise each stratum is, and why it is best."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from optdesign import validate
+from optdesign.design.result import Design
+from optdesign.errors import InputError
+from optdesign.plots import style
+
+
+def allocation(design: Design, ax: Axes | None = None) -> Axes:
+    """The counts by pattern; with strata, a stacked bar for each, sorted if there are over 60."""
+    stratified = None not in validate.instance("design", design, Design)._parts()
+    ax = _by_stratum(design, ax) if stratified else _by_pattern(design, ax)
+    ax.xaxis.set_major_formatter(style.PLAIN)
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_xlabel(style.text(design._outcome.unit))
+    ax.set_title("Allocation", loc="left")
+    return ax
+
+
+def _by_pattern(design: Design, ax: Axes | None) -> Axes:
+    ax = style.axes(ax, len(design.counts))
+    bars = ax.barh(range(len(design.counts)), list(design.counts.values()), height=0.6)
+    for bar, name in zip(bars, design.counts):
+        bar.set(**style.fill(name, [design]))
+    if len(bars) <= style.ROWS:
+        labels = [f"{n:,.0f}" if n >= 100 else f"{n:.3g}" for n in design.counts.values()]
+        ax.bar_label(bars, labels, padding=3)
+    ax.margins(x=0.18)
+    style.label_rows(ax, list(design.counts), "patterns")
+    return ax
+
+
+def _by_stratum(design: Design, ax: Axes | None) -> Axes:
+    parts = design._parts()
+    names, many = list(parts), len(parts) > style.ROWS
+    if many:
+        names.sort(key=lambda name: -sum(parts[name].counts.values()))
+    ax, rows = style.axes(ax, len(names)), np.arange(len(names))
+    series = style.series([parts[name].counts for name in names])
+    left, handles = np.zeros(len(names)), list[Any]()
+    for pattern, counts in series.items():
+        look = style.fill(pattern, [design])
+        if many:  # bars would be thinner than their edges
+            look |= {"linewidth": 0, "step": "mid"}
+            handles.append(ax.fill_betweenx(rows, left, left + counts, **look))
+        else:
+            handles.append(ax.barh(rows, counts, left=left, **look))
+        left = left + counts
+    ax.set_xlim(0, 1.04 * left.max())
+    style.legend(ax, handles, [pattern or "other patterns" for pattern in series])
+    style.label_rows(ax, names, "strata, from the largest sample")
+    return ax
+
+
+def strata(design: Design, ax: Axes | None = None) -> Axes:
+    """Each stratum's margin of error, beside the overall one and any that was asked for."""
+    parts = validate.instance("design", design, Design)._parts()
+    if None in parts:
+        raise InputError("plots.strata needs a design from Stratified.")
+    names, many = list(parts), len(parts) > style.ROWS
+    if many:
+        names.sort(key=lambda name: -parts[name].margin)
+    ax, rows = style.axes(ax, len(names)), np.arange(len(names))
+    margins = np.ma.masked_invalid([parts[name].margin for name in names])
+    handles: list[Any] = [
+        ax.plot(margins, rows, "-" if many else "o", color=style.INK, zorder=3)[0]
+    ]
+    labels = ["stratum"]
+    if not many:
+        ax.hlines(rows, 0, margins, color="0.85")
+    if np.isfinite(design.margin):
+        handles.append(ax.axvline(design.margin, color=style.INK, linestyle="--"))
+        labels.append(f"overall, ±{design.margin:.3g}")
+    place = {name: row for row, name in enumerate(names)}
+    targets = {part.name: part.criterion._own.name for part in design._outcome.layout.parts}
+    asked = [
+        (own.wanted, place[own.stratum])
+        for own in design.margins
+        if own.stratum and not own.relative and own.target == targets[own.stratum]
+    ]
+    if asked:
+        handles += ax.plot(*zip(*asked), "|", color=style.COLOURS[5], markersize=4 if many else 12)
+        labels.append("asked for")
+    ax.set_xlim(0, None)
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_xlabel(
+        f"absolute margin of error ({100 * design._outcome.request.confidence:g}% confidence)"
+    )
+    ax.set_title("Margin in each stratum", loc="left")
+    style.legend(ax, handles, labels)
+    style.label_rows(ax, names, "strata, from the widest margin")
+    return ax
+
+
+def certificate(design: Design, ax: Axes | None = None) -> Axes:
+    """Each pattern's value for money against the optimum's line: those below it go unused.
+
+    With strata, each stratum has a mark in every pattern's row. Limits count as extra costs.
+    """
+    outcome = validate.instance("design", design, Design)._outcome
+    marks = [
+        (name, ratio, name in part.counts)
+        for ratios, part in zip(outcome.value_for_money(), design._parts().values())
+        for name, ratio in ratios.items()
+    ]
+    rows = {name: row for row, name in enumerate(dict.fromkeys(name for name, _, _ in marks))}
+    ax = style.axes(ax, min(len(rows), 20))
+    x, y, used = np.array([(ratio, rows[name], flag) for name, ratio, flag in marks]).T
+    spare, dense = used == 0, len(marks) > 5000
+    handles: list[Any] = [
+        ax.scatter(x[~spare], y[~spare], 45, color=style.INK, zorder=3, rasterized=dense),
+        ax.scatter(
+            x[spare],
+            y[spare],
+            45 if len(rows) < 30 else 10,
+            facecolors="none",
+            edgecolors="0.35",
+            rasterized=dense,
+        ),
+    ]
+    handles.append(ax.axvline(1, color=style.COLOURS[5], linestyle="--"))
+    step = -(-len(rows) // 20)
+    ax.set_yticks(range(0, len(rows), step), [style.text(name) for name in list(rows)[::step]])
+    ax.set_ylim(len(rows) - 1 + 0.6 * step, -0.6 * step)
+    ax.set_xlim(-0.04, 1.08)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_xlabel("value for money, against the optimum's")
+    title = "Certificate" if outcome.proved else "Certificate (searched, not proved)"
+    ax.set_title("Certificate, limits aside" if outcome.broken else title, loc="left")
+    style.legend(ax, handles, ["used", "unused", "optimum"])
+    return ax

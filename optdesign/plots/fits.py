@@ -1,0 +1,70 @@
+"""A fit's estimates with their intervals."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from optdesign import validate
+from optdesign.errors import NotEstimableError, unknown
+from optdesign.inference.fit import Fit
+from optdesign.plots import style
+
+
+def estimates(fit: Fit, ax: Axes | None = None, *, target: str | None = None) -> Axes:
+    """The main quantities with their intervals; with strata, one quantity in each stratum.
+
+    An interval without an end runs off the axes, with an arrow.
+
+    Args:
+        fit: What `optdesign.fit` returned.
+        ax: Where to draw; a new figure by default.
+        target: The name of the one target or parameter to show.
+    """
+    report = validate.instance("fit", fit, Fit)._report
+    if target is not None and target not in report.quantities():
+        raise unknown("target", target, report.quantities())
+    quantity = target or (report.headline() if report.stratified else None)
+    if report.stratified and quantity:
+        rows = [(str(own.name), report.figures(quantity, own)) for own in report.strata]
+    else:
+        shown = [quantity] if quantity else report.quantities(main=True)
+        rows = [(name, report.figures(name)) for name in shown]
+    if all("error" in figures for _, figures in rows):
+        raise NotEstimableError(
+            "The data estimate none of these quantities: there is nothing to draw."
+        )
+    many = len(rows) > style.ROWS
+    if many:
+        rows.sort(key=lambda row: -row[1].get("estimate", -np.inf))
+    table = np.array(
+        [[f.get("estimate", np.nan), *f.get("interval", [np.nan] * 2)] for _, f in rows]
+    )
+
+    ax, places = style.axes(ax, len(rows)), np.arange(len(rows))
+    finite = table[np.isfinite(table)] if np.isfinite(table).any() else np.zeros(1)
+    room = 0.08 * (np.ptp(finite) or abs(finite[0]) or 1)
+    left, right = finite.min() - room, finite.max() + room
+    _, low, high = table.clip(left, right).T
+    ax.hlines(places, low, high, color="0.7" if many else style.INK, linewidth=0.5 if many else 1.5)
+    ax.plot(table[:, 0], places, "o", color=style.INK, markersize=1.5 if many else 5, zorder=3)
+    for column, edge, arrow in ((1, left, "<"), (2, right, ">")):
+        if (endless := places[np.isinf(table[:, column])]).size:
+            ax.plot(np.full(len(endless), edge), endless, arrow, color=style.INK, clip_on=False)
+    for place in places[np.isnan(table[:, 0])] if not many else ():
+        ax.text(left + room, place, "not estimable", va="center", color=style.REST, fontsize=8)
+    if report.stratified and quantity and "error" not in (overall := report.figures(quantity)):
+        band = ax.axvspan(
+            *np.clip(overall["interval"], left, right),
+            color=style.COLOURS[4],
+            alpha=0.3,
+            linewidth=0,
+        )
+        line = ax.axvline(overall["estimate"], color=style.COLOURS[0], linestyle="--")
+        style.legend(ax, [(band, line)], [f"overall, {overall['estimate']:.4g}"])
+    ax.set_xlim(left, right)
+    interval = f"{100 * report.confidence:g}% {report.method} interval"
+    ax.set_xlabel(f"{style.text(quantity or 'estimate')}, with its {interval}")
+    ax.set_title(
+        "Estimates (see the fit's warnings)" if report.warnings else "Estimates", loc="left"
+    )
+    style.label_rows(ax, [name for name, _ in rows], "strata, from the highest estimate")
+    return ax

@@ -1,0 +1,47 @@
+"""The figures that the command line saves."""
+
+import io
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from optdesign.design.result import Design
+from optdesign.errors import InputError
+from optdesign.inference.fit import Fit
+from optdesign.plots import designs, fits, style
+
+
+def design(plan: Design) -> Figure:
+    """The allocation; and beside it each stratum's margin, or below it the certificate."""
+    parts = plan._parts()
+    if None not in parts:
+        figure = Figure(figsize=(13, style.height(len(parts))), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        designs.allocation(plan, left)
+        designs.strata(plan, right)
+        return figure
+    patterns = int(np.diff(plan._outcome.layout.offsets).max())
+    heights = [style.height(len(plan.counts)), style.height(min(patterns, 20))]
+    figure = Figure(figsize=(8, sum(heights)), layout="constrained")
+    top, bottom = figure.subplots(2, height_ratios=heights)
+    designs.allocation(plan, top)
+    designs.certificate(plan, bottom)
+    return figure
+
+
+def fit(result: Fit) -> Figure:
+    report = result._report
+    rows = len(report.strata if report.stratified else report.quantities(main=True))
+    figure = Figure(figsize=(8, style.height(rows)), layout="constrained")
+    fits.estimates(result, figure.subplots())
+    return figure
+
+
+def saved(figure: Figure, suffix: str) -> bytes:
+    """The content of a file of that kind."""
+    kind = suffix[1:].lower()
+    if kind not in figure.canvas.get_supported_filetypes() or kind == "pgf":
+        raise InputError(f"A plot's file must end in .png, .pdf or .svg, not {suffix!r}.")
+    content = io.BytesIO()
+    figure.savefig(content, format=kind, dpi=150)
+    return content.getvalue()

@@ -1,0 +1,132 @@
+"""Figures in which something varies: the budget, an input, or the true parameters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+
+from optdesign import validate
+from optdesign.criteria.curves import margins, surface
+from optdesign.design.result import Design
+from optdesign.errors import InputError
+from optdesign.models.domain import Point
+from optdesign.plots import style
+
+
+def margin(
+    design: Design, ax: Axes | None = None, *, budgets: Iterable[float] | None = None
+) -> Axes:
+    """The least margin of error against the budget, with the design marked.
+
+    Args:
+        design: Gives the criterion, the limits and the other settings.
+        ax: Where to draw; a new figure by default.
+        budgets: From a quarter to three times the design's cost by default.
+    """
+    own, outcome = validate.instance("design", design, Design).margin, design._outcome
+    amounts = (
+        design.cost * np.geomspace(0.25, 3, 25)
+        if budgets is None
+        else validate.several("budgets", budgets)
+    )
+    curve = margins(
+        design, sorted(validate.positive("Each of budgets", amount) for amount in amounts)
+    )
+    ax = style.axes(ax)
+    ax.plot(list(curve), list(curve.values()), color=style.INK, label="best for the budget")
+    ax.plot(design.cost, own, "o", color=style.COLOURS[5], label="this design")
+    ax.set(
+        xlabel="budget",
+        ylabel=f"absolute margin of error ({100 * outcome.request.confidence:g}% confidence)",
+        ylim=(0, None),
+    )
+    ax.xaxis.set_major_formatter(style.PLAIN)
+    ax.locator_params(axis="x", nbins=5)
+    ax.legend(frameon=False)
+    return ax
+
+
+def mix(designs: Mapping[float, Design], ax: Axes | None = None, *, label: str = "input") -> Axes:
+    """Each pattern's share of the budget as one input varies.
+
+    Args:
+        designs: A design for each value, as `optdesign.sweep` gives.
+        ax: Where to draw; a new figure by default.
+        label: The input's name, for the horizontal axis.
+    """
+    given = validate.mapping("designs", designs)
+    values = sorted(given, key=lambda value: validate.real("Each value in designs", value))
+    if len(values) < 2:
+        raise InputError("designs needs at least two values.")
+    series = style.series(
+        [validate.instance("Each of designs", given[v], Design).fractions for v in values]
+    )
+    ax, below, handles = style.axes(ax), np.zeros(len(values)), []
+    for pattern, shares in series.items():
+        handles.append(
+            ax.fill_between(values, below, below + shares, **style.fill(pattern, given.values()))
+        )
+        below = below + shares
+    ax.set(
+        xlabel=style.text(label, 80),
+        ylabel="share of the budget",
+        xlim=(values[0], values[-1]),
+        ylim=(0, 1),
+    )
+    ax.xaxis.set_major_formatter(style.PLAIN)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    style.legend(ax, handles[::-1], [pattern or "other patterns" for pattern in series][::-1])
+    return ax
+
+
+def region(
+    design: Design,
+    ranges: Mapping[str, Sequence[float]],
+    ax: Axes | None = None,
+    *,
+    show: str = "efficiency",
+    at: Point | None = None,
+) -> Axes:
+    """The design's efficiency or variance as two parameters vary, with the worst grid point marked.
+
+    Args:
+        design: For one target in one population.
+        ranges: `(low, high)` for each of two parameters, by name.
+        ax: Where to draw; a new figure by default.
+        show: "efficiency", against the local optimum at equal cost, or "variance".
+        at: Holds the other parameters. The guess, or the mean prior or worst point, by default.
+    """
+    names, (x, y), values, others = surface(
+        validate.instance("design", design, Design), ranges, show, at
+    )
+    ax, efficiency = style.axes(ax), show == "efficiency"
+    finite = np.ma.masked_invalid(values)
+    finite = np.ma.minimum(finite, 1) if efficiency else finite  # the optimum is exact to 1e-6
+    ends = min(finite.min(), 0.999 * finite.max()), finite.max()
+    levels = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(*ends)
+    filled = ax.contourf(x, y, finite, levels=levels, cmap="cividis" if efficiency else "cividis_r")
+    ax.figure.colorbar(
+        filled,
+        ax=ax,
+        label=show,
+        format=FuncFormatter(lambda v, _: f"{100 * v:.4g}%" if efficiency else f"{v:.4g}"),
+    )
+    row, column = np.unravel_index(
+        (np.nanargmin if efficiency else np.nanargmax)(values), values.shape
+    )
+    worst = f"{values[row, column]:.2%}" if efficiency else f"{values[row, column]:.4g}"
+    ax.plot(
+        x[column],
+        y[row],
+        "X",
+        color="white",
+        markeredgecolor="black",
+        markersize=12,
+        clip_on=False,
+        zorder=5,
+    )
+    ax.set_title(f"cross: worst on the grid, {worst}", loc="right", fontsize="medium", pad=10)
+    ax.set(xlabel=style.text(names[0]), ylabel=style.text(names[1]))
+    ax.set_title(style.text(others), loc="left", fontsize="medium", pad=10)
+    return ax

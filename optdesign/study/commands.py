@@ -1,0 +1,255 @@
+"""What each command does. Each returns what is to be printed."""
+
+import argparse
+import inspect
+import tomllib
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from optdesign import validate
+from optdesign.criteria import runs
+from optdesign.criteria.base import Criterion
+from optdesign.criteria.local import Local
+from optdesign.design import export, report
+from optdesign.design.request import Request, quantile
+from optdesign.design.result import Design
+from optdesign.errors import (
+    InfeasibleError,
+    InputError,
+    OptDesignError,
+    PluginError,
+    optional,
+    warn,
+)
+from optdesign.inference import simulation
+from optdesign.inference.fit import fit_strata
+from optdesign.inference.results.sources import Options
+from optdesign.models.registry import list_models, load_model, registry
+from optdesign.plain import plain
+from optdesign.study import file, tables
+from optdesign.study.output import Output, as_json
+
+Arguments = argparse.Namespace
+
+
+def solve(args: Arguments) -> str:
+    study = file.read(args.study, args.strata)
+    criterion, settings = study.criterion(), study.settings()
+    design = _annotated(criterion.solve(**settings), study)
+    if args.seed is not None and args.json:
+        raise InputError("--json reports the best plan; save a random one with --csv or --output.")
+    try:
+        plan = design.round(random=args.seed is not None, seed=args.seed)
+    except InfeasibleError as error:
+        if args.csv or (not args.json and settings.keys() & {"budget", "margin"}):
+            raise
+        return _deliver(args, study, design, design, f"\n\n\nNo whole-number plan. {error}")
+    return _deliver(args, study, design, plan)
+
+
+def _annotated(design: Design, study: file.Study, doubts: Sequence[str] = ()) -> Design:
+    """With the account of the study's tables, and any more warnings."""
+    outcome = design._outcome
+    about_tables = [sentence for reading in study.readings for sentence in reading.warnings]
+    warnings = (*about_tables, *outcome.warnings, *doubts)
+    return attrs.evolve(outcome, readings=tuple(study.readings), warnings=warnings).design()
+
+
+def _deliver(
+    args: Arguments, study: file.Study, design: Design, plan: Design, end: str = ""
+) -> str:
+    def text() -> str:
+        """The plan comes last, and so stays on the screen."""
+        before = "" if plan is design else report.describe(design, brief=True).text() + "\n\n\n"
+        return f"{before}{plan}{end}"
+
+    def data() -> dict[str, Any]:
+        found = design.to_dict()
+        found["inputs"] |= {
+            key: plain(study.data[key]) for key in ("start", "results") if key in study.data
+        }
+        return found
+
+    return Output(
+        text=cache(text),
+        data=cache(data),
+        latex=plan.to_latex,
+        html=plan._repr_html_,
+        records=lambda: export.table(plan),
+        figure=lambda pages: pages.design(plan),
+    ).deliver(args, study.inputs)
+
+
+def _given(study: file.Study, criterion: Criterion, path: Path, limited: bool) -> Design:
+    settings = study.settings()
+    request = Request.of(
+        budget=None,
+        margin=None,
+        confidence=settings.get("confidence", 0.95),
+        design_effect=settings.get("design_effect", 1),
+        response_rate=settings.get("response_rate", 1),
+        patterns=settings.get("patterns") if limited else None,
+        limits=settings["limits"] if limited else (),
+        max_patterns=None,
+    )
+    counts, reading = tables.plan(path, criterion)
+    study.inputs.append(path)
+    study.note(reading)
+    design = runs.evaluate(criterion, request, counts, lenient=True)
+    warn(design._outcome.warnings)
+    return design
+
+
+def evaluate(args: Arguments) -> str:
+    study = file.read(args.study, args.strata)
+    design, doubts = _given(study, study.criterion(), args.plan, limited=True), []
+    budget = validate.positive("budget", study.data.get("budget", design.cost))
+    if design.cost > budget * (1 + 1e-9):
+        doubts.append(f"The plan costs {design.cost:,.10g}, over the budget of {budget:,.10g}.")
+    if (margins := study.settings().get("margin")) is not None:
+        for margin in runs.margins_of(design, margins):
+            if margin.achieved > margin.wanted * (1 + 1e-9):
+                doubts.append(f"The plan misses the margin on {margin}.")
+    if len(design.counts) > validate.whole(
+        "max_patterns", study.data.get("max_patterns", len(design.counts))
+    ):
+        doubts.append(
+            f"The plan uses {len(design.counts)} patterns, more than max_patterns allows."
+        )
+    warn(doubts)
+    design = _annotated(design, study, doubts)
+    return _deliver(args, study, design, design)
+
+
+def fit(args: Arguments) -> str:
+    study = file.read(args.study, args.strata)
+    entries, strata = study.strata(beliefs=False), {}
+    if entries is not None:
+        validate.distinct(
+            "strata", [validate.label("A stratum's name", e["name"]) for e in entries]
+        )
+    for entry in [{"name": None, "population": 1}] if entries is None else entries:
+        model = study.model(entry.get("model"))
+        target = file.target_named(model, entry.get("target", study.data.get("target")))
+        strata[entry["name"]] = (
+            validate.positive("A population", entry["population"]),
+            model,
+            target,
+        )
+    doubts = []
+    if any(entry.get("design_effect", 1) != 1 for entry in [study.data, *(entries or ())]):
+        doubts.append("Standard errors and intervals leave out the design effect.")
+    warn(doubts)
+    quantile(confidence := study.data.get("confidence", 0.95))
+    result = fit_strata(
+        strata, args.results, Options(**study.reading("results")), _start(study, args)
+    )
+    own = result._report
+    summary = attrs.evolve(
+        own,
+        readings=[*study.readings, *own.readings],
+        doubts=doubts,
+        confidence=confidence,
+        method=args.interval,
+    )
+    result = attrs.evolve(result, report=summary)
+    return Output(
+        text=result.__str__,
+        data=result.to_dict,
+        latex=result.to_latex,
+        html=result._repr_html_,
+        records=summary.table,
+        figure=lambda pages: pages.fit(result),
+    ).deliver(args, [*study.inputs, args.results])
+
+
+def simulate(args: Arguments) -> str:
+    study = file.read(args.study, args.strata)
+    criterion = study.criterion()
+    if args.plan:
+        design = _given(study, criterion, args.plan, limited=False)
+    else:
+        design = criterion.solve(**study.settings())
+    changes, truth = _pairs(args.truth), {}
+    for part in criterion._parts():
+        own = part.criterion
+        if not isinstance(own, Local) and not changes:
+            raise InputError(
+                "The study has no single guess; give the true point with --truth NAME=VALUE ..."
+            )
+        truth[part.name] = (own._named(own.p) if isinstance(own, Local) else {}) | changes
+    with ExitStack() as stack:
+        workers = validate.whole("--workers", args.workers)
+        executor = stack.enter_context(ProcessPoolExecutor(workers)) if workers > 1 else None
+        p: Any = truth.get(None, truth)
+        result = simulation.simulate(
+            _annotated(design, study),
+            p,
+            repeats=args.repeats,
+            seed=args.seed,
+            executor=executor,
+            interval=None if args.interval == "none" else args.interval,
+            start=_start(study, args),
+        )
+    return as_json(result.to_dict()) if args.json else str(result)
+
+
+def _start(study: file.Study, args: Arguments) -> Any:
+    """The study's `start`, with the values from the command line laid over it."""
+    given = study.data.get("start")
+    if not args.start:
+        return given
+    return (given if isinstance(given, dict) else {}) | _pairs(args.start)
+
+
+def _pairs(words: Sequence[str]) -> dict[str, Any]:
+    try:
+        return tomllib.loads("\n".join(words))
+    except tomllib.TOMLDecodeError:
+        raise InputError(
+            f"Expected NAME=VALUE with a TOML value, not {' '.join(words)!r}."
+        ) from None
+
+
+def check(args: Arguments) -> str:
+    testing = optional("optdesign.testing", "testing", "optdesign check")
+    if args.model.endswith((".toml", ".json")):
+        model = file.read(Path(args.model)).model(_pairs(args.option))
+    else:
+        model = load_model(args.model, **_pairs(args.option))
+    try:
+        print(testing.check_model(model, examples=args.examples), end="\n\n", flush=True)
+        return str(testing.check_theorems(model, examples=args.examples))
+    except AssertionError as error:
+        raise OptDesignError(str(error)) from error
+
+
+def models(args: Arguments) -> str:
+    about = {}
+    for name in list_models():
+        try:
+            about[name] = inspect.getdoc(registry().find("model", name)) or ""
+        except PluginError as error:
+            about[name] = str(error)
+    return _listing(about)
+
+
+def example(args: Arguments) -> str:
+    if args.name is not None:
+        return registry().find("example", args.name).removesuffix("\n")
+    claims = sorted(registry().claims("example").items())
+    return _listing({name: own[0].offers["example"][name].lstrip("# ") for name, own in claims})
+
+
+def _listing(about: dict[str, str]) -> str:
+    """Each name with the first line of its text."""
+    width = max(map(len, about))
+    return "\n".join(
+        f"{name:<{width}}  {text}".partition("\n")[0].rstrip() for name, text in about.items()
+    )

@@ -1,0 +1,72 @@
+"""What a command prints, and the files that it saves."""
+
+import argparse
+import itertools
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import attrs
+
+from optdesign.errors import InputError, optional
+from optdesign.tables import files, writer
+
+
+def as_json(data: Any) -> str:
+    return json.dumps(data, indent=2, allow_nan=False)
+
+
+@attrs.frozen(kw_only=True)
+class Output:
+    """A result in each form, made only if it is asked for."""
+
+    text: Callable[[], str]
+    data: Callable[[], dict[str, Any]]
+    latex: Callable[[], str]
+    html: Callable[[], str]
+    records: Callable[[], writer.Records]
+    figure: Callable[[ModuleType], Any]
+    """From the module that draws, which needs an extra, to the figure."""
+
+    def deliver(self, args: argparse.Namespace, inputs: Sequence[Path]) -> str:
+        """Save the files that the options name, and return what is to be printed."""
+        paths = [path for path in (args.plot, args.csv, args.output) if path]
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise InputError("--csv, --output and --plot each need a file of their own.")
+        for path, source in itertools.product(paths, inputs):
+            if path.exists() and source.exists() and path.samefile(source):
+                raise InputError(f"{path} is one of the inputs; save under another name.")
+        contents = {}
+        if args.plot:
+            pages = optional("optdesign.plots.pages", "plot", "--plot")
+            contents[args.plot] = pages.saved(self.figure(pages), args.plot.suffix)
+        if args.csv:
+            contents[args.csv] = writer.for_file(self.records(), args.csv)
+        if args.output:
+            contents[args.output] = self._document(args.output.suffix.lower()).encode()
+        printed = as_json(self.data()) if args.json else self.text()
+        for path, content in contents.items():
+            files.write(path, content)
+        return printed
+
+    def _document(self, suffix: str) -> str:
+        forms: dict[str, Callable[[], str]] = {
+            ".json": lambda: as_json(self.data()) + "\n",
+            ".tex": self.latex,
+            ".html": lambda: f'<!doctype html><meta charset="utf-8">{_STYLE}{self.html()}\n',
+            ".txt": lambda: self.text() + "\n",
+        }
+        if suffix not in forms:
+            raise InputError(
+                f"--output must end in one of {', '.join(forms)}; use --csv for a table."
+            )
+        return forms[suffix]()
+
+
+_STYLE = (
+    "<style>body{font-family:sans-serif;max-width:60em}table{border-collapse:collapse;margin:1.5em}"
+    "caption{font-weight:bold;text-align:left;padding:.5em}td,th{padding:.2em .7em}"
+    "td{vertical-align:top}thead{border-bottom:1px solid}tfoot{border-top:1px solid}</style>"
+)
