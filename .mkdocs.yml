@@ -8,4 +8,4 @@ nav:
   - Tutorials: [tutorial.md, own-model.md]
   - How to: [uncertainty.md, planning.md, results.md, figures.md]
   - Explanation: [paper.md, mathematics.md, architecture.md]
-  - Reference: [models.md, study-files.md, command-line.md, api.md, limits.md, performance.md]
+  - Reference: [models.md, tables.md, study-files.md, command-line.md, api.md, limits.md, performance.md]

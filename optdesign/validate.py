@@ -29,6 +29,8 @@ def real(what: str, value: Any, *, infinite: bool = False) -> float:
         isinstance(value, bool) or not isinstance(value, numbers.Real)
     ):
         raise InputError(f"{what} must be a number, not {brief(value)}.")
+    if isinstance(value, np.floating):
+        value = float(value)
     if not (abs(value) <= LARGEST or (infinite and abs(value) == math.inf)):
         raise InputError(f"{what} must be a finite number below {LARGEST:g}, not {brief(value)}.")
     return float(value)

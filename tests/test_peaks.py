@@ -12,7 +12,7 @@ import pytest
 from pytest import approx
 from scipy.optimize import least_squares
 from scipy.special import xlogy
-from scipy.stats import chi2
+from scipy.stats import chi2, nbinom
 
 import optdesign as od
 from cases import Poisson, Z, bernoulli, one_test
@@ -153,8 +153,8 @@ def test_a_model_that_fails_at_the_centre():
 
 
 def test_underflow_that_stops_the_climb_is_reported():
-    fit = warned("likelihood stops|contradict", Rate(), {"short": [0] * 50 + [300]})
-    assert "underflow" in fit.warnings[0]
+    fit = warned("likelihood|contradict", Rate(), {"short": [0] * 50 + [300]})
+    assert "If that is underflow" in " ".join(fit.warnings)
 
 
 def curve(p, dose):
@@ -292,6 +292,10 @@ def test_other_labelled_results(model):
     people = pd.DataFrame({"RAT": [0] * 8 + [1] * 2, "IgG": [1, 1, 1, 0, 0, 0, 0, 0, 1, 0]})
     expected = od.fit(model, {"RAT+IgG": [5, 3, 1, 1]}).p
     assert od.fit(model, {"RAT+IgG": people.value_counts()}).p == approx(expected)
+    words = people[["IgG", "RAT"]].replace({0: "neg", 1: "pos"})
+    assert od.fit(model, {"RAT+IgG": words.value_counts()}).p == approx(expected)
+    counted = pd.Series([2, 1, 1, 0, 1, 2, 4]).value_counts()
+    assert od.fit(Rate(), {"short": counted}).p == approx([11 / 7])
     assert od.fit(model, {"RAT": people.RAT, "IgG": people.IgG[::-1]}).p == approx(expected)
     assert od.fit(model, {"RAT+IgG": pd.Series([5, 3, 1, 1], [4, 5, 6, 7])}).p == approx(expected)
     with pytest.raises(od.InputError, match="not an outcome"):
@@ -328,3 +332,85 @@ def test_a_start_from_a_study_file_and_the_command_line(cli):
             assert "in start, prevalence is 2" in cli(
                 *command, "--start", "prevalence=2", fails=True
             )
+
+
+def density(log, parameters, settings=(None,), **members):
+    """A model from a log density alone. Its information is only a stand-in."""
+    members |= {
+        "parameters": [od.Parameter(f"p{j}", *ends) for j, ends in enumerate(parameters)],
+        "patterns": [od.Pattern(str(setting), 1, setting=setting) for setting in settings],
+        "likelihood": lambda self, p, t, y: math.exp(log(p.tolist(), t.setting, y)),
+        "log_likelihood": lambda self, p, t, y: log(p.tolist(), t.setting, y),
+        "fisher": lambda self, p, t: np.diag(1 / (p**2 + 1e-9)),
+    }
+    return type("Density", (od.ParametricModel,), members)()
+
+
+def negative_binomial(p, _, y):
+    mean, size = p
+    ways = math.lgamma(y + size) - math.lgamma(size) - math.lgamma(y + 1)
+    return ways + size * math.log(size / (size + mean)) + y * math.log(mean / (size + mean))
+
+
+def test_rounding_error_far_out_is_no_peak():
+    model = density(negative_binomial, [(0,), (0,)])
+    y = np.repeat(range(10), [2, 4, 6, 8, 9, 7, 5, 4, 3, 2])
+    fit, sizes = od.fit(model, {"None": y}), np.geomspace(1, 1e4, 20_001)
+    heights = nbinom.logpmf(y[:, None], sizes, sizes / (sizes + y.mean())).sum(axis=0)
+    assert fit.log_likelihood == approx(heights.max(), abs=1e-6)
+    lowest = sizes[heights > heights.max() - DROP][0]
+    assert fit.interval("p1") == approx((lowest, np.inf), rel=1e-3)
+    with pytest.raises(od.ConvergenceError, match="no maximum"):
+        od.fit(model, {"None": [3, 4, 4, 5, 4, 3, 5, 4]})
+
+
+def test_narrow_peaks_far_from_zero():
+    def two_normals(p, _, y):
+        first, second = (-(((y - mean) / p[3]) ** 2) / 2 for mean in p[1:3])
+        return np.logaddexp(math.log(p[0]) + first, math.log1p(-p[0]) + second) - math.log(p[3])
+
+    rng = np.random.default_rng(0)
+    low, high = rng.normal(1002, 0.4, 8), rng.normal(1007, 0.4, 4)
+    model = density(two_normals, [(0, 1), (), (), (0,)])
+    with pytest.warns(od.OptDesignWarning, match="equally high"):
+        fit = od.fit(model, {"None": [*low, *high]})
+    assert sorted(fit.p[1:3]) == approx([low.mean(), high.mean()])
+
+    def epidemic(p, year):
+        return 0.05 + p[0] * math.exp(-(((year - p[1]) / p[2]) ** 2))
+
+    model = bernoulli(epidemic, [(0, 0.9), (), (0,)], range(2000, 2021))
+    data = {t.name: 100 * np.array(model.probabilities([0.4, 2012, 2], t)) for t in model.patterns}
+    assert od.fit(model, data).p == approx([0.4, 2012, 2])
+
+
+def test_an_end_that_overflow_stops():
+    data = {"None": [2, 8]}
+    level = bernoulli(lambda p, _: 0.9 - 0.9 / math.pow(300, p[0]), [(0,)])
+    assert od.fit(level, data).interval()[1] == np.inf
+    sloping = bernoulli(lambda p, _: p[0] / 140 + 0 * math.pow(300, p[0]), [(0,)])
+    with pytest.warns(od.OptDesignWarning, match="no longer be evaluated"):
+        assert od.fit(sloping, data).interval()[1] == approx(124.44, abs=0.01)
+
+
+def test_a_wrong_shape_is_a_misfit():
+    warned("of observations are below", Rate(), {"short": [0, 2] * 300})
+    model = density(
+        lambda p, _, y: math.log(p[0]) - p[0] * y,
+        [(0,)],
+        "ab",
+        sample=lambda self, p, t, size, rng: rng.exponential(1 / p[0], size),
+    )
+    y = np.random.default_rng(0).exponential(1, 100)
+    warned("of observations are below", model, {"a": y, "b": 100 * y})
+    assert not od.fit(model, {"a": y.round(1), "b": y}).warnings
+
+
+def test_a_few_confirmed_positives_are_no_misfit():
+    assays = [
+        od.Assay(name, cost=1, sensitivity=se, specificity=sp, detects=["ill"])
+        for name, se, sp in (("S", 0.9, 0.98), ("G", 1, 1))
+    ]
+    model = od.PanelModel(["ill", "well"], assays)
+    for data in ([49, 0], [0, 0, 1, 0]), ([20, 0], [0, 0, 1, 1]):
+        warned("observed information", model, dict(zip(["S", "S+G"], data)))

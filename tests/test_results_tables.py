@@ -79,6 +79,12 @@ def test_the_numbers_of_people_are_not_counts():
     assert od.fit(sero(), table("id,visits,RAT,IgG", [(7, 3, 0, 0), (9, 5, 0, 1)])).units == 2
 
 
+def test_rows_that_differ_by_a_measurement_are_no_cross_tabulation():
+    rows = [(1.5 + 3 * i, i % 2, 2 + i % 3) for i in range(9)]
+    with pytest.warns(od.OptDesignWarning, match="'children' was ignored"):
+        assert od.fit(od.load_model("catalytic"), table("age,result,children", rows)).units == 9
+
+
 @pytest.mark.parametrize(
     "words",
     [

@@ -23,8 +23,14 @@ class Cautions:
 def of(peaks: Peaks, where: str, strata: int) -> Cautions:
     """For the one survey of `peaks`. `where` names its stratum, as " in stratum 'x'"."""
     sentences = [*about_rivals(peaks, 0.95, where), *_about_wall(peaks, where)]
-    assay, fault, untested = misfit.selecting_assay(peaks.likelihood, strata), None, False
+    fault, untested = None, False
+    try:
+        fault = misfit.contradiction(peaks, strata)
+    except ModelError:
+        untested = True
+    assay = misfit.selecting_assay(peaks.likelihood, strata, suspected=fault is not None)
     if assay is not None:
+        fault = None
         sentences.append(
             f"The results of {assay}{where} differ with the other tests that a person had, so "
             "the patterns seem to depend on results. Standard errors use the observed "
@@ -32,17 +38,14 @@ def of(peaks: Peaks, where: str, strata: int) -> Cautions:
             "were chosen by recorded results alone; if the groups differ in any other way, the "
             "data contradict the model."
         )
-    else:
-        try:
-            fault = misfit.contradiction(peaks, strata)
-        except ModelError:
-            untested = True
     if fault is not None:
         sentences.append(
             f"The data{where} contradict the model (lack of fit, p < {misfit.LEVEL:g}): {fault}. "
             "The estimates and intervals take the model as true, so none can be trusted; check "
             "its fixed values, such as a test's accuracy, and that the units are independent."
         )
+        if not peaks.likelihood.concave:
+            sentences[-1] += " If you know a point that fits better, give it as `start`."
     return Cautions(tuple(sentences), fault is not None, assay is not None, untested)
 
 
@@ -88,6 +91,13 @@ def about_rivals(peaks: Peaks, confidence: float, where: str) -> list[str]:
         "span them all; standard errors describe the first alone. If you can rule one out, give "
         "the model a `domain` or bounds that exclude it."
     ]
+
+
+def about_short_interval(target: str) -> str:
+    return (
+        f"The interval of {target} ends where the model can no longer be evaluated, not where the "
+        "data rule it out. If that is overflow, the interval is too short: rewrite the model."
+    )
 
 
 def _about_wall(peaks: Peaks, where: str) -> list[str]:

@@ -102,8 +102,12 @@ def ascend(
     points, values, arrived = climb(surface, which, starts, tolerance, window=window, most=most)
     highest = np.full(which.max(initial=0) + 1, -np.inf)
     np.maximum.at(highest, which, values)
-    hopeful = np.isfinite(values) & (values >= highest[which] - window)
+    hopeful = np.isfinite(values) & (values >= highest[which] - window / 2)
     rows, k = np.flatnonzero(hopeful & ~arrived), points.shape[1]
+    # One that is still creeping up a long valley is not stuck, and goes on only if it leads.
+    creep = climb(surface, which[rows], points[rows], tolerance, most=2).values - values[rows]
+    behind = highest[which[rows]] - values[rows]
+    rows = rows[(creep < max(tolerance, _FLAT)) | (behind < 100 * creep)]
     for _ in range(3):
         if not rows.size or k == 1:
             break

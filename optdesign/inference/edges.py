@@ -71,16 +71,17 @@ def limits(function: Callable[[Array], Array], domain: Domain, points: Array) ->
     if failed.any():
         failed[failed] = domain.on_edge(points[failed])
         steps = [function(just_inside(domain, points[failed], step)) for step in range(3)]
-        values[failed] = _limit(*steps)
+        values[failed] = limit_of(*steps)
     far = on_horizon(points) & np.isfinite(values)
     if far.any():
         huge = np.abs(points[far]) > HORIZON / 1e9
         nearer = [function(points[far] * np.where(huge, factor, 1)) for factor in (1e-4, 1e-2)]
-        values[far] = _limit(nearer[0], nearer[1], values[far])
+        values[far] = limit_of(nearer[0], nearer[1], values[far])
     return values
 
 
-def _limit(first: Array, second: Array, last: Array) -> Array:
+def limit_of(first: Array, second: Array, last: Array) -> Array:
+    """The limit of a sequence: its last term, or infinity if its changes do not die away."""
     with np.errstate(invalid="ignore", over="ignore"):
         before, after = second - first, last - second
         growing = (before * after > 0) & (np.abs(after) > 0.9 * np.abs(before))

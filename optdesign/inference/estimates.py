@@ -9,7 +9,7 @@ from optdesign.design.request import quantile
 from optdesign.errors import InputError, ModelError, NotEstimableError, combination
 from optdesign.inference import profile
 from optdesign.inference.likelihood import Counts, Likelihood
-from optdesign.inference.likelihood_set import LikelihoodSet
+from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
 from optdesign.information import Total
 from optdesign.models.targets import Function, Target
@@ -92,7 +92,7 @@ def _require_unique(term: Term, i: int) -> None:
             if likelihood.values(survey.repeat(2), far).min() < term.peaks.heights[i, 0] - 1e-3:
                 return
     sets = LikelihoodSet(term.peaks.take(np.array([i, i])), np.array([_TOP, _USUAL]))
-    low, high = sets.range(term.target.attempt)
+    low, high, _ = sets.range(term.target.attempt)
     if high[0] - low[0] > 0.1 * min(high[1] - low[1], 1e300):
         raise _blind(term, i)
 
@@ -117,13 +117,13 @@ def check_method(method: str) -> None:
         raise InputError(f"The interval's method must be 'profile' or 'wald', not {method!r}.")
 
 
-def intervals(terms: Sequence[Term], confidence: float, method: str) -> tuple[Array, Array]:
+def intervals(terms: Sequence[Term], confidence: float, method: str) -> Ends:
     check_method(method)
     z, middle = quantile(confidence), values(terms)
     if method == "wald":
         margin = z * np.sqrt(variances(terms))
         middle = np.where(np.isinf(margin), 0, middle)
-        return middle - margin, middle + margin
+        return Ends(middle - margin, middle + margin, np.zeros(len(middle), bool))
     errors = None
     if all(term.concave for term in terms):
         errors = np.sqrt([variances([term]) for term in terms])
@@ -132,5 +132,5 @@ def intervals(terms: Sequence[Term], confidence: float, method: str) -> tuple[Ar
             own = _variance_at(term.likelihood, term.target, term.points)
             for i in np.flatnonzero(~np.isfinite(own)).tolist():
                 _require_identified(term, i)
-    low, high = profile.ends(terms, z, errors)
-    return np.minimum(low, middle) + 0, np.maximum(high, middle) + 0
+    low, high, walled = profile.ends(terms, z, errors)
+    return Ends(np.minimum(low, middle) + 0, np.maximum(high, middle) + 0, walled)

@@ -117,7 +117,10 @@ class Fit:
         The first is the target's range over every point that the data do not rule out. It stays
         in the domain, spans any rival peaks, and may end at infinity.
         """
-        low, high = estimates.intervals(self._terms(target), confidence, method)
+        terms = self._terms(target)
+        low, high, walled = estimates.intervals(terms, confidence, method)
+        if walled[0]:
+            warn([cautions.about_short_interval(terms[0].target.name)])
         for piece in self._pieces if confidence > 0.95 else ():
             further = cautions.about_rivals(piece.peaks, confidence, where(piece.name))
             warn(sentence for sentence in further if sentence not in piece.cautions.sentences)

@@ -14,6 +14,7 @@ from optdesign.validate import Array
 
 _LEVEL = 2e-9  # a fall in the log likelihood that counts as none
 _FALLEN = 1e-4  # and one that is plainly real
+_STEADY = 0.02  # the most that a profile which has levelled off changes over a factor of two
 _BEYOND = 1.15  # a ridge is level again by this factor outward from where it has fallen
 
 
@@ -26,7 +27,9 @@ def settle(likelihood: Likelihood, which: Array, top: Climbed) -> tuple[Array, A
         return points, exists
     variances = starts.covariance(likelihood, which[rows], points[rows]).diagonal(axis1=1, axis2=2)
     vague = (100 * variances > (points[rows] - origin) ** 2) | ~top.arrived[rows, None]
-    level = top.values - _LEVEL * (1 + np.abs(top.values) / 1e3)
+    noise = np.zeros(len(points))
+    noise[rows] = likelihood.noise(which[rows], points[rows])
+    level = top.values - _LEVEL * (1 + np.abs(top.values) / 1e3) - 10 * noise
     for j in open_ended.tolist():
         own = rows[vague[:, j] & exists[rows] & (points[rows, j] != origin[j])]
         outward = np.sign(points[own] - origin) * (np.arange(len(origin)) == j)
@@ -38,15 +41,38 @@ def settle(likelihood: Likelihood, which: Array, top: Climbed) -> tuple[Array, A
         nearer = _scaled(
             likelihood, which[own[lost]], points[own[lost]], j, np.full(lost.sum(), 0.8)
         )
-        further.values[lost] = nearer.values
+        further.values[lost] = nearer.values + _FALLEN
         own = own[further.values >= level[own]]
         if own.size:
-            points[own], exists[own] = _inward(likelihood, which[own], points[own], level[own], j)
+            points[own], exists[own] = _inward(
+                likelihood, which[own], points[own], level[own], noise[own], j
+            )
     return points, exists
 
 
+def walls(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, Array]:
+    """Where the model fails just beyond each point in an open-ended parameter, as by overflow.
+
+    The first result says for which points it does. The second says in which parameters the
+    profile has levelled off by then, so that the wall stands in for infinity.
+    """
+    domain, (count, k) = likelihood.domain, points.shape
+    origin, walled, level = edges.origin(domain), np.zeros(count, bool), np.zeros((count, k), bool)
+    for j in np.flatnonzero(np.isinf(domain.high - domain.low)).tolist():
+        # A wall of noise is ragged, and is known by being near.
+        step = np.where(likelihood.noise(which, points) > 1e-5, 1e3, 1.01)[:, None]
+        beyond = np.where(np.arange(k) == j, origin + step * (points - origin), points)
+        rows = np.flatnonzero(likelihood.fails(which, domain.clip(beyond)))
+        here, inward = (
+            _scaled(likelihood, which[rows], points[rows], j, np.full(len(rows), factor)).values
+            for factor in (1, 0.5)
+        )
+        walled[rows], level[rows, j] = True, np.abs(here - inward) < _STEADY
+    return walled, level
+
+
 def _inward(
-    likelihood: Likelihood, which: Array, points: Array, level: Array, j: int
+    likelihood: Likelihood, which: Array, points: Array, level: Array, noise: Array, j: int
 ) -> tuple[Array, Array]:
     """Follow the profile of parameter j inward to where it falls, and see how it does so."""
     here, factors = points.copy(), np.full(len(points), 4.0)
@@ -54,7 +80,7 @@ def _inward(
     origin = edges.origin(likelihood.domain)[j]
     for _ in range(40):
         trial = _scaled(likelihood, which[rows], here[rows], j, 1 / factors[rows])
-        high = trial.values >= level[rows] - _FALLEN
+        high = trial.values >= level[rows] - _FALLEN - 100 * noise[rows]
         here[rows[high]] = trial.points[high]
         longer = np.where(fallen[rows], factors[rows], np.minimum(factors[rows] ** 2, 1e4))
         factors[rows] = np.where(high, longer, np.sqrt(factors[rows]))

@@ -1,15 +1,11 @@
 """The log likelihoods of many surveys that share a model and a plan."""
 
-import math
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from optdesign.errors import InputError, ModelError, OptDesignError
+from optdesign.errors import ModelError
 from optdesign.inference import edges
 from optdesign.inference.climb import Slopes
 from optdesign.inference.differences import differences
@@ -17,12 +13,8 @@ from optdesign.inference.newton import newton_steps
 from optdesign.information import Information, Total, transpose
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
-from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import is_mixture
-from optdesign.models.parts import Pattern
 from optdesign.validate import Array
-
-_SKETCH = 60  # different observations that the search for peaks works with
 
 
 class Likelihood(ABC):
@@ -57,9 +49,17 @@ class Likelihood(ABC):
         """Much the same function, and quicker to evaluate."""
         return self
 
-    def landmarks(self, survey: int) -> Array:
-        """Values that the data suggest for any parameter."""
-        return np.zeros(0)
+    def fails(self, which: Array, points: Array) -> Array:
+        """Where the model cannot be evaluated, as distinct from giving probability zero."""
+        return np.zeros(len(which), bool)
+
+    def noise(self, which: Array, points: Array) -> Array:
+        """How far rounding error in the user's code may move each value."""
+        return np.zeros(len(which))
+
+    def observations(self, survey: int) -> tuple[Array, Array]:
+        """A survey's numeric observations, if it has any, and the place of each one's pattern."""
+        return np.zeros(0), np.zeros(0, int)
 
     def _information(self, points: Array) -> Information:
         return self.model._information(points, self.columns)
@@ -104,6 +104,9 @@ class Counts(Likelihood):
             edge = ~sound & self.domain.on_edge(points)
             table[edge], sound[edge] = self._attempt(edges.just_inside(self.domain, points[edge]))
         return np.where(sound[:, None], np.maximum(table, 0), 0)
+
+    def fails(self, which: Array, points: Array) -> Array:
+        return self.probabilities(points).sum(axis=1) == 0
 
     def _attempt(self, points: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
@@ -174,185 +177,3 @@ class Counts(Likelihood):
         table, jacobian = self._jacobian(points)
         weights = np.sqrt(self.counts[which] / self.tested) / np.where(table > 0, table, np.inf)
         return Information(jacobian * weights[..., None], self.starts).total(self.units)
-
-
-class Tally(NamedTuple):
-    """A survey's different observations, each with its pattern; and how often each occurred."""
-
-    seen: list[tuple[Pattern, Any]]
-    times: Array
-
-
-class Observations(Likelihood):
-    """Any model, one observation at a time. `data[survey][pattern]` holds them."""
-
-    def __init__(
-        self,
-        model: ParametricModel,
-        columns: Array,
-        data: Sequence[Sequence[Any]],
-        most: float = math.inf,
-    ) -> None:
-        super().__init__(model, columns, np.array([len(own) for own in data[0]], float), len(data))
-        self.data, self.constants = data, np.zeros(len(data))
-        self.tallies = [self._tally(survey, most) for survey in data]
-        self.times = np.zeros((len(data), max(len(tally.seen) for tally in self.tallies)))
-        for row, tally in zip(self.times, self.tallies):
-            row[: len(tally.times)] = tally.times
-        self.failure: str | None = None
-        self.worked = False
-
-    def _tally(self, survey: Sequence[Any], most: float) -> Tally:
-        seen, times = [], []
-        for pattern, own, units in zip(self.patterns, survey, self.units):
-            pairs: list[tuple[Any, float]] = [(y, 1) for y in own]
-            if all(isinstance(y, int | float | np.number) for y in own):
-                pairs = sorted(Counter(own).items())
-            if len(pairs) > (share := max(most * units / self.units.sum(), 3)):  # take quantiles
-                running = np.cumsum([n for _, n in pairs])
-                picks = running.searchsorted((np.arange(int(share)) + 0.5) / int(share) * units)
-                pairs = [(pairs[i][0], units / len(picks)) for i in picks]
-            seen += [(pattern, y) for y, _ in pairs]
-            times += [n for _, n in pairs]
-        return Tally(seen, np.array(times, float))
-
-    def sketch(self) -> Likelihood:
-        if self.times.shape[1] <= _SKETCH:
-            return self
-        return Observations(self.model, self.columns, self.data, _SKETCH)
-
-    def landmarks(self, survey: int) -> Array:
-        """The observations' centre and spread, also for each unit of a numeric setting."""
-        found = []
-        for per_setting in (False, True):
-            with suppress(TypeError, ValueError), np.errstate(all="ignore"):
-                seen = self.tallies[survey].seen
-                y = np.array([y for _, y in seen], float).reshape(len(seen), -1)[:, 0]
-                if per_setting:
-                    y = y / np.array([pattern.setting for pattern, _ in seen], float)
-                middle, spread = np.median(y), np.std(y)
-                found += [middle, spread, spread**2, 1 / middle, np.log(middle), y.min(), y.max()]
-        return np.unique([value for value in found if abs(value) < edges.HORIZON])
-
-    def _logs(self, which: Array, points: Array) -> Array:
-        """The log likelihood of each different observation; NaN where the model fails."""
-        log, logs = (
-            self.model._method("log_likelihood"),
-            np.zeros((len(which), self.times.shape[1])),
-        )
-
-        def attempt(row: Array, survey: int, p: Array) -> None:
-            seen = self.tallies[survey].seen
-            try:
-                row[: len(seen)] = np.ravel([log(p.copy(), pattern, y) for pattern, y in seen])
-                self.worked = True
-            except Exception as error:
-                row[:], self.failure = np.nan, f"{type(error).__name__}: {error}"
-
-        with np.errstate(all="ignore"):
-            for row, survey, p in zip(logs, which.tolist(), points):
-                attempt(row, survey, p)
-        for i in np.flatnonzero(~(logs < np.inf).all(axis=1) & self.domain.on_edge(points)):
-            with np.errstate(all="ignore"):
-                attempt(logs[i], which[i], edges.just_inside(self.domain, points[[i]])[0])
-        return logs
-
-    def values(self, which: Array, points: Array) -> Array:
-        with np.errstate(all="ignore"):
-            totals = (self._logs(which, points) * self.times[which]).sum(axis=1)
-        return np.where(np.isfinite(totals), totals, -np.inf)
-
-    def slopes(self, which: Array, points: Array) -> Slopes:
-        first, second, reach, _ = differences(
-            lambda rows, at: self._logs(which[rows], at), points, self.domain
-        )
-        times = self.times[which][:, None]
-        with np.errstate(all="ignore"):
-            gradient, bend = (times @ first)[:, 0], np.abs(times @ second)[:, 0]
-            curvature = np.array([self._scoring(p, own) for p, own in zip(points, bend)])
-        return Slopes(gradient, curvature, reach)
-
-    def _scoring(self, p: Array, bend: Array) -> Array:
-        """The Fisher information, scaled where it is far from the curvature that is seen."""
-        try:
-            each = [np.asarray(self.model.fisher(p.copy(), t), float) for t in self.patterns]
-            matrix = np.tensordot(self.units, each, 1).reshape(len(p), len(p))
-            own = matrix.diagonal()
-            correlation = matrix / np.sqrt(np.outer(own, own))
-            if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > -1e-12:
-                sizes = np.sqrt(own.clip(bend / 30, bend * 30))
-                return correlation * np.outer(sizes, sizes)
-        except Exception:
-            pass
-        return np.diag(bend)
-
-
-class Means(Likelihood):
-    """The Gaussian linear model, which needs only each pattern's mean response."""
-
-    concave = True
-
-    def __init__(self, model: LinearModel, columns: Array, data: Sequence[Sequence[Any]]) -> None:
-        super().__init__(model, columns, np.array([len(own) for own in data[0]], float), len(data))
-        self.rows = model.rows[columns].reshape(-1, model.rows.shape[-1])
-        responses = len(self.rows) // len(columns)
-        for pattern, own in zip(self.patterns, data[0]):
-            if np.size(own) != len(own) * responses:
-                raise InputError(
-                    f"Each observation of pattern {pattern.name!r} needs {responses} responses."
-                )
-        self.means = np.array(
-            [np.concatenate([np.mean(own, axis=0).ravel() for own in survey]) for survey in data]
-        )
-        self.weights = self.units.repeat(responses)
-        self.scatter = np.array(
-            [sum(len(own) * np.var(own, axis=0).sum() for own in survey) for survey in data]
-        )
-        """The sum of squares within patterns."""
-        self.constants = -(self.scatter + self.weights.sum() * math.log(2 * math.pi)) / 2
-
-    def values(self, which: Array, points: Array) -> Array:
-        return (self.means[which] - points @ self.rows.T) ** 2 @ self.weights / -2
-
-    def slopes(self, which: Array, points: Array) -> Slopes:
-        weighted = self.rows * self.weights[:, None]
-        hessians = np.tile(self.rows.T @ weighted, (len(points), 1, 1))
-        return Slopes((self.means[which] - points @ self.rows.T) @ weighted, hessians)
-
-
-def observed(model: ParametricModel, columns: Array, data: Sequence[Sequence[Any]]) -> Likelihood:
-    if isinstance(model, LinearModel) and not model._overrides("likelihood", "log_likelihood"):
-        return Means(model, columns, data)
-    return Observations(model, columns, data)
-
-
-def drawn(
-    model: ParametricModel,
-    columns: Array,
-    units: Array,
-    p: Array,
-    count: int,
-    rng: np.random.Generator,
-) -> Likelihood:
-    """`count` surveys drawn at p."""
-    schema, sizes = model._schema, np.ceil(units.round(6)).clip(1).astype(int).tolist()
-    if isinstance(model, DiscreteModel):
-        table, starts = model._table(p[None], schema, columns)
-        shares = [own / own.sum() for own in np.split(table[0], starts[1:-1])]
-        counts = [rng.multinomial(n, own, count) for n, own in zip(sizes, shares)]
-        return Counts(model, columns, np.hstack(counts).astype(float))
-    model._vouch("sample")
-    data = [
-        [model._run("sample", p, schema.patterns[t], n, rng) for t, n in zip(columns, sizes)]
-        for _ in range(count)
-    ]
-    try:
-        if [len(own) for own in data[0]] != sizes:
-            raise TypeError("it has the wrong length")
-        return observed(model, columns, data)
-    except OptDesignError:
-        raise
-    except TypeError as error:
-        raise ModelError(
-            f"{type(model).__name__}.sample must return `size` observations: {error}"
-        ) from error

@@ -7,10 +7,11 @@ pushed as far as it will go. Unless the set is nearly an ellipsoid, a search bey
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from optdesign.inference import barrier, beyond, edges, starts
+from optdesign.inference import barrier, beyond, edges, infinity, starts
 from optdesign.inference.contour import Contours
 from optdesign.inference.maximum import Peaks
 from optdesign.models import spread
@@ -19,6 +20,13 @@ from optdesign.validate import Array
 # Distortions from which the ends are checked: by starts near the set, and from all over the domain.
 _ROUND, _ODD = 0.08, 0.35
 _SUMMITS = 8  # samples for each end from among the search's first points
+
+
+class Ends(NamedTuple):
+    low: Array
+    high: Array
+    walled: Array
+    """Where an end may be too short, as the model could not be evaluated any further."""
 
 
 class LikelihoodSet:
@@ -132,20 +140,49 @@ class LikelihoodSet:
             scores.append(np.where(found, there[places], np.nan))
         return np.concatenate(points, axis=1), np.hstack(scores)
 
-    def range(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def range(self, function: Callable[[Array], Array]) -> Ends:
         """The least and the greatest value of a function of points over each set."""
         limit = partial(edges.limits, function, self.domain)
         points, values = self.scored(limit)
         count, _, k = points.shape
         signs, sets = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
-        best = self.furthest(
-            sets,
-            points[sets],
-            signs[:, None] * values[sets],
-            lambda rows, at: signs[rows] * limit(at),
-            min(3 + k, 8),
-        ).best
-        return -best[count:], best[:count]
+
+        def score(rows: Array, at: Array) -> Array:
+            return signs[rows] * limit(at)
+
+        pushed = self.furthest(
+            sets, points[sets], signs[:, None] * values[sets], score, min(3 + k, 8)
+        )
+        best, walled = self._past_walls(sets, pushed, score)
+        return Ends(-best[count:], best[:count], walled[count:] | walled[:count])
+
+    @edges.quiet
+    def _past_walls(
+        self, sets: Array, pushed: barrier.Pushed, score: barrier.Score
+    ) -> tuple[Array, Array]:
+        """The ends, and which were stopped by the model's failure while still inside the set.
+
+        If the likelihood had levelled off there and the score had not, the end is infinite.
+        """
+        found, owners, best = pushed
+        walled, likelihood = np.zeros(len(best), bool), self.peaks.likelihood
+        if likelihood.concave or np.isfinite(self.domain.high - self.domain.low).all():
+            return best, walled
+        leading = score(owners, found) >= best[owners] - 0.5 * np.abs(best[owners])
+        found, owners = (
+            found[leading & np.isfinite(best[owners])],
+            owners[leading & np.isfinite(best[owners])],
+        )
+        stopped, level = infinity.walls(likelihood, self.peaks.which[sets[owners]], found)
+        origin = edges.origin(self.domain)
+        steps = [
+            score(owners, origin + (found - origin) * np.where(level, f, 1)) for f in (0.25, 0.5, 1)
+        ]
+        best[owners[edges.limit_of(*steps) == np.inf]] = np.inf
+        inside = self.contours.slack(sets[owners], found) > 1e-2
+        at_end = steps[2] >= best[owners] - 1e-6 * np.abs(best[owners])
+        walled[owners[stopped & inside & at_end & ~level.any(axis=1)]] = True
+        return best, walled & np.isfinite(best)
 
 
 def _directions(covariance: Array, rays: int) -> Array:

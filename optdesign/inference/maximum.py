@@ -15,7 +15,7 @@ from optdesign.models import spread
 from optdesign.validate import Array
 
 TIE = 1e-8  # peaks whose log likelihoods differ by less are equally high
-_WINDOW = 50.0  # a peak that is lower by more cannot matter at any usual confidence
+_WINDOW = 15.0  # a peak that is lower by more cannot matter at any usual confidence
 _PEAKS = 10  # the most that are kept
 _TOLERANCE = 1e-13
 
@@ -63,7 +63,7 @@ def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -
     sketch = likelihood.sketch()
     cloud = sketch.grid(which, spread.points(domain))
     # A sketch exaggerates differences in height, as each observation stands for many.
-    window = _WINDOW if sketch is likelihood else _WINDOW + likelihood.units.sum()
+    window = _WINDOW if sketch is likelihood else _WINDOW * max(1, likelihood.units.sum() / 60)
     peaks = _search(sketch, which, cloud, start, window)
     if sketch is not likelihood:
         usable = peaks.values > -np.inf
@@ -162,11 +162,15 @@ def _valley(likelihood: Likelihood, which: Array, low: Array, heights: Array, hi
     """Whether the likelihood dips on the straight way from each lower point to its higher one."""
     found = np.zeros(len(which), bool)
     apart = ~np.isclose(low, high, 1e-6, 0).all(axis=1)
+    noise = np.zeros(len(which))
+    noise[apart] = likelihood.noise(which[apart], low[apart])
     for share in (0.5, 0.2, 0.03, 0.85):
         rows = np.flatnonzero(apart & ~found)
         between = likelihood.domain.clip(low[rows] + share * (high[rows] - low[rows]))
-        floor = heights[rows] - 100 * TIE - 1e-11 * np.abs(heights[rows])
-        found[rows] = likelihood.values(which[rows], between) < floor
+        floor = heights[rows] - 100 * TIE - 1e-11 * np.abs(heights[rows]) - 30 * noise[rows]
+        values = likelihood.values(which[rows], between)
+        # Where rounding error is large, a bump on a plateau is no peak, and a failure no valley.
+        found[rows] = (values < floor) & (np.isfinite(values) | (noise[rows] < 1e-5))
     return found
 
 

@@ -9,14 +9,17 @@ import numpy as np
 from optdesign.display import number
 from optdesign.inference import edges
 from optdesign.inference.climb import climb
-from optdesign.inference.likelihood import Counts, Likelihood, Means, drawn
+from optdesign.inference.drawing import drawn
+from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.maximum import Peaks
+from optdesign.inference.observations import Means
 from optdesign.models.panel import PanelModel
 from optdesign.validate import Array
 
 LEVEL = 1e-3  # how often a true model is meant to be accused, over all strata together
 _DRAWS, _AS_BAD = 5000, 5  # the fit passes once this many of those surveys are as bad as the data
 _PLAIN = 12  # standard deviations of the bootstrap beyond which there is no need to draw them all
+_FEW = 5  # observations on a pattern, below which their distribution can show nothing
 _SMALL = 9.0  # no smaller deviance is as rare as LEVEL: one event of that probability gives 11.8
 
 
@@ -28,11 +31,44 @@ def contradiction(peaks: Peaks, strata: int) -> str | None:
         return _normal(likelihood, deviance, LEVEL / strata)
     if isinstance(likelihood, Counts) and deviance < _SMALL:
         return None
+    if fault := _wrong_shape(likelihood, p, LEVEL / strata):
+        return fault
     if not _is_rare(likelihood, p, deviance - _allowance(likelihood, strata)):
         return None
     if isinstance(likelihood, Counts):
         return _worst_outcome(likelihood, p)
     return "the observations are far less likely at the best fit than those that it would produce"
+
+
+def _wrong_shape(likelihood: Likelihood, p: Array, level: float) -> str | None:
+    """Kolmogorov and Smirnov's test of each pattern's observations against draws from the fit.
+
+    It is conservative, as the fit was made to these data. The distributions are compared between
+    the values that were seen, so that rounded measurements pass.
+    """
+    y, owners = likelihood.observations(0)
+    if not y.size:
+        return None
+    p, units = edges.just_inside(likelihood.domain, p[None])[0], likelihood.units
+    sizes = np.where(units >= _FEW, 3 * units + 200, 1)
+    rng = np.random.default_rng(0)
+    draws, theirs = drawn(likelihood.model, likelihood.columns, sizes, p, 1, rng).observations(0)
+    for t in np.flatnonzero(units >= _FEW) if draws.size else ():
+        seen, made = np.sort(y[owners == t]), np.sort(draws[theirs == t])
+        values = np.unique(seen)
+        gaps = np.diff(values) if len(values) > 1 else np.ones(1)
+        cuts = np.concatenate([values[:1] - gaps[0] / 2, values + np.append(gaps, gaps[-1]) / 2])
+        if (made == made.round()).all():  # counts, of which some may never have been seen
+            cuts = np.union1d(values - 0.5, values + 0.5)
+        shares = np.array([own.searchsorted(cuts) / len(own) for own in (seen, made)])
+        at = np.abs(shares[0] - shares[1]).argmax()
+        limit = np.log(2 * len(units) / level) / 2 * (1 / len(seen) + 1 / len(made))
+        if (shares[0, at] - shares[1, at]) ** 2 > limit:
+            return (
+                f"on pattern {likelihood.patterns[t].name!r}, {shares[0, at]:.0%} of observations "
+                f"are below {cuts[at]:.4g}, where the best fit expects {shares[1, at]:.0%}"
+            )
+    return None
 
 
 def _allowance(likelihood: Likelihood, strata: int) -> float:
@@ -107,11 +143,12 @@ def _normal(likelihood: Means, between: float, level: float) -> str | None:
     return None
 
 
-def selecting_assay(likelihood: Likelihood, strata: int) -> str | None:
+def selecting_assay(likelihood: Likelihood, strata: int, suspected: bool) -> str | None:
     """An assay whose results differ with the other tests that a person had, if there is one.
 
     If patterns are fixed beforehand that cannot happen, whatever the model. Each pattern is set
-    against the rest by Fisher's exact test.
+    against the rest by Fisher's exact test. Less evidence will do where a misfit is `suspected`
+    and would be explained, or where the positives alone all had one pattern.
     """
     model = likelihood.model
     if not (
@@ -126,14 +163,15 @@ def selecting_assay(likelihood: Likelihood, strata: int) -> str | None:
         for assay, positive in zip(pattern.setting, positives):
             tables.setdefault(assay, []).append((positive, counts.sum()))
     tables = {assay: rows for assay, rows in tables.items() if len(rows) > 1}
-    tests, least = sum(map(len, tables.values())) * strata, {}
+    level = (0.02 if suspected else LEVEL / strata) / max(sum(map(len, tables.values())), 1)
+    found = {}
     for assay, rows in tables.items():
-        positive, tested = np.array(rows).round().T
-        least[assay] = min(
-            _fisher_tail(a, n, positive.sum(), tested.sum()) for a, n in zip(positive, tested)
-        )
-    worst = min(least, key=least.__getitem__, default=None)
-    return worst if worst is not None and least[worst] < LEVEL / tests else None
+        positives, tested = np.array(rows).round().T
+        for positive, own in zip(positives, tested):
+            tail = _fisher_tail(positive, own, positives.sum(), tested.sum())
+            if tail < (0.05 if positive == own == positives.sum() else level):
+                found[tail] = assay
+    return found[min(found)] if found else None
 
 
 def _fisher_tail(positive: float, tested: float, all_positive: float, everyone: float) -> float:

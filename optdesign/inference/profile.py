@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from optdesign.inference import sharing, tilting
-from optdesign.inference.likelihood_set import LikelihoodSet
+from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
 from optdesign.validate import Array
 
 
-def ends(terms: Sequence[Term], z: float, errors: Array | None) -> tuple[Array, Array]:
+def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
     """Where the profile of the terms' sum has fallen by z² / 2.
 
     `errors` has each term's standard errors; only concave terms need them.
@@ -21,12 +21,12 @@ def ends(terms: Sequence[Term], z: float, errors: Array | None) -> tuple[Array, 
         term, drop = terms[0], z**2 / 2
         if drop not in term.peaks.sets:
             term.peaks.sets[drop] = LikelihoodSet(term.peaks, drop)
-        low, high = term.peaks.sets[drop].range(term.target.attempt)
-        return term.weight * low, term.weight * high
+        low, high, walled = term.peaks.sets[drop].range(term.target.attempt)
+        return Ends(term.weight * low, term.weight * high, walled)
     return sharing.ends(terms, z)
 
 
-def _concave(terms: Sequence[Term], errors: Array, z: float) -> tuple[Array, Array]:
+def _concave(terms: Sequence[Term], errors: Array, z: float) -> Ends:
     scales = errors.copy()
     for term, scale in zip(terms, scales):
         domain = term.likelihood.domain
@@ -43,4 +43,4 @@ def _concave(terms: Sequence[Term], errors: Array, z: float) -> tuple[Array, Arr
     # Drop the digits that are noise, so that an end on the domain's edge is exactly there.
     grid, scale = 10 ** (9 - np.floor(np.log10(scales.max(axis=0)))), np.linalg.norm(scales, axis=0)
     low, high = (np.round(tilting.end(terms, scale, z, side) * grid) / grid for side in (-1, 1))
-    return low, high
+    return Ends(low, high, np.zeros(len(low), bool))

@@ -6,9 +6,9 @@ import numpy as np
 
 from optdesign.errors import NotEstimableError
 from optdesign.inference import edges
-from optdesign.inference.likelihood import Means
 from optdesign.inference.likelihood_set import LikelihoodSet
 from optdesign.inference.maximum import Peaks
+from optdesign.inference.observations import Means
 from optdesign.validate import Array
 
 _SPARE = 1.01  # on the squared radius, for what the search may leave

@@ -10,7 +10,7 @@ import attrs
 from optdesign.design.export import FORMAT
 from optdesign.display import Grid, Sheet, number
 from optdesign.errors import ConvergenceError, ModelError, NotEstimableError, listed
-from optdesign.inference import estimates
+from optdesign.inference import cautions, estimates
 from optdesign.inference.stratum import Fitted
 from optdesign.plain import plain
 from optdesign.tables import review
@@ -67,12 +67,14 @@ class Report:
                     own.term(target) for own in ([stratum.alone()] if stratum else self.strata)
                 ]
                 error = math.sqrt(estimates.variances(terms)[0])
-                low, high = estimates.intervals(terms, self.confidence, self.method)
+                low, high, walled = estimates.intervals(terms, self.confidence, self.method)
                 self._known[key] = {
                     "estimate": float(estimates.values(terms)[0]),
                     "standard_error": error,
                     "interval": (float(low[0]), float(high[0])),
                 }
+                if walled[0]:
+                    self._known[key]["warning"] = cautions.about_short_interval(quantity)
             except NotEstimableError:
                 self._known[key] = {"error": _BLIND}
             except (ModelError, ConvergenceError) as failure:
@@ -120,7 +122,13 @@ class Report:
                 )
                 row |= {"quantity": quantity, "units": units, "estimate": found.get("estimate")}
                 row |= {"standard_error": found.get("standard_error"), "low": low, "high": high}
-                rows.append(row | {"confidence": self.confidence, "note": found.get("error")})
+                rows.append(
+                    row
+                    | {
+                        "confidence": self.confidence,
+                        "note": found.get("error", found.get("warning")),
+                    }
+                )
         return rows
 
     def table(self) -> list[dict[str, Any]]:
@@ -169,7 +177,8 @@ class Report:
                 note += "; trust the profile interval, not the standard error"
             yield "boundary", note
         yield from review.facts(self.readings)
-        yield from (("warning", sentence) for sentence in self.warnings)
+        short = [self.figures(name)["warning"] for name in shown if "warning" in self.figures(name)]
+        yield from (("warning", sentence) for sentence in (*self.warnings, *short))
 
 
 def _cells(figures: dict[str, Any]) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from optdesign.inference.edges import quiet
-from optdesign.inference.likelihood_set import LikelihoodSet
+from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
 from optdesign.validate import Array
 
@@ -22,7 +22,7 @@ _CORNERED = 10  # how many strata, those with most nodes, are also tried at each
 _LEAST = 1e-7  # the smallest fall in the log likelihood that is worked with
 
 
-def ends(terms: Sequence[Term], z: float) -> tuple[Array, Array]:
+def ends(terms: Sequence[Term], z: float) -> Ends:
     traces = [_Trace(term, z) for term in terms]
     count = len(terms[0].which)
     for _ in range(12):
@@ -33,7 +33,7 @@ def ends(terms: Sequence[Term], z: float) -> tuple[Array, Array]:
     for d, trace in enumerate(traces):
         low, high = trace.at(np.tile(surveys, 2), z * shares[..., d].ravel())
         total += low[:count], high[count:]
-    return total[0], total[1]
+    return Ends(total[0], total[1], np.any([trace.walled for trace in traces], axis=0))
 
 
 class _Trace:
@@ -43,11 +43,14 @@ class _Trace:
         count = len(term.which)
         self.term, self.surveys = term, np.arange(count).repeat(_NODES)
         self.roots = np.tile(np.linspace(0, z, _NODES), count)
+        self.walled = np.zeros(count, bool)
         self.ends = self.at(self.surveys, self.roots)
 
     def at(self, surveys: Array, roots: Array) -> Array:
         within = LikelihoodSet(self.term.peaks.take(surveys), np.maximum(roots**2 / 2, _LEAST))
-        return self.term.weight * np.array(within.range(self.term.target.attempt))
+        low, high, walled = within.range(self.term.target.attempt)
+        self.walled[surveys[walled]] = True
+        return self.term.weight * np.array([low, high])
 
     @quiet
     def refine(self, chosen: Array) -> bool:

@@ -15,7 +15,7 @@ from optdesign.design.export import FORMAT
 from optdesign.design.result import Design
 from optdesign.display import Grid, Sheet
 from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown, warn
-from optdesign.inference import cautions, estimates, likelihood, maximum, progress
+from optdesign.inference import cautions, drawing, estimates, likelihood, maximum, progress
 from optdesign.inference.stratum import NO_MAXIMUM
 from optdesign.inference.term import Term
 from optdesign.models import targets
@@ -147,7 +147,7 @@ class _Arm(NamedTuple):
     start: Array | None
 
     def draw(self, count: int, rng: np.random.Generator) -> likelihood.Likelihood:
-        return likelihood.drawn(self.model, self.columns, self.units, self.p, count, rng)
+        return drawing.drawn(self.model, self.columns, self.units, self.p, count, rng)
 
     def at_truth(self) -> Term:
         """For the target's true value and its predicted variance; no fit is given this."""
@@ -356,7 +356,9 @@ def _figures(terms: Sequence[Term], confidence: float, interval: str | None) -> 
     if not all(term.concave for term in terms):
         estimates.variances(terms)  # raises where the target is not estimable
     ends = (
-        (values, values) if interval is None else estimates.intervals(terms, confidence, interval)
+        (values, values)
+        if interval is None
+        else estimates.intervals(terms, confidence, interval)[:2]
     )
     edge = np.any([term.likelihood.domain.on_edge(term.points) for term in terms], axis=0)
     rival = np.any([cautions.rivals(term.peaks, confidence).any(axis=1) for term in terms], axis=0)

@@ -5,9 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from optdesign.inference import edges
+from optdesign.inference import edges, landmarks
 from optdesign.inference.likelihood import Likelihood
 from optdesign.models import spread
+from optdesign.models.domain import Domain
 from optdesign.validate import Array
 
 _NEARBY = np.sinh(np.linspace(-5, 5, 41))  # standard errors from a peak
@@ -47,9 +48,9 @@ def first(likelihood: Likelihood, which: Array, cloud: Array) -> tuple[Array, Ar
     others = cloud.copy()
     np.put_along_axis(others, places, -np.inf, 1)
     spaced, usable = banded(likelihood, others, 6 if k > 1 else 0)
-    suggested = np.array([[_suggested(likelihood, survey)] for survey in which.tolist()])
+    suggested, known = _suggested(likelihood, which)
     starts = np.concatenate([spread.points(likelihood.domain)[places], spaced, suggested], axis=1)
-    return starts, np.hstack([found, usable, ~np.isnan(suggested[..., 0])])
+    return starts, np.hstack([found, usable, known])
 
 
 def is_rugged(heights: Array) -> Array:
@@ -69,14 +70,18 @@ def banded(likelihood: Likelihood, cloud: Array, count: int) -> tuple[Array, Arr
     return spread.points(likelihood.domain)[places], usable
 
 
-def _suggested(likelihood: Likelihood, survey: int) -> Array:
-    """A likelihood that underflows may be positive only very near the observations."""
-    marks, k = likelihood.landmarks(survey), len(likelihood.domain.names)
-    if not len(marks):
-        return np.full(k, np.nan)
-    draws = np.random.default_rng(0).choice(np.append(marks, [0, 1]), (150, k))
-    points = likelihood.domain.clip(np.unique(draws, axis=0))
-    return points[likelihood.grid(np.array([survey]), points)[0].argmax()]
+def _suggested(likelihood: Likelihood, which: Array) -> tuple[Array, Array]:
+    """The best of the points that each survey's data suggest."""
+    k = len(likelihood.domain.names)
+    most = 1 if k == 1 else min(3 * k, 15)
+    starts, usable = np.zeros((len(which), most, k)), np.zeros((len(which), most), bool)
+    everyone = np.arange(len(which))
+    # Where there are no observations to go by, all surveys have the same points.
+    for rows in everyone[:, None] if likelihood.observations(which[0])[0].size else [everyone]:
+        if len(points := landmarks.points(likelihood, which[rows[0]])):
+            places, found = highest(likelihood.grid(which[rows], points), most)
+            starts[rows, : places.shape[1]], usable[rows, : places.shape[1]] = points[places], found
+    return starts, usable
 
 
 def around(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, Array]:
@@ -84,17 +89,18 @@ def around(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, 
 
     Each parameter is moved alone, over all its ticks and closely around the peak, which finds its
     scale and any other summit on that line. And it is moved a few standard errors, with the others
-    following, which steps over a kink.
+    following, which steps over a kink. And parameters change places, as labels can.
     """
     domain, (count, k) = likelihood.domain, points.shape
     steps = principal_steps(covariance(likelihood, which, points))
     starts, usable = [], []
+    marks = _marks(likelihood, which) if k > 1 else np.zeros((count, 0))
     for j in range(k):
         far: Array = (
             np.unique(spread.ticks(domain.low[j], domain.high[j]))[::2] if k > 1 else np.zeros(0)
         )
         near = points[:, [j]] + steps[:, j, [j]] * _NEARBY
-        ticks = np.sort(np.hstack([np.tile(far, (count, 1)), near]), axis=1)
+        ticks = np.sort(np.hstack([np.tile(far, (count, 1)), near, marks]), axis=1)
         line = np.where(np.arange(k) == j, ticks[..., None], points[:, None])
         line = edges.within(domain, line.reshape(-1, k)).reshape(line.shape)
         values = likelihood.values(which.repeat(ticks.shape[1]), line.reshape(-1, k))
@@ -107,9 +113,32 @@ def around(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, 
         usable.append(found)
     if k > 1:
         hops = points[:, None] + 3 * np.concatenate([steps, -steps], axis=1)
+        hops = np.concatenate([hops, _mirrored(domain, points)], axis=1)
         starts.append(edges.within(domain, hops.reshape(-1, k)).reshape(hops.shape))
         usable.append(np.ones(hops.shape[:2], bool))
     return np.concatenate(starts, axis=1), np.hstack(usable)
+
+
+def _marks(likelihood: Likelihood, which: Array) -> Array:
+    """Each survey's landmarks, repeated to one length."""
+    each = [np.concatenate(landmarks.marks(likelihood, survey)) for survey in which.tolist()]
+    width = max(map(len, each))
+    return np.array([np.resize(own, width) for own in each])
+
+
+def _mirrored(domain: Domain, points: Array) -> Array:
+    """The points with bounded ranges reversed, and with two like parameters swapped as well."""
+    k, bounded = points.shape[1], np.isfinite(domain.high - domain.low)
+    reflected = np.where(bounded, np.where(bounded, domain.low + domain.high, 0) - points, points)
+    found = [reflected] if bounded.any() else []
+    for i, j in itertools.combinations(range(k), 2):
+        if (domain.low[i], domain.high[i]) == (domain.low[j], domain.high[j]) and domain.high[
+            i
+        ] - domain.low[i] > 1:
+            order = np.arange(k)
+            order[[i, j]] = j, i
+            found.append(reflected[:, order])
+    return np.array(found[:12]).reshape(-1, *points.shape).swapaxes(0, 1)
 
 
 def covariance(likelihood: Likelihood, which: Array, points: Array) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 from optdesign.errors import ConvergenceError, InputError, ModelError
 from optdesign.inference import cautions, maximum
 from optdesign.inference.cautions import Cautions
-from optdesign.inference.likelihood import Likelihood, Observations
+from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.maximum import Peaks
+from optdesign.inference.observations import Observations
 from optdesign.inference.results.counts import Results
 from optdesign.inference.term import Term
 from optdesign.models import targets

@@ -109,6 +109,7 @@ class DiscreteModel(ParametricModel):
             if chances.ndim > 1 or not chances.size:
                 where = self._where("probabilities", points[0], pattern)
                 raise ModelError(f"{where} must be a flat list, not of shape {chances.shape}.")
+        self._require_order(points[0], patterns[0])
         starts = np.concatenate([[0], np.cumsum([len(chances) for chances in first])])
         table = np.vstack([np.concatenate(first), self._probe(patterns, starts, points[1:])])
         sums = np.add.reduceat(table, starts[:-1], axis=1)
@@ -121,6 +122,15 @@ class DiscreteModel(ParametricModel):
                 "Probabilities must be non-negative and sum to 1."
             )
         return np.maximum(table, 0), starts
+
+    def _require_order(self, p: Array, pattern: Pattern) -> None:
+        """Probabilities go by position, so labels that say otherwise are an error."""
+        given = self._run("probabilities", p, pattern)
+        if validate.is_series(given) and self._overrides("outcomes"):
+            found, labels = list(given.index), self._labels(pattern)
+            if found != labels and set(found) == set(labels):
+                where = self._where("probabilities", p, pattern)
+                raise ModelError(f"{where} is in the order {found}, but `outcomes` gives {labels}.")
 
     def _probe(self, patterns: list[Pattern], starts: Array, points: Array) -> Array:
         """The same without checks, for speed; NaN where the user's code fails."""

@@ -36,6 +36,8 @@ class LinearModel(ParametricModel):
         if isinstance(rows, np.ndarray) and rows.ndim > 1:  # before a copy is made
             validate.whole("The number of patterns", len(rows), most=MAX_PATTERNS)
             validate.whole("The number of parameters", rows.shape[-1], most=MAX_PARAMETERS)
+        if validate.is_frame(rows) and set(rows) == {f"p{j}" for j in range(rows.shape[1])}:
+            rows = rows[[f"p{j}" for j in range(rows.shape[1])]]
         self.rows = validate.array("rows", rows)
         if self.rows.ndim not in (2, 3) or not self.rows.size:
             raise InputError(

@@ -29,6 +29,16 @@ def ticks(low: float, high: float) -> Array:
     return values[(low <= values) & (values <= high)]
 
 
+def ordinary(low: float, high: float) -> Array:
+    """Values of everyday size, for a parameter without two bounds."""
+    sizes = np.array([0.03, 0.1, 0.3, 1, 3, 10])
+    if np.isfinite(low):
+        return low + sizes * max(1, 1e-6 * abs(low))
+    return (
+        high - sizes * max(1, 1e-6 * abs(high)) if np.isfinite(high) else np.append(sizes, -sizes)
+    )
+
+
 @lru_cache(maxsize=16)
 def ranks(k: int) -> Array:
     """Seeded points of the unit cube. Each coordinate is a rank among a parameter's ticks."""

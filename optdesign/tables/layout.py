@@ -91,7 +91,8 @@ class Layout:
         return f"add columns = {toml({role: header})} under [{self.section}]"
 
     def missing(self, name: object, roles: Sequence[str], header: Sequence[str]) -> InputError:
-        message = f"{name} has no column {listed(roles)}. Its header reads: {listed(filter(None, header), 30)}."
+        seen = listed(filter(None, header), 30)
+        message = f"{name} has no column {listed(roles)}. Its header reads: {seen}."
         if self.section is not None:
             lines = self.advice(columns=dict.fromkeys(roles[:4], "its header"))
             message += f" If it has another name there, say so:{lines}"

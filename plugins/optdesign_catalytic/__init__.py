@@ -87,7 +87,12 @@ def _costs(cost: Any, ages: list[float]) -> list[float]:
         by_age = {str(key).removeprefix("age ").removesuffix(".0"): c for key, c in cost.items()}
         if by_age.keys() == {f"{age:g}" for age in ages}:
             return [by_age[f"{age:g}"] for age in ages]
-        if isinstance(cost, Mapping) or any(isinstance(key, str) for key, _ in cost.items()):
+        keys = [key for key, _ in cost.items()]  # a Series may just have its rows' numbers
+        if (
+            isinstance(cost, Mapping)
+            or not all(isinstance(k, int) for k in keys)
+            or keys != sorted(keys)
+        ):
             raise od.InputError(f"cost needs exactly the ages {ages}, not {list(by_age)}.")
     return list(cost)
 

@@ -29,7 +29,7 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
 
     A column of another name is the count where the table has the form of a cross-tabulation: no
     two rows are alike but for that column, and nothing identifies a person. `categorical` is false
-    where outcomes are measurements, whose rows differ anyway.
+    where the columns in use hold measurements, by which rows differ anyway.
     """
     if "count" in table.places or "count" in table.layout.columns:
         return {}
@@ -50,11 +50,14 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
         and not _identifies(table.column(place), words[place], True)
     ]
     named = plain or [place for place in candidates if _LIKELY.fullmatch(words[place])]
-    suspects = named or (candidates if categorical and not people else [])
+    suspects = named or ([] if people else candidates)
     if not suspects:
         return {}
     crossed = _is_crossed(table, [place for place in others if place not in {*suspects, *serial}])
     header = table.header[suspects[0]]
+    advice = f"counts: to use it, {table.layout.cure('count', header)}"
+    if not (categorical or named):
+        return dict.fromkeys(suspects if crossed else [], advice)
     if crossed and len(suspects) == 1 and (header or named):
         table.places["count"] = suspects[0]
         if not named:
@@ -71,7 +74,7 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
             "that column, or give count = false if each row is one unit:"
             + table.layout.advice(columns={"count": header})
         )
-    return dict.fromkeys(named, f"counts: to use it, {table.layout.cure('count', header)}")
+    return dict.fromkeys(named, advice)
 
 
 def _is_whole(cells: list[str]) -> bool:

@@ -29,7 +29,13 @@ def read(
     """Add the table's rows to each stratum's results."""
     form, doubts = columns.settle(table), dict[int, str]()
     if form in ("assays", "outcome", "y") and "count" not in columns.assays:
-        doubts = frequencies.find(table, categorical=form != "y")
+        settings = (
+            table.column(table.places[columns.setting]) if columns.setting in table.places else []
+        )
+        measured = (
+            form == "y" or vocabulary.cutoffs or len(set(settings)) > 0.75 * len(settings) > 0
+        )
+        doubts = frequencies.find(table, categorical=not measured)
     _Reader(table, form, columns, vocabulary, found).run()
     return columns.account(table, doubts)
 
