@@ -72,6 +72,18 @@ def test_a_table_that_is_ambiguous_without_a_column_is_refused(header, rows):
         od.fit(sero(), table(header, rows))
 
 
+@pytest.mark.parametrize("name", ["Freq", "n", "Anzahl"])
+@pytest.mark.parametrize("cell", ["n/a", "#DIV/0!", "about 85", "", "-85"])
+def test_a_bad_count_is_refused_and_does_not_hide_its_column(name, cell):
+    with pytest.raises(od.InputError, match=f"row 2, column {name}"):
+        od.fit(sero(), table(f"RAT,IgG,{name}", [(0, 0, cell), (0, 1, 35), (1, 0, 8), (1, 1, 2)]))
+
+
+def test_shares_in_place_of_counts_are_noticed():
+    with pytest.warns(od.OptDesignWarning, match="'Anteil' was ignored"):
+        od.fit(sero(), table("RAT,IgG,Anteil", [(*pair, n / 130) for pair, n in CELLS.items()]))
+
+
 def test_the_numbers_of_people_are_not_counts():
     rows = [(i, 20 + i % 50, i % 7, *pair) for i, pair in enumerate(PEOPLE, 1)]
     fit = od.fit(sero(), table("n,age,children,RAT,IgG", rows))

@@ -28,6 +28,7 @@ class Reading:
     used: dict[str, str]  # the header for each role
     ignored: list[str]
     other_sheets: list[str]
+    notes: list[str]
     warnings: list[str]
 
     def __str__(self) -> str:
@@ -40,7 +41,7 @@ class Reading:
         )
         if self.other_sheets:
             account += f"; sheets not read: {listed(self.other_sheets)}"
-        return account
+        return "; ".join([account, *self.notes])
 
     def to_dict(self) -> dict[str, Any]:
         return attrs.asdict(self, filter=lambda field, _: field.name != "warnings")
@@ -62,7 +63,12 @@ def account(table: Table, telling: Mapping[str, str], doubts: Mapping[int, str] 
             )
     used = {role: table.label(place) for role, place in table.places.items()}
     return Reading(
-        table.name, used, [*map(table.label, table.others)], table.other_sheets, warnings
+        table.name,
+        used,
+        [*map(table.label, table.others)],
+        table.other_sheets,
+        sorted(table.notes),
+        warnings,
     )
 
 

@@ -39,6 +39,7 @@ class Table:
     merged: Collection[tuple[int, int]] = ()
     """The rows and places of cells that have their value from a merged cell in a row above."""
     warnings: list[str] = attrs.field(factory=list)
+    notes: list[str] = attrs.field(factory=list)
     other_sheets: list[str] = attrs.field(factory=list)
     places: dict[str, int] = attrs.field(init=False)
     _rivals: dict[str, list[int]] = attrs.field(init=False)

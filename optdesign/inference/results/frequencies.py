@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 from optdesign.errors import InputError, listed
 from optdesign.tables import numbers
@@ -35,8 +36,9 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
         return {}
     others = table.others[:200]
     words = {place: phrase(table.header[place]) for place in others}
-    whole = [place for place in others if _is_whole(table.column(place))]
-    if len(plain := [place for place in whole if _PLAIN.fullmatch(words[place])]) == 1:
+    numeric = {place: own for place in others if (own := _numbers(table.column(place)))}
+    whole = [place for place, own in numeric.items() if all(map(_may_be_count, own))]
+    if len(plain := [place for place in numeric if _PLAIN.fullmatch(words[place])]) == 1:
         table.places["count"] = plain[0]
         return {}
 
@@ -51,8 +53,10 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
     ]
     named = plain or [place for place in candidates if _LIKELY.fullmatch(words[place])]
     suspects = named or ([] if people else candidates)
-    if not suspects:
-        return {}
+    if not suspects:  # weighted counts and percentages are not whole
+        shares = [place for place in numeric.keys() - serial if not _COVARIATE.search(words[place])]
+        doubtful = categorical and not people and shares and _is_crossed(table, [])
+        return dict.fromkeys(shares if doubtful else [], "counts, but those must be whole numbers")
     crossed = _is_crossed(table, [place for place in others if place not in {*suspects, *serial}])
     header = table.header[suspects[0]]
     advice = f"counts: to use it, {table.layout.cure('count', header)}"
@@ -77,9 +81,15 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
     return dict.fromkeys(named, advice)
 
 
-def _is_whole(cells: list[str]) -> bool:
-    readings = [numbers.readings(cell).values() for cell in set(cells[:2000]) if cell]
-    return bool(readings) and all(any(x >= 0 and x.is_integer() for x in own) for own in readings)
+def _numbers(cells: list[str]) -> list[dict[str, float]]:
+    """The readings of a column's numbers, if most cells are; the rest are refused later."""
+    written = {unicodedata.normalize("NFKC", cell) for cell in cells[:2000] if cell}
+    found = [own for own in map(numbers.readings, written) if own]
+    return found if 2 * len(found) >= len(written) else []
+
+
+def _may_be_count(readings: dict[str, float]) -> bool:
+    return any(value.is_integer() for value in readings.values())
 
 
 def _is_serial(cells: list[str]) -> bool:

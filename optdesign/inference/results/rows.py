@@ -93,6 +93,10 @@ class _Reader:
                 self._add(self.found[name], cells, times)
         if self.faults:
             self._refuse()
+        for role in self.cells.keys() & set(self.columns.assays) if self.form == "assays" else ():
+            if not any(map(text, self.cells[role])):
+                header = self.table.header[self.table.places[role]]
+                self.table.notes.append(f"{header} is empty throughout")
 
     @contextmanager
     def _blaming(self, role: str) -> Iterator[None]:
