@@ -138,6 +138,6 @@ class Sheet:
         notes, heading = [], ""
         for name, text in self.facts:
             if (heading := name or heading) in facts:
-                notes.append(f"{heading.capitalize()}: {text}")
+                notes.append(f"{name.capitalize()}: {text}" if name else text)
         shown = self.grids[:grids]
         return "\n".join(grid.latex(notes if grid is shown[-1] else []) for grid in shown)

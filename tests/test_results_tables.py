@@ -84,6 +84,87 @@ def test_shares_in_place_of_counts_are_noticed():
         od.fit(sero(), table("RAT,IgG,Anteil", [(*pair, n / 130) for pair, n in CELLS.items()]))
 
 
+@pytest.mark.parametrize("name", ["id", "Sample", "record_id"])
+def test_counts_that_kept_the_name_of_the_ids_are_noticed(name):
+    rows = [(*pair, n) for pair, n in CELLS.items()]
+    with pytest.warns(od.OptDesignWarning, match=f'count = "{name}"'):
+        od.fit(sero(), table(f"RAT,IgG,{name}", rows))
+    assert same(od.fit(sero(), table(f"RAT,IgG,Count of {name}", rows)))
+    assert od.fit(sero(), table(f"{name},RAT,IgG", enumerate_rows(CELLS, 101))).units == 4
+
+
+def enumerate_rows(pairs, first):
+    return [(i, *pair) for i, pair in enumerate(pairs, first)]
+
+
+def test_counts_with_their_percentages_are_refused():
+    with pytest.raises(od.InputError, match="'85 \\(65%\\)' is not a number"):
+        od.fit(
+            sero(), table("RAT,IgG,n (%)", [(*p, f"{n} ({n / 130:.0%})") for p, n in CELLS.items()])
+        )
+
+
+def test_a_column_without_a_header_goes_by_its_number():
+    table("RAT,IgG,", [(*pair, n) for pair, n in CELLS.items()])
+    with pytest.raises(od.InputError, match='count = "column 3"'):
+        od.fit(sero(), "t.csv")
+    assert same(od.fit(sero(), "t.csv", columns={"count": "column 3"}))
+    with pytest.raises(od.InputError, match="must be a header"):
+        od.fit(sero(), "t.csv", columns={"count": ""})
+
+
+@pytest.mark.parametrize("name", ["All", "Both sexes", "Persons", "zusammen", ""])
+def test_rows_that_are_the_sums_of_others_are_refused(name):
+    sexes = [(sex, *pair, own) for pair, n in CELLS.items() for sex, own in zip("mf", (1, n - 1))]
+    totals = [(name, *pair, n) for pair, n in CELLS.items()]
+    with pytest.raises(od.InputError, match=f"where sex is '{name}' are the sums"):
+        od.fit(sero(), table("sex,RAT,IgG,n", sexes + totals))
+    others = [("x", *pair, n + 1) for pair, n in CELLS.items()]
+    assert od.fit(sero(), table("sex,RAT,IgG,n", sexes + others)).units == 264
+
+
+def test_subtotals_in_a_column_of_results():
+    cells = [(*pair, n) for pair, n in CELLS.items()]
+    with pytest.raises(od.InputError, match="look like totals"):
+        od.fit(sero(), table("RAT,IgG,n", [*cells, (0, "Sum", 120), (1, "Sum", 10)]))
+    with pytest.warns(od.OptDesignWarning, match="look like totals"):
+        assert od.fit(sero(), table("RAT,IgG,n", [*cells, (0, "", 120), (1, "", 10)])).units == 260
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "options", "doubt"),
+    [
+        ("id,RAT,IgG", enumerate_rows(PEOPLE, 1) * 2, {}, "'1' in more than one row"),
+        ("id,RAT,IgG", [*enumerate_rows(PEOPLE, 1), ("Pos. control", 1, 1)], {}, "a control"),
+        ("id,RAT,IgG,count", [(*row, 2) for row in enumerate_rows(PEOPLE, 1)], {}, "rows apart"),
+        ("RTPCR", [(22.5,), (40,)], {"cutoffs": {"RTPCR": 35}}, "Ct values"),
+        ("age,result", [(2, 0), (9, 1), (99, 0)], {"values": {"missing": [99]}}, "age 99 was"),
+        ("age,pos,equivocal,total", [(2, 3, 5, 36), (9, 19, 5, 45)], {}, "with no result"),
+        ("age,pos,n,tested", [(2, 3, 30, 36), (9, 19, 40, 45)], {}, "'n' was ignored"),
+    ],
+)
+def test_a_reading_that_may_be_wrong_gets_a_warning(header, rows, options, doubt):
+    model = od.load_model("catalytic") if header.startswith("age") else sero()
+    with pytest.warns(od.OptDesignWarning, match=doubt):
+        fit = od.fit(model, table(header, rows), **options)
+    assert doubt in fit.to_csv()
+
+
+def test_numbers_positive_under_other_names_get_the_lines_to_add():
+    model, rows = od.load_model("catalytic"), [(2, 3, 31), (10, 19, 40)]
+    with pytest.raises(od.InputError, match='positive = "y", tested = "n"'):
+        od.fit(model, table("Age (years),y,n", rows))
+    assert od.fit(model, "t.csv", columns={"positive": "y", "tested": "n"}).units == 71
+    with pytest.raises(od.InputError, match='positive = "its header"'):
+        od.fit(model, table("age,sum,count", rows))
+
+
+def test_an_assay_in_a_column_of_patterns_is_not_taken_for_the_header():
+    rows = [(i, "RAT" if i < 60 else "IgG", "pos" if i % 4 == 0 else "neg") for i in range(100)]
+    expected = od.fit(sero(), {"RAT": [45, 15], "IgG": [30, 10]})
+    assert same(od.fit(sero(), table("id,test,result", rows)), expected)
+
+
 def test_the_numbers_of_people_are_not_counts():
     rows = [(i, 20 + i % 50, i % 7, *pair) for i, pair in enumerate(PEOPLE, 1)]
     fit = od.fit(sero(), table("n,age,children,RAT,IgG", rows))

@@ -60,11 +60,28 @@ def test_the_options_of_any_model(cli, solve):
 
 
 @pytest.mark.parametrize(
-    "column", ["cost_IgM", "Price", "active", "seroprevalence", "DEFF 2019", "weight", "x2020"]
+    "column",
+    [
+        "cost_IgM",
+        "Price",
+        "active",
+        "seroprevalence",
+        "DEFF 2019",
+        "weight",
+        "x2020",
+        "DE",
+        "Transport",
+    ],
 )
 def test_an_ignored_column_that_could_matter_is_named(solve, column):
     (warning,) = solve(f"District,Population,{column},notes\na,1,0.2,hilly")["warnings"]
     assert f"'{column}' was ignored" in warning
+
+
+def test_a_total_under_the_name_of_the_state(solve):
+    rows = "stratum,population\nKarnataka,61095297\na,20000000\nb,30000000\nc,11095297"
+    assert "Karnataka: its population is the sum of the others" in solve(rows, fails=True)
+    assert solve("stratum,population\na,3000\nb,1000\nc,2000")["warnings"] == []
 
 
 def test_other_names_for_columns(solve):

@@ -29,7 +29,8 @@ def describe(design: "Design", brief: bool = False) -> Sheet:
 
 
 def latex(design: "Design") -> str:
-    shown = ["standard error", "margin of error", "design effect", "warning"]
+    shown = ["standard error", "margin of error", "design effect", "response rate"]
+    shown += ["resources", "warning"]
     return describe(design).latex(1, [*shown, design.criterion._value_name() or "margins"])
 
 

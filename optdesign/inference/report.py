@@ -111,7 +111,7 @@ class Report:
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each main quantity: overall, where `stratum` is empty, and in each stratum."""
-        rows = []
+        rows, cautioned = [], listed(self.warnings, 5, separator=" ") or None
         for stratum in [None, *self.strata] if self.stratified else [None]:
             units = stratum.units if stratum else sum(own.units for own in self.strata)
             for quantity in self.quantities(stratum, main=True):
@@ -122,13 +122,8 @@ class Report:
                 )
                 row |= {"quantity": quantity, "units": units, "estimate": found.get("estimate")}
                 row |= {"standard_error": found.get("standard_error"), "low": low, "high": high}
-                rows.append(
-                    row
-                    | {
-                        "confidence": self.confidence,
-                        "note": found.get("error", found.get("warning")),
-                    }
-                )
+                note = found.get("error", found.get("warning", None if stratum else cautioned))
+                rows.append(row | {"confidence": self.confidence, "note": note})
         return rows
 
     def table(self) -> list[dict[str, Any]]:
@@ -160,7 +155,8 @@ class Report:
             used.update({t.name: n for t, n in zip(own.likelihood.patterns, own.likelihood.units)})
         yield "patterns", listed((f"{name} ({number(n)})" for name, n in used.items()), 8)
         if unusable := sum(own.unusable for own in self.strata):
-            yield "rows with no usable result", f"{unusable:,}"
+            counted = any(own.used.keys() & {"count", "positive"} for own in self.readings)
+            yield f"{'units' if counted else 'rows'} with no usable result", f"{unusable:,}"
         yield "log likelihood", f"{sum(own.log_likelihood for own in self.strata):,.2f}"
         shown = self.quantities(main=True)
         if rest := [name for name in self.quantities() if name not in shown]:

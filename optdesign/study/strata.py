@@ -133,7 +133,8 @@ def _refuse_total(table: Table, rows: list[tuple[int, dict[str, Any]]]) -> None:
     everyone = sum(row["population"] for _, row in rows)
     for number, row in rows[:: max(len(rows) - 1, 1)]:
         # Round numbers and short tables can add up like this by chance.
-        unlikely = len(rows) > 4 and row["population"] > 1000 and row["population"] % 100 != 0
+        is_round = row["population"] % (100 if len(rows) > 4 else 10) == 0
+        unlikely = len(rows) > 2 and row["population"] > 1000 and not is_round
         if unlikely and abs(2 * row["population"] - everyone) < 1:
             cause = "its population is the sum of the others, so it looks like a total; delete it"
             table.complain(number, "stratum", f"{row['stratum']}: {cause}")

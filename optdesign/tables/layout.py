@@ -38,7 +38,7 @@ class Layout:
                 raise unknown("key in columns:", name, self.roles)
             if role in chosen:
                 raise InputError(f"columns names a column for {role} twice.")
-            if not isinstance(header, str | int | None) or header is True:
+            if not isinstance(header, str | int | None) or header in ("", " ") or header is True:
                 raise InputError(
                     f"In columns, {name} must be a header, not {validate.brief(header)}."
                 )
@@ -56,7 +56,7 @@ class Layout:
         keys = [key(cell) or cell for cell in header]
         found: dict[str, list[int]] = {}
         for role, name in self.columns.items():
-            exact = [i for i, cell in enumerate(header) if cell == name]
+            exact = [i for i, cell in enumerate(header) if (cell or f"column {i + 1}") == name]
             found[role] = exact or [i for i, own in enumerate(keys) if name and own == key(name)]
         free = set(range(len(header))).difference(*found.values())
         for role in self.roles.keys() - found.keys():

@@ -5,6 +5,7 @@ import io
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -64,10 +65,13 @@ def _limit(path: Path, rows: int, most: float) -> None:
 
 def _header(top: Sequence[Row], layout: Layout) -> tuple[tuple[int, ...], int]:
     """The best score of a row as the header, and the first row that has it."""
-    scores = []
-    for row in top:
-        cells = [text(cell) for cell in row[:2000]]
-        named, found = layout.score(cells)
+    scores: list[tuple[int, int]] = []
+    rows = [[text(cell) for cell in row[:2000]] for row in top]
+    times = Counter(pair for cells in rows for pair in enumerate(cells))
+    for cells in rows:
+        # A name that runs down a column, as an assay's does in one of patterns, is no heading.
+        once = ["" if scores and times[i, cell] > 3 else cell for i, cell in enumerate(cells)]
+        named, found = layout.score(once)
         # A title may be a column's name, but then it stands alone in its row.
         scores.append((named, min(len(set(cells) - {""}), 2) if found else 0))
     best = max(scores, default=(0, 0))
@@ -141,7 +145,9 @@ def _only_table(
     if len(rivals) > 1:
         cure = "keep one."
         if layout.section is not None:
-            cure = f"say which to read, one or several:{layout.advice(sheet=rivals)}"
+            cure = (
+                f"say which to read; the rows of several are stacked:{layout.advice(sheet=rivals)}"
+            )
         raise InputError(f"{path} has such a table on the sheets {listed(rivals)}; {cure}")
     notes = [
         f"Sheet {sheet.title!r} of {path} has some of the same columns as {best.title!r}, but was "

@@ -12,9 +12,9 @@ from optdesign.tables.names import key, phrase
 from optdesign.tables.table import Table
 
 # Words in a header, and what a column of that name would hold.
-DESIGN_EFFECT = {r"deff|deft|design ?eff\w*|icc": "a design effect"}
-WEIGHTS = {r"\w*weights?|wt|wgt|wts|pw|ipw": "weights"}
-COSTS = {r"costs?|prices?|fees?|tariffs?|budgets?": "costs"}
+DESIGN_EFFECT = {r"deff|deft|design ?eff\w*|icc|^de$|vif|inflation": "a design effect"}
+WEIGHTS = {r"\w*weights?(?! (in )?(kg|lbs?)$)|wt|wgt|wts|pw|ipw": "weights"}
+COSTS = {r"costs?|prices?|fees?|tariffs?|budgets?|transport|travel|rs|inr|usd|eur|gbp": "costs"}
 STRATA = {
     r"strat(um|a)|districts?|regions?|areas?|provinces?|states?|county|zones?": "strata",
 }

@@ -124,8 +124,8 @@ class Vocabulary:
                     del known[word]
         return known
 
-    def advice(self, layout: Layout, unclear: Mapping[str, set[str]], ones: bool) -> str:
-        """The lines that would explain these cells of each test. `ones` if 1 is a cell too."""
+    def advice(self, layout: Layout, unclear: Mapping[str, set[str]], seen: set[str]) -> str:
+        """The lines that would explain these cells of each test. `seen` are all their cells."""
         options: dict[str, Any] = {}
         if readings := [test for test, cells in unclear.items() if are_readings(cells)]:
             options["cutoffs"] = dict(self.cutoffs) | dict.fromkeys(readings, 1.0)
@@ -137,7 +137,7 @@ class Vocabulary:
         }
         if cells:
             codes = dict(self.codes) | dict.fromkeys(sorted(cells)[:20])
-            if "2" in cells and ones:
+            if "2" in cells and "1" in seen and "0" not in seen:
                 codes |= {"1": 1, "2": 0}
             options["values"] = {
                 kind: [
@@ -149,7 +149,10 @@ class Vocabulary:
             }
         if not options:
             return ""
-        checks = {"cutoffs": "put in the true cut-off", "values": "move each value to its meaning"}
+        checks = {
+            "cutoffs": "put in the reading at or above which a result is positive",
+            "values": "move each value to its meaning",
+        }
         return (
             f"\nAdd these lines to the study file, or pass the same to `fit`, and "
             f"{listed((checks[name] for name in options), separator=' and ')}:"

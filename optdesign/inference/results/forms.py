@@ -12,7 +12,7 @@ from optdesign.models.discrete import DiscreteModel
 from optdesign.models.panel import PanelModel
 from optdesign.tables import review
 from optdesign.tables.layout import STRATUM, Layout
-from optdesign.tables.names import key, text
+from optdesign.tables.names import key, phrase, text
 from optdesign.tables.table import Table
 from optdesign.tables.words import WORDS, fold
 
@@ -54,6 +54,8 @@ class Columns:
         for name in self.assays:
             roles[name] = (f"{name} result", f"{name} results", f"{name} test", f"result {name}")
         more = {"pattern": ("assay", "test") if panels else (), self.setting: tuple(aliases)}
+        if self.setting == "age":
+            more["age"] += ("age years", "age in years", "age yrs")
         if panels:
             del more[self.setting]
         if self.stratified:
@@ -99,6 +101,13 @@ class Columns:
             return "spread"
         if "positive" in has and "outcome" not in has:  # yes or no, for each unit
             table.places["outcome"] = table.places.pop("positive")
+        if "outcome" not in has and not self.assays and not self.labels:
+            missing = table.layout.missing(table.name, ["outcome"], table.header)
+            raise InputError(
+                f"{missing}\nOr if it has the numbers positive, name those and either `tested` or "
+                "`negative`:"
+                + table.layout.advice(columns=dict.fromkeys(["positive", "tested"], "its header"))
+            )
         table.keep([*where, "outcome"], count)
         return "outcome"
 
@@ -119,11 +128,13 @@ class Columns:
         """With a warning for each ignored column that looks like results, or has a telling name."""
         absent = [a for a in self.assays if a not in table.places and a not in table.layout.columns]
         by_assay = bool(table.places.keys() & set(self.assays))
+        rivals = {key(role) for role in table.layout.roles if role != self.setting}
+        if "tested" in table.places:
+            rivals |= {key(name) for name in table.layout.roles["tested"]}
+        subtracted = "tested" in table.places and "negative" not in table.places
         for place in table.others[:500]:
-            header, words = (
-                table.header[place],
-                {fold(cell) for cell in set(table.column(place)[:2000])},
-            )
+            header, header_words = table.label(place), phrase(table.header[place]).split()
+            words = {fold(cell) for cell in set(table.column(place)[:2000])}
             results = {word for word in words if WORDS.get(word) is not None}
             clinical = any(re.search(r"pos|neg|react|detect|\+", word) for word in results)
             named = [
@@ -137,17 +148,17 @@ class Columns:
                     and by_assay
                     and results
                     and words <= WORDS.keys()
-                    and not _PERSONAL.search(header)
+                    and not _PERSONAL.search(table.header[place])
                 )
             ):
                 kind = "test results"
                 if absent and by_assay:
                     kind += f": to use it, {table.layout.cure((named or absent)[0], header)}"
                 doubts.setdefault(place, kind)
-            elif not by_assay and key(header) in {key(role) for role in table.layout.roles} - {
-                key(self.setting)
-            }:
+            elif not by_assay and key(header) in rivals:
                 doubts.setdefault(place, "results or counts, beside those that were read")
+            elif subtracted and None in {WORDS.get(w, 0) for w in (fold(header), *header_words)}:
+                doubts.setdefault(place, "units with no result, which `tested` must leave out")
         telling = dict(_TELLING)
         if not self.stratified:
             telling |= dict.fromkeys(
@@ -157,7 +168,7 @@ class Columns:
 
 
 _PERSONAL = re.compile(
-    r"sex|gender|male|\bid\b|^$|consent|vaccin|symptom|pregnan|smok|urban|rural", re.I
+    r"sex|gender|male|\bid\b|^$|consent|vaccin|symptom|fever|cough|pregnan|smok|urban|rural", re.I
 )
 
 

@@ -13,7 +13,7 @@ _UNITS = (
     r"people|persons?|participants?|individuals?|subjects?|patients?|samples?|units?|pools?"
     r"|cases?|obs\w*|tested"
 )
-_PLAIN = re.compile(r"counts?|freq|frequency|frequencies")
+_PLAIN = re.compile(r"counts?( of .*)?|freq|frequency|frequencies")
 _LIKELY = re.compile(
     rf"(n|no|nr|num|number|total|tot|count|tally)( of)?( ?({_UNITS}))?|({_UNITS})( count)?"
 )
@@ -21,8 +21,9 @@ _SINGULAR = re.compile(r"person|participant|individual|subject|patient|sample|un
 _IDENTIFIER = re.compile(r"\b(id|identifier|name|barcode|serial|specimen|code|row|index)\b")
 _COVARIATE = re.compile(
     r"\b(age|years?|months?|weeks?|days?|date|sex|gender|\w*weight|wt|height|ct|od|titre|titer|visit"
-    r"|round|wave|cluster|village|household|site|stratum|district|region|size|dose|percent|pct)\b"
+    r"|round|wave|cluster|village|household|site|stratum|district|region|size|dose)\b"
 )
+_SHARE = re.compile(r"\b(percent\w*|pct|prop\w*|share)\b")
 
 
 def find(table: Table, categorical: bool) -> dict[int, str]:
@@ -48,21 +49,24 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
         place
         for place in whole
         if place not in serial
-        and not _COVARIATE.search(words[place])
+        and not (_COVARIATE.search(words[place]) or _SHARE.search(words[place]))
         and not _identifies(table.column(place), words[place], True)
     ]
     named = plain or [place for place in candidates if _LIKELY.fullmatch(words[place])]
     suspects = named or ([] if people else candidates)
-    if not suspects:  # weighted counts and percentages are not whole
-        shares = [place for place in numeric.keys() - serial if not _COVARIATE.search(words[place])]
-        doubtful = categorical and not people and shares and _is_crossed(table, [])
-        return dict.fromkeys(shares if doubtful else [], "counts, but those must be whole numbers")
+    if not suspects:  # shares are not whole, and counts of ids may keep the name of the ids
+        rest = [place for place in numeric.keys() - serial if not _COVARIATE.search(words[place])]
+        if not (categorical and rest and len(table.head) > 2 and _is_crossed(table, [])):
+            return {}
+        return {
+            place: _advice(table, place) if place in whole else "counts, which must be whole"
+            for place in rest
+        }
     crossed = _is_crossed(table, [place for place in others if place not in {*suspects, *serial}])
-    header = table.header[suspects[0]]
-    advice = f"counts: to use it, {table.layout.cure('count', header)}"
+    header, advice = table.label(suspects[0]), _advice(table, suspects[0])
     if not (categorical or named):
         return dict.fromkeys(suspects if crossed else [], advice)
-    if crossed and len(suspects) == 1 and (header or named):
+    if crossed and len(suspects) == 1 and (table.header[suspects[0]] or named):
         table.places["count"] = suspects[0]
         if not named:
             table.warnings.append(
@@ -75,15 +79,21 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
         raise InputError(
             f"{table.name} may have a row for each unit, or give their number in the column "
             f"{listed((repr(table.label(place)) for place in suspects), separator=' or ')}. Name "
-            "that column, or give count = false if each row is one unit:"
+            f"that column{', after adding up any others that hold counts' * bool(suspects[1:])}; "
+            "or give count = false if each row is one unit:"
             + table.layout.advice(columns={"count": header})
         )
     return dict.fromkeys(named, advice)
 
 
+def _advice(table: Table, place: int) -> str:
+    return f"counts: to use it, {table.layout.cure('count', table.label(place))}"
+
+
 def _numbers(cells: list[str]) -> list[dict[str, float]]:
     """The readings of a column's numbers, if most cells are; the rest are refused later."""
-    written = {unicodedata.normalize("NFKC", cell) for cell in cells[:2000] if cell}
+    bare = (cell.partition("(")[0].strip() for cell in cells[:2000] if cell)  # as in "44 (5.4%)"
+    written = {unicodedata.normalize("NFKC", cell) for cell in bare}
     found = [own for own in map(numbers.readings, written) if own]
     return found if 2 * len(found) >= len(written) else []
 
@@ -93,8 +103,10 @@ def _may_be_count(readings: dict[str, float]) -> bool:
 
 
 def _is_serial(cells: list[str]) -> bool:
-    """Whether a column just numbers the rows, from 0 or 1."""
-    return any(cells == [str(i) for i in range(first, first + len(cells))] for first in (0, 1))
+    """Whether a column just numbers the rows, from 0, 1, 101, 1001 and so on."""
+    starts = (0, 1, *(10**power + one for power in range(2, 7) for one in (0, 1)))
+    first = next((start for start in starts if str(start) == cells[0]), None)
+    return first is not None and cells == [str(first + i) for i in range(len(cells))]
 
 
 def _is_distinct(cells: list[str], least: int) -> bool:

@@ -1,5 +1,6 @@
 """A table of results as data by stratum and pattern. Each different row is read only once."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,14 +9,14 @@ from typing import Any
 
 from optdesign import validate
 from optdesign.errors import InputError
-from optdesign.inference.results import frequencies, outcomes
+from optdesign.inference.results import frequencies, outcomes, repeats
 from optdesign.inference.results.counts import MAX_OBSERVATIONS, Results
 from optdesign.inference.results.forms import Columns, Form
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
 from optdesign.tables import numbers, words
-from optdesign.tables.names import chooser, text
+from optdesign.tables.names import chooser, phrase, text
 from optdesign.tables.review import Reading
 from optdesign.tables.table import Row, Table
 from optdesign.tables.words import Result, UnclearError, Vocabulary
@@ -58,6 +59,8 @@ class _Reader:
         )
         names = {text(name) for name in found if name is not None}
         self.tally = table.tally([*self.amounts, "count"], names)
+        if summed := ["count"] if self.counted else self.amounts:
+            repeats.check_subtotals(table, summed)
         self.stratum = chooser("stratum", [name for name in found if name is not None])
         self.faults: dict[Row, list[tuple[str, str]]] = defaultdict(list)
         self.unclear: dict[str, set[str]] = defaultdict(set)
@@ -79,7 +82,28 @@ class _Reader:
         }
         self.number = table.number_reader(numeric | {r: tests[r] for r in vocabulary.cutoffs})
         self.result, doubts = vocabulary.reader(tests, self.number)
-        table.warnings += [f"{table.name}: {doubt}; `values` would settle it." for doubt in doubts]
+        doubts = [f"{doubt}; `values` would settle it." for doubt in doubts]
+        doubts += [*repeats.warnings(table, bool(summed)), *self._doubts_about_options()]
+        table.warnings += [f"{table.name}: {doubt}" for doubt in doubts]
+
+    def _doubts_about_options(self) -> Iterator[str]:
+        for test, cutoff in self.vocabulary.cutoffs.items():
+            header = self.table.label(
+                self.table.places.get(test, self.table.places.get("outcome", 0))
+            )
+            cycles = "pcr" in test.lower() and 25 <= cutoff <= 45
+            if cycles or re.search(r"\bc[tq]\b", phrase(header)):
+                yield (
+                    f"readings of {header} at or above {cutoff:g} were read as positive. Ct values "
+                    "run the other way; recode them as positive and negative."
+                )
+        setting = self.columns.setting
+        for code in sorted({*map(words.fold, self.cells.get(setting, ()))}):
+            if numbers.readings(code) and self.vocabulary.codes.get(code, 1) is None:
+                yield (
+                    f"{setting} {code} was taken as it stands, as `values` is for results; leave a "
+                    f"missing {setting} blank."
+                )
 
     def run(self) -> None:
         for row, times in self.tally.items():
@@ -116,10 +140,13 @@ class _Reader:
                 if role in readings and words.is_reading(text(row[places.index(role)])):
                     own[i] = role, f"{role} has readings, and needs a cut-off"
         self.table.blame(self.faults)
-        ones = any(
-            words.fold(cell) == "1" for role in self.unclear for cell in self.cells.get(role, ())
-        )
-        self.table.finish(self.vocabulary.advice(self.table.layout, self.unclear, ones))
+        seen = {words.fold(cell) for role in self.unclear for cell in self.cells.get(role, ())}
+        advice = self.vocabulary.advice(self.table.layout, self.unclear, seen)
+        if any(cell.isdecimal() for cell in self.unclear.get("outcome", ())) and self.counted:
+            outcome, count = (self.table.label(self.table.places[r]) for r in ("outcome", "count"))
+            advice += f"\nOr if {outcome} is the number positive out of {count}, these instead:"
+            advice += self.table.layout.advice(columns={"positive": outcome, "tested": count})
+        self.table.finish(advice)
 
     def _add(self, results: Results, cells: Cells, times: int) -> None:
         if self.counted:
