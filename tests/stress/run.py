@@ -1,4 +1,4 @@
-"""The full stress run: python tests/stress/run.py [designs | fits] [how many] [first seed]"""
+"""The stress run: python tests/stress/run.py [designs | fits | tables] [count] [first seed]"""
 
 import sys
 import traceback
@@ -10,9 +10,13 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from stress import fit_judge, judge
+from stress import fit_judge, judge, tables
 
-RUNS = {"designs": (judge.judge, 10_200), "fits": (fit_judge.judge, 3_800)}
+RUNS = {
+    "designs": (judge.judge, 10_200),
+    "fits": (fit_judge.judge, 3_800),
+    "tables": (tables.judge, 5_000),
+}
 REFUSALS = ("ConvergenceError", "false refusal")
 
 

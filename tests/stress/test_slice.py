@@ -1,5 +1,6 @@
 import pytest
 
+from stress import fit_judge, tables
 from stress.judge import judge
 
 # Seeds that each exposed a kind of failure; the comment says which.
@@ -15,3 +16,13 @@ PAST = [
 @pytest.mark.parametrize("seed", [*range(60), *PAST])
 def test_hard_problem(seed):
     assert judge(seed) != "ConvergenceError"
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_table(seed):
+    assert tables.judge(seed) == "read rightly"
+
+
+@pytest.mark.parametrize("seed", range(19))  # one of each family
+def test_hard_fit(seed):
+    assert fit_judge.judge(seed) not in ("ConvergenceError", "false refusal")
