@@ -17,6 +17,7 @@ from optdesign.validate import Array
 TIE = 1e-8  # peaks whose log likelihoods differ by less are equally high
 _WINDOW = 15.0  # a peak that is lower by more cannot matter at any usual confidence
 _PEAKS = 10  # the most that are kept
+_EQUALS = 7  # of those, how many the points of one ridge may take from lower peaks
 _TOLERANCE = 1e-13
 
 
@@ -144,6 +145,9 @@ def _distinct(likelihood: Likelihood, which: Array, ends: Climbed, window: float
         if not left.any():
             break
         values = np.where(left, ends.values, -np.inf)
+        if peak >= _EQUALS:
+            lower = left & (values < ends.values.max(axis=1, keepdims=True) - 100 * TIE)
+            values[lower.any(axis=1, keepdims=True) & ~lower] = -np.inf
         best = values.max(axis=1, keepdims=True)
         tied = left & (values >= best - TIE - 1e-13 * np.abs(best))
         places[:, peak], present[:, peak] = (

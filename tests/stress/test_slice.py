@@ -23,6 +23,6 @@ def test_table(seed):
     assert tables.judge(seed) == "read rightly"
 
 
-@pytest.mark.parametrize("seed", range(19))  # one of each family
+@pytest.mark.parametrize("seed", [*range(19), 1995])  # each family; a ridge and a lower peak
 def test_hard_fit(seed):
     assert fit_judge.judge(seed) not in ("ConvergenceError", "false refusal")
