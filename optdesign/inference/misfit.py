@@ -81,7 +81,9 @@ def _allowance(likelihood: Likelihood, strata: int) -> float:
 
 def _is_rare(likelihood: Likelihood, p: Array, deviance: float) -> bool:
     """Whether fewer than LEVEL of the surveys drawn at p have so large a deviance."""
-    rng, as_bad, done, count = np.random.default_rng(0), 0, 0, 25
+    # The seed comes from the data. With one seed for all, so would the draws' luck and the level.
+    rng = np.random.default_rng(round(min(1000 * abs(deviance), 1e15)))
+    as_bad, done, count = 0, 0, 25
     p = edges.just_inside(likelihood.domain, p[None])[0]
     while done < _DRAWS:
         surveys = drawn(likelihood.model, likelihood.columns, likelihood.units, p, count, rng)
