@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -208,6 +209,7 @@ case("the same with profile intervals, against that loop", 1)(lambda: simulation
 @case("fitting a file of 1,000,000 participants, against 100,000", -12)
 def _():
     rng = np.random.default_rng(0)
+    warnings.filterwarnings("ignore", "The data contradict the model")  # the cells are arbitrary
     with tempfile.TemporaryDirectory() as folder:
 
         def fitting(count):
