@@ -14,6 +14,7 @@ from pytest import approx
 import optdesign as od
 from cases import BUDGET, GUESS, bernoulli, one_test, sero, symptom_groups
 from optdesign import plots
+from optdesign.plots import pages
 
 DATA = {"north": {"RAT+IgG": [640, 280, 60, 20]}, "south": {"RAT+IgG": [400, 60, 35, 5]}}
 
@@ -138,3 +139,10 @@ def test_the_colour_bar_has_round_ticks(local):
     ticks = [label.get_text() for label in ax.figure.axes[1].get_yticklabels()]
     assert len(ticks) > 3 and all(re.fullmatch(r"\d+(\.5)?%", tick) for tick in ticks)
     assert ticks[-1] == "100%"
+
+
+def test_letters_that_the_font_lacks_get_one_warning():
+    strata = od.Stratified([od.Stratum("ಬಳ್ಳಾರಿ", 1, od.COptimal(sero(), GUESS))])
+    with pytest.warns(od.OptDesignWarning, match="font lacks some letters") as caught:
+        pages.saved(pages.design(strata.solve(BUDGET)), ".png")
+    assert sum("font" in str(warning.message) for warning in caught) == 1

@@ -1,5 +1,6 @@
 """Figures of one design: who is tested, how precise each stratum is, and why it is best."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -125,7 +126,7 @@ def certificate(design: Design, ax: Axes | None = None) -> Axes:
         ),
     ]
     handles.append(ax.axvline(1, color=style.COLOURS[5], linestyle="--"))
-    step = -(-len(rows) // 20)
+    step = math.ceil(len(rows) / 20)
     ax.set_yticks(range(0, len(rows), step), [style.text(name) for name in list(rows)[::step]])
     ax.set_ylim(len(rows) - 1 + 0.6 * step, -0.6 * step)
     ax.set_xlim(-0.04, 1.08)

@@ -1,14 +1,20 @@
 """The figures that the command line saves."""
 
 import io
+import warnings
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from optdesign.design.result import Design
-from optdesign.errors import InputError
+from optdesign.errors import InputError, warn
 from optdesign.inference.fit import Fit
 from optdesign.plots import designs, fits, style
+
+_NO_FONT = (
+    "The figure's font lacks some letters of the names, and shows boxes for them. Name a font "
+    "that has them as font.family in a file matplotlibrc in this folder."
+)
 
 
 def design(plan: Design) -> Figure:
@@ -43,5 +49,9 @@ def saved(figure: Figure, suffix: str) -> bytes:
     if kind not in figure.canvas.get_supported_filetypes() or kind == "pgf":
         raise InputError(f"A plot's file must end in .png, .pdf or .svg, not {suffix!r}.")
     content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=150)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        figure.savefig(content, format=kind, dpi=150)
+    messages = (str(own.message) for own in caught)  # matplotlib has one for each missing letter
+    warn(dict.fromkeys(_NO_FONT if "missing from" in own else own for own in messages))
     return content.getvalue()

@@ -76,11 +76,11 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
             )
         return {}
     if crossed or (named and not people and not _is_distinct(table.column(suspects[0]), 20)):
+        summed = ", after adding up any others that hold counts" if suspects[1:] else ""
         raise InputError(
             f"{table.name} may have a row for each unit, or give their number in the column "
             f"{listed((repr(table.label(place)) for place in suspects), separator=' or ')}. Name "
-            f"that column{', after adding up any others that hold counts' * bool(suspects[1:])}; "
-            "or give count = false if each row is one unit:"
+            f"that column{summed}; or give count = false if each row is one unit:"
             + table.layout.advice(columns={"count": header})
         )
     return dict.fromkeys(named, advice)
