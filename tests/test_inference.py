@@ -322,6 +322,7 @@ def dose_response():
     return bernoulli(lambda p, x: 1 / (1 + math.exp(p[1] * (p[0] - x))), [(), (0,)], [2, 5, 7])
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SLSQP, the reference
 def test_strata_whose_profiles_are_not_concave():
     data = {
         "a": {"2": [18, 2], "5": [10, 10], "7": [3, 17]},

@@ -1,6 +1,7 @@
 """Whole numbers, limits, several margins, field losses and fewer patterns."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -43,7 +44,7 @@ def test_small_budgets_get_the_best_plan(model, units, data):
     if best == np.inf:
         with pytest.raises(od.InfeasibleError, match="would be enough") as caught:
             criterion.solve(budget).round()
-        enough = float(str(caught.value).split()[-4].replace(",", ""))
+        enough = float(re.search(r"(\S+) would be enough", str(caught.value))[1].replace(",", ""))
         assert criterion.solve(enough).round().cost == enough
         assert (
             variances(model.information(p), peers.whole_plans(costs, enough - 0.5), u).min()

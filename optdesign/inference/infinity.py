@@ -60,14 +60,18 @@ def walls(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, A
     origin, walled, level = edges.origin(domain), np.zeros(count, bool), np.zeros((count, k), bool)
     for j in np.flatnonzero(np.isinf(domain.high - domain.low)).tolist():
         # A wall of noise is ragged, and is known by being near.
-        step = np.where(likelihood.noise(which, points) > 1e-5, 1e3, 1.01)[:, None]
+        noisy = likelihood.noise(which, points) > 1e-5
+        step = np.where(noisy, 1e3, 1.01)[:, None]
         beyond = np.where(np.arange(k) == j, origin + step * (points - origin), points)
         rows = np.flatnonzero(likelihood.fails(which, domain.clip(beyond)))
-        here, inward = (
-            _scaled(likelihood, which[rows], points[rows], j, np.full(len(rows), factor)).values
-            for factor in (1, 0.5)
-        )
-        walled[rows], level[rows, j] = True, np.abs(here - inward) < _STEADY
+        walled[rows] = True
+        # Noise can hide that the profile is level, so there it is also looked at further in.
+        for own, reach in ((rows, 1.0), (rows[noisy[rows]], 0.01)):
+            here, inward = (
+                _scaled(likelihood, which[own], points[own], j, np.full(len(own), factor)).values
+                for factor in (reach, reach / 2)
+            )
+            level[own, j] |= np.abs(here - inward) < _STEADY
     return walled, level
 
 
