@@ -37,11 +37,11 @@ def settle(likelihood: Likelihood, which: Array, top: Climbed) -> tuple[Array, A
             own = own[domain.room(points[own], outward) > np.abs(points[own, j] - origin[j]) / 2]
         further = _scaled(likelihood, which[own], points[own], j, np.full(len(own), 2.0))
         # Far out the model may overflow. A plateau is then known by being level further in.
-        lost = np.isinf(further.values)
-        nearer = _scaled(
-            likelihood, which[own[lost]], points[own[lost]], j, np.full(lost.sum(), 0.8)
-        )
-        further.values[lost] = nearer.values + _FALLEN
+        for factor in (0.8, 0.01):  # a wall of noise is ragged, and may fail at the first too
+            lost = np.isinf(further.values)
+            inner = np.full(lost.sum(), factor)
+            nearer = _scaled(likelihood, which[own[lost]], points[own[lost]], j, inner)
+            further.values[lost] = nearer.values + _FALLEN
         own = own[further.values >= level[own]]
         if own.size:
             points[own], exists[own] = _inward(

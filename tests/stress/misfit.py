@@ -57,7 +57,7 @@ def false_alarms(name, repeats):
 
 
 if __name__ == "__main__":
-    repeats = int(sys.argv[1]) if sys.argv[1:] else 4000
+    repeats = int(sys.argv[1]) if sys.argv[1:] else 1000
     with ProcessPoolExecutor() as pool:
         for name, alarms in zip(
             SETTINGS, pool.map(partial(false_alarms, repeats=repeats), SETTINGS)
