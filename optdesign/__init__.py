@@ -7,8 +7,6 @@ from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal
 from optdesign.criteria.minimax import Minimax
 from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.criteria.sweep import sweep
-from optdesign.design.request import Limit, Margin
-from optdesign.design.result import Design
 from optdesign.errors import (
     AssumptionError,
     ConvergenceError,
@@ -30,6 +28,8 @@ from optdesign.models.panel import Assay, PanelModel
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import hookimpl, list_models, load_model, register
+from optdesign.results.request import Limit, Margin
+from optdesign.results.result import Design
 from optdesign.version import __version__
 
 __all__ = [

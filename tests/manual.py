@@ -22,8 +22,8 @@ import numpy as np
 
 import optdesign
 from optdesign import plots, testing
-from optdesign.design import findings, result
 from optdesign.models.registry import registry
+from optdesign.results import findings, result
 from optdesign.study.cli import main
 
 ROOT = Path(__file__).parents[1]

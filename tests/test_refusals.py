@@ -11,7 +11,7 @@ from pytest import approx
 import optdesign as od
 import peers
 from cases import GUESS, THREE, Z, sero
-from optdesign.solvers.whole import plan
+from optdesign.rounding import plan
 
 
 def factorial(factors, **options):

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
+from optdesign.core.information import Information
 from optdesign.criteria.space import information_in, space_of
-from optdesign.design.findings import AssumptionReport
-from optdesign.information import Information
 from optdesign.models.base import ParametricModel, checked
-from optdesign.models.domain import Point
 from optdesign.models.mixture import MixtureModel, is_mixture
 from optdesign.models.regions import Region
-from optdesign.solvers import search
-from optdesign.solvers.convex import ConvexSet
+from optdesign.numerics import search
+from optdesign.numerics.convex import ConvexSet
+from optdesign.numerics.domain import Point
+from optdesign.results.findings import AssumptionReport
 from optdesign.validate import Array
 
 

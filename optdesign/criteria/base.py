@@ -10,13 +10,13 @@ import numpy as np
 from optdesign import validate
 from optdesign.criteria import assumptions, runs
 from optdesign.criteria.layout import Layout, Part
-from optdesign.design.findings import AssumptionReport
-from optdesign.design.request import Limit, Margin, Request
-from optdesign.design.result import Design
 from optdesign.errors import AssumptionError, InputError
 from optdesign.models.base import ParametricModel
 from optdesign.models.snapshot import Watch
 from optdesign.models.targets import Function, Target
+from optdesign.results.findings import AssumptionReport
+from optdesign.results.request import Limit, Margin, Request
+from optdesign.results.result import Design
 from optdesign.solvers.objective import Objective
 from optdesign.validate import Array
 

@@ -7,12 +7,12 @@ import attrs
 from optdesign import validate
 from optdesign.criteria import assumptions
 from optdesign.criteria.base import Single, watch
-from optdesign.design.findings import AssumptionReport
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.regions import Scenarios
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
+from optdesign.results.findings import AssumptionReport
 from optdesign.solvers.objective import Objective
 from optdesign.validate import Array
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.criteria.local import COptimal, Local
-from optdesign.design.result import Design
 from optdesign.errors import InfeasibleError, InputError, ModelError, NotEstimableError, unknown
+from optdesign.results.result import Design
 from optdesign.validate import Array
 
 STEPS = 25

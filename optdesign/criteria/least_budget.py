@@ -11,10 +11,10 @@ import attrs
 
 from optdesign.criteria import runs
 from optdesign.criteria.base import Criterion
-from optdesign.design.request import Request
-from optdesign.design.result import Design
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, SearchError, listed
+from optdesign.results.request import Request
+from optdesign.results.result import Design
 
 _STRIDES = 1.02, 1.15  # the least and the greatest factor between budgets that are tried in turn
 _PRECISION = 1e-7  # relative, of the budget

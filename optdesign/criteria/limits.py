@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from optdesign.criteria.layout import Layout
-from optdesign.design.findings import LimitReport
-from optdesign.design.request import Limit, Request
 from optdesign.errors import listed, unknown
 from optdesign.models.schema import Schema
+from optdesign.results.findings import LimitReport
+from optdesign.results.request import Limit, Request
 from optdesign.validate import Array
 
 

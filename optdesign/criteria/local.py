@@ -10,13 +10,13 @@ import numpy as np
 from optdesign import validate
 from optdesign.criteria import assumptions
 from optdesign.criteria.base import ONE, Single, watch
-from optdesign.design.findings import AssumptionReport
 from optdesign.errors import InputError, listed
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, TargetLike
-from optdesign.models.domain import Point
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
+from optdesign.numerics.domain import Point
+from optdesign.results.findings import AssumptionReport
 from optdesign.solvers.objective import Objective
 from optdesign.validate import Array
 

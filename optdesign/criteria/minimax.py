@@ -11,9 +11,6 @@ from optdesign import validate
 from optdesign.criteria import assumptions, least_budget, runs
 from optdesign.criteria.base import ONE, Single, watch
 from optdesign.criteria.space import information_in, space_of
-from optdesign.design.findings import AssumptionReport
-from optdesign.design.request import Request
-from optdesign.design.result import Design, MinimaxDesign
 from optdesign.errors import InputError, SearchError
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, TargetLike
@@ -21,8 +18,11 @@ from optdesign.models.mixture import is_mixture
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Region
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
-from optdesign.solvers import search
-from optdesign.solvers.convex import ConvexSet
+from optdesign.numerics import search
+from optdesign.numerics.convex import ConvexSet
+from optdesign.results.findings import AssumptionReport
+from optdesign.results.request import Request
+from optdesign.results.result import Design, MinimaxDesign
 from optdesign.solvers.game import Game
 from optdesign.solvers.objective import Objective
 from optdesign.solvers.solve import optima

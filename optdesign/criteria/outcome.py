@@ -12,10 +12,10 @@ from optdesign.criteria import rounding
 from optdesign.criteria.layout import Layout
 from optdesign.criteria.limits import LimitRows
 from optdesign.criteria.posing import Posed
-from optdesign.design.findings import Certificate, LimitReport, MarginReport, Witness
-from optdesign.design.request import Request, quantile
-from optdesign.design.result import Design
 from optdesign.errors import InputError, warn
+from optdesign.results.findings import Certificate, LimitReport, MarginReport, Witness
+from optdesign.results.request import Request, quantile
+from optdesign.results.result import Design
 from optdesign.solvers import solve as solvers
 from optdesign.solvers.problem import Solution, gains
 from optdesign.solvers.worst import Worst

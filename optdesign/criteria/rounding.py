@@ -11,8 +11,8 @@ from optdesign import validate
 from optdesign.criteria.posing import Posed
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, InputError, SearchError, listed
-from optdesign.solvers.whole import plan, sampling
-from optdesign.solvers.whole.start import NoPlanError
+from optdesign.rounding import plan, sampling
+from optdesign.rounding.start import NoPlanError
 from optdesign.solvers.worst import Worst
 from optdesign.validate import Array
 

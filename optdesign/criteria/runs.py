@@ -8,10 +8,10 @@ import numpy as np
 from optdesign.criteria.layout import Layout
 from optdesign.criteria.outcome import Outcome
 from optdesign.criteria.posing import Posed
-from optdesign.design.findings import MarginReport
-from optdesign.design.request import Request
-from optdesign.design.result import Design
 from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, listed
+from optdesign.results.findings import MarginReport
+from optdesign.results.request import Request
+from optdesign.results.result import Design
 from optdesign.solvers import solve as solvers
 from optdesign.solvers import subsets
 from optdesign.solvers.objective import unseen

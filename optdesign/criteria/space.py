@@ -3,11 +3,11 @@
 import numpy as np
 
 from optdesign import validate
+from optdesign.core.information import Information
 from optdesign.errors import InfiniteInformationError, InputError
-from optdesign.information import Information
 from optdesign.models.base import ParametricModel
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Region, Scenarios, cut
-from optdesign.solvers.convex import ConvexSet
+from optdesign.numerics.convex import ConvexSet
 from optdesign.validate import Array
 
 

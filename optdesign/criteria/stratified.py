@@ -11,8 +11,8 @@ from optdesign.criteria.bayesian import Bayesian
 from optdesign.criteria.layout import Part
 from optdesign.criteria.local import COptimal
 from optdesign.criteria.minimax import Minimax
-from optdesign.design.result import StratifiedDesign
 from optdesign.errors import InputError, listed
+from optdesign.results.result import StratifiedDesign
 
 MAX_STRATA = 1_000_000
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from optdesign import validate
 from optdesign.criteria.base import Criterion
-from optdesign.design.result import Design
 from optdesign.errors import InputError, OptDesignError
+from optdesign.results.result import Design
 
 
 def sweep(

@@ -13,7 +13,7 @@ from optdesign.inference import edges
 from optdesign.inference.climb import Slopes, ascend
 from optdesign.inference.contour import Contours
 from optdesign.inference.differences import differences
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 WEIGHTS = 3e-2, 1e-3, 3e-5  # of the barrier; each leaves a score short by about this share

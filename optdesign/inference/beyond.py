@@ -12,7 +12,7 @@ from optdesign.inference.barrier import Score
 from optdesign.inference.climb import Slopes, ascend
 from optdesign.inference.contour import Contours
 from optdesign.inference.differences import differences
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 _PAST = 2e-3  # of the score's scale: how far beyond the end it is held

@@ -3,10 +3,10 @@
 import attrs
 import numpy as np
 
-from optdesign.design.request import quantile
 from optdesign.errors import ModelError, listed
 from optdesign.inference import edges, misfit, starts
 from optdesign.inference.maximum import TIE, Peaks
+from optdesign.results.request import quantile
 from optdesign.validate import Array
 
 

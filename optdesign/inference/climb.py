@@ -7,7 +7,7 @@ import numpy as np
 from optdesign.inference import edges
 from optdesign.inference.edges import quiet
 from optdesign.inference.newton import newton_steps
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 _FLAT = 1e-7  # a climb that can go no further has arrived if it was promised less than this

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optdesign.inference.edges import HORIZON, quiet
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 _AIM = 1e-4  # the change that a step should make in a function of the order of 1

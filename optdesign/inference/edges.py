@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 HORIZON = 1e25  # no search goes further out; what gets this far stands for infinity

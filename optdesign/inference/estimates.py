@@ -5,14 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from optdesign.design.request import quantile
+from optdesign.core.information import Total
 from optdesign.errors import InputError, ModelError, NotEstimableError, combination
 from optdesign.inference import profile
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
-from optdesign.information import Total
 from optdesign.models.targets import Function, Target
+from optdesign.results.request import quantile
 from optdesign.validate import Array
 
 _USUAL, _TOP = 1.92, 1e-6  # falls in the log likelihood: that of a 95% interval, and next to none

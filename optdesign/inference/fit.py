@@ -17,9 +17,9 @@ from optdesign.inference.results import sources
 from optdesign.inference.stratum import Fitted, where
 from optdesign.inference.term import Term
 from optdesign.models.base import ParametricModel, TargetLike, checked
-from optdesign.models.domain import Point
 from optdesign.models.regions import Ellipsoid
 from optdesign.models.snapshot import frozen
+from optdesign.numerics.domain import Point
 from optdesign.tables import writer
 from optdesign.validate import Array
 

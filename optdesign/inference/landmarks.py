@@ -11,7 +11,7 @@ import numpy as np
 
 from optdesign.inference.edges import HORIZON, quiet
 from optdesign.inference.likelihood import Likelihood
-from optdesign.models import spread
+from optdesign.numerics import spread
 from optdesign.validate import Array
 
 _QUANTILES = np.linspace(0, 1, 13)

@@ -5,12 +5,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from optdesign.core.information import Information, Total, transpose
 from optdesign.errors import ModelError
 from optdesign.inference import edges
 from optdesign.inference.climb import Slopes
 from optdesign.inference.differences import differences
 from optdesign.inference.newton import newton_steps
-from optdesign.information import Information, Total, transpose
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.mixture import is_mixture

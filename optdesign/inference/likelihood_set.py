@@ -14,7 +14,7 @@ import numpy as np
 from optdesign.inference import barrier, beyond, edges, infinity, starts
 from optdesign.inference.contour import Contours
 from optdesign.inference.maximum import Peaks
-from optdesign.models import spread
+from optdesign.numerics import spread
 from optdesign.validate import Array
 
 # Distortions from which the ends are checked: by starts near the set, and from all over the domain.

@@ -11,7 +11,7 @@ import numpy as np
 from optdesign.inference import edges, infinity, starts
 from optdesign.inference.climb import Climbed, ascend, climb
 from optdesign.inference.likelihood import Likelihood
-from optdesign.models import spread
+from optdesign.numerics import spread
 from optdesign.validate import Array
 
 TIE = 1e-8  # peaks whose log likelihoods differ by less are equally high

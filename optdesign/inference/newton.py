@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import attrs
 
-from optdesign.design.export import FORMAT
 from optdesign.display import Grid, Sheet, number
 from optdesign.errors import ConvergenceError, ModelError, NotEstimableError, listed
 from optdesign.inference import cautions, estimates
 from optdesign.inference.stratum import Fitted
 from optdesign.plain import plain
+from optdesign.results.export import FORMAT
 from optdesign.tables import review
 from optdesign.version import __version__
 

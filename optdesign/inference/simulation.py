@@ -11,8 +11,6 @@ import attrs
 import numpy as np
 
 from optdesign import validate
-from optdesign.design.export import FORMAT
-from optdesign.design.result import Design
 from optdesign.display import Grid, Sheet
 from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown, warn
 from optdesign.inference import cautions, drawing, estimates, likelihood, maximum, progress
@@ -20,10 +18,12 @@ from optdesign.inference.stratum import NO_MAXIMUM
 from optdesign.inference.term import Term
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike
-from optdesign.models.domain import Point
 from optdesign.models.mixture import is_mixture
 from optdesign.models.targets import Function, Target
+from optdesign.numerics.domain import Point
 from optdesign.plain import plain
+from optdesign.results.export import FORMAT
+from optdesign.results.result import Design
 from optdesign.tables import review
 from optdesign.validate import Array
 from optdesign.version import __version__

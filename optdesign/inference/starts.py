@@ -7,8 +7,8 @@ import numpy as np
 
 from optdesign.inference import edges, landmarks
 from optdesign.inference.likelihood import Likelihood
-from optdesign.models import spread
-from optdesign.models.domain import Domain
+from optdesign.numerics import spread
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 _NEARBY = np.sinh(np.linspace(-5, 5, 41))  # standard errors from a peak

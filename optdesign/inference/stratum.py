@@ -16,8 +16,8 @@ from optdesign.inference.results.counts import Results
 from optdesign.inference.term import Term
 from optdesign.models import targets
 from optdesign.models.base import TargetLike
-from optdesign.models.domain import Point
 from optdesign.models.snapshot import Watch
+from optdesign.numerics.domain import Point
 from optdesign.validate import Array
 
 NO_MAXIMUM = (

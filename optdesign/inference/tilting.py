@@ -12,7 +12,7 @@ import numpy as np
 from optdesign.errors import ConvergenceError
 from optdesign.inference.climb import Slopes, climb
 from optdesign.inference.term import Term
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 

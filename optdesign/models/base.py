@@ -10,13 +10,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from optdesign import validate
+from optdesign.core.information import NUMERICAL, Information, transpose
 from optdesign.errors import InputError, ModelError, OptDesignError, listed
-from optdesign.information import NUMERICAL, Information, transpose
-from optdesign.models import overrides, spread
-from optdesign.models.domain import Point
+from optdesign.models import overrides
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Polytope
 from optdesign.models.schema import Schema, declare
+from optdesign.numerics import spread
+from optdesign.numerics.domain import Point
 from optdesign.validate import Array
 
 TargetLike: TypeAlias = str | Point | Callable[[Array], float]

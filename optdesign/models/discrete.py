@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from optdesign import validate
+from optdesign.core.information import EXACT, NUMERICAL, Information
 from optdesign.errors import InfiniteInformationError, InputError, ModelError, listed
-from optdesign.information import EXACT, NUMERICAL, Information
-from optdesign.models import derivatives, overrides, spread
+from optdesign.models import overrides
 from optdesign.models.base import ParametricModel
 from optdesign.models.parts import Pattern
 from optdesign.models.schema import Schema
+from optdesign.numerics import derivatives, spread
 from optdesign.validate import Array
 
 

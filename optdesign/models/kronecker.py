@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from optdesign.information import EXACT, Information, Total
+from optdesign.core.information import EXACT, Information, Total
 from optdesign.validate import Array
 
 Half = tuple[Array, Array]  # P(outcome given state), and where each subset's outcomes start

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from optdesign import validate
+from optdesign.core.information import Information
 from optdesign.errors import InputError
-from optdesign.information import Information
 from optdesign.models import overrides
 from optdesign.models.base import ParametricModel
 from optdesign.models.mixture import refuse_edit

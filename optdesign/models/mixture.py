@@ -7,8 +7,8 @@ from typing import Any, NoReturn, TypeGuard
 import numpy as np
 
 from optdesign import validate
+from optdesign.core.information import EXACT, Information, segments
 from optdesign.errors import InputError, unknown
-from optdesign.information import EXACT, Information, segments
 from optdesign.models import overrides
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.discrete import DiscreteModel

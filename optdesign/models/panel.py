@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from optdesign import validate
+from optdesign.core.information import Information
 from optdesign.errors import InputError, unknown
-from optdesign.information import Information
 from optdesign.models import overrides
 from optdesign.models.base import TargetLike
 from optdesign.models.kronecker import Half, Kronecker

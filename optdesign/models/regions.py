@@ -7,7 +7,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError
-from optdesign.models.domain import Domain, Point
+from optdesign.numerics.domain import Domain, Point
 from optdesign.validate import Array
 
 _BY_VALUE: Any = attrs.cmp_using(eq=np.array_equal)

@@ -13,9 +13,10 @@ import pluggy
 
 from optdesign import validate
 from optdesign.errors import InputError, OptDesignError, PluginError, unknown, warn
-from optdesign.models import overrides, snapshot, spread
+from optdesign.models import overrides, snapshot
 from optdesign.models.base import ParametricModel
 from optdesign.models.panel import Assay, PanelModel
+from optdesign.numerics import spread
 from optdesign.plain import plain
 
 hookimpl = pluggy.HookimplMarker("optdesign")

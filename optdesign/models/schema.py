@@ -9,9 +9,9 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, ModelError, unknown
-from optdesign.models.domain import Domain
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Polytope, cut
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 MAX_PARAMETERS, MAX_PATTERNS = 200, 20_000_000

@@ -9,9 +9,9 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, ModelError, combination, listed, unknown
-from optdesign.models import derivatives
 from optdesign.models.base import ParametricModel, TargetLike
-from optdesign.models.domain import Domain
+from optdesign.numerics import derivatives
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from optdesign import validate
-from optdesign.design.result import Design
 from optdesign.errors import InputError
 from optdesign.plots import style
+from optdesign.results.result import Design
 
 
 def allocation(design: Design, ax: Axes | None = None) -> Axes:

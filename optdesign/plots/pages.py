@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 from matplotlib.figure import Figure
 
-from optdesign.design.result import Design
 from optdesign.errors import InputError, warn
 from optdesign.inference.fit import Fit
 from optdesign.plots import designs, fits, style
+from optdesign.results.result import Design
 
 _NO_FONT = (
     "The figure's font lacks some letters of the names, and shows boxes for them. Name a font "

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from optdesign.design.result import Design
 from optdesign.display import printable
+from optdesign.results.result import Design
 from optdesign.validate import Array
 
 # The palette of Okabe and Ito.

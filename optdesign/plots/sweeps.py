@@ -8,10 +8,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from optdesign import validate
 from optdesign.criteria.curves import margins, surface
-from optdesign.design.result import Design
 from optdesign.errors import InputError
-from optdesign.models.domain import Point
+from optdesign.numerics.domain import Point
 from optdesign.plots import style
+from optdesign.results.result import Design
 
 
 def margin(

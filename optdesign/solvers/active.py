@@ -6,7 +6,7 @@ unique and not singular. Otherwise it declines, and callers certify whatever it 
 
 import numpy as np
 
-from optdesign.information import Information
+from optdesign.core.information import Information
 from optdesign.validate import Array
 
 

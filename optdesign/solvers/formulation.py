@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optdesign.solvers.cones import Answer, Programme
+from optdesign.numerics.cones import Answer, Programme
 from optdesign.solvers.feasible import Face
 from optdesign.solvers.objective import Columns, Dual, Epigraph
 from optdesign.solvers.pricing import Pricing

@@ -8,11 +8,11 @@ linear in p, and its maximum over the region has a conic dual: the game is one c
 import attrs
 import numpy as np
 
+from optdesign.core.information import EXACT, Information, segments
 from optdesign.errors import ConvergenceError
-from optdesign.information import EXACT, Information, segments
+from optdesign.numerics.cones import Answer, Programme
+from optdesign.numerics.convex import ConvexSet
 from optdesign.solvers import active
-from optdesign.solvers.cones import Answer, Programme
-from optdesign.solvers.convex import ConvexSet
 from optdesign.solvers.objective import Columns, Dual, Epigraph, Objective, Optimum
 from optdesign.solvers.worst import Source, Worst
 from optdesign.validate import Array

@@ -7,7 +7,7 @@ result and fall back on Clarabel.
 
 import numpy as np
 
-from optdesign.information import transpose
+from optdesign.core.information import transpose
 from optdesign.validate import Array
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from optdesign.information import Information, transpose
+from optdesign.core.information import Information, transpose
+from optdesign.numerics.cones import Answer, Programme
 from optdesign.solvers import active
-from optdesign.solvers.cones import Answer, Programme
 from optdesign.validate import Array
 
 

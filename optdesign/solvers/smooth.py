@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from optdesign.information import Information, Total, transpose
+from optdesign.core.information import Information, Total, transpose
 from optdesign.solvers import newton
 from optdesign.solvers.objective import Dual, Objective, Optimum, levels, unseen
 from optdesign.validate import Array

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optdesign.solvers import search
-from optdesign.solvers.cones import Answer, Programme
-from optdesign.solvers.convex import ConvexSet
+from optdesign.numerics import search
+from optdesign.numerics.cones import Answer, Programme
+from optdesign.numerics.convex import ConvexSet
 from optdesign.solvers.objective import Dual, Objective, UnseenError
 from optdesign.validate import Array
 

@@ -16,9 +16,6 @@ from optdesign import validate
 from optdesign.criteria import runs
 from optdesign.criteria.base import Criterion
 from optdesign.criteria.local import Local
-from optdesign.design import export, report
-from optdesign.design.request import Request, quantile
-from optdesign.design.result import Design
 from optdesign.errors import (
     InfeasibleError,
     InputError,
@@ -32,6 +29,9 @@ from optdesign.inference.fit import fit_strata
 from optdesign.inference.results.sources import Options
 from optdesign.models.registry import list_models, load_model, registry
 from optdesign.plain import plain
+from optdesign.results import export, report
+from optdesign.results.request import Request, quantile
+from optdesign.results.result import Design
 from optdesign.study import file, tables
 from optdesign.study.output import Output, as_json
 

@@ -13,13 +13,13 @@ from optdesign.criteria.bayesian import Bayesian
 from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal
 from optdesign.criteria.minimax import Minimax
 from optdesign.criteria.stratified import Stratified, Stratum
-from optdesign.design.export import FORMAT
-from optdesign.design.request import Limit, Margin
 from optdesign.display import printable
 from optdesign.errors import InputError, listed, unknown, warn
 from optdesign.models.base import ParametricModel
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import CHANGED, call, load_model
+from optdesign.results.export import FORMAT
+from optdesign.results.request import Limit, Margin
 from optdesign.study import strata as strata_table
 from optdesign.study import syntax, tables
 from optdesign.tables import files

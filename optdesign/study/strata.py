@@ -10,8 +10,8 @@ from optdesign import validate
 from optdesign.criteria.stratified import MAX_STRATA
 from optdesign.errors import InputError
 from optdesign.models.base import ParametricModel
-from optdesign.models.domain import Domain
 from optdesign.models.regions import Box
+from optdesign.numerics.domain import Domain
 from optdesign.study import options as model_options
 from optdesign.tables import numbers, reader, review
 from optdesign.tables.layout import STRATUM, Layout

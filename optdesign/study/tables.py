@@ -6,8 +6,8 @@ from typing import Any
 from optdesign import validate
 from optdesign.criteria.base import Criterion
 from optdesign.errors import InputError
-from optdesign.models.domain import Domain
 from optdesign.models.regions import Scenarios
+from optdesign.numerics.domain import Domain
 from optdesign.tables import reader, review
 from optdesign.tables.layout import STRATUM, Layout
 from optdesign.tables.names import chooser

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
-from optdesign.models import derivatives, targets
+from optdesign.models import targets
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.parts import Pattern
+from optdesign.numerics import derivatives
 from optdesign.testing.running import Draw, PremiseError, Property, require, show
 from optdesign.testing.strategies import points
 from optdesign.validate import Array

@@ -3,7 +3,7 @@
 import numpy as np
 
 from optdesign.models.base import ParametricModel
-from optdesign.solvers.cones import Programme
+from optdesign.numerics.cones import Programme
 from optdesign.testing.running import PremiseError
 from optdesign.validate import Array
 

@@ -15,7 +15,7 @@ from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel
 from optdesign.models.mixture import is_mixture
 from optdesign.models.parts import Pattern
-from optdesign.solvers.convex import ConvexSet
+from optdesign.numerics.convex import ConvexSet
 from optdesign.testing.reference import Reference
 from optdesign.testing.running import Draw, PremiseError, Property, require, show
 from optdesign.testing.strategies import designs, grid, points, regions, targets

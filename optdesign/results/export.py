@@ -9,7 +9,7 @@ from optdesign.plain import plain
 from optdesign.version import __version__
 
 if TYPE_CHECKING:
-    from optdesign.design.result import Design
+    from optdesign.results.result import Design
 
 FORMAT = 1
 

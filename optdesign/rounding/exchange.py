@@ -7,8 +7,8 @@ from functools import lru_cache
 import attrs
 import numpy as np
 
-from optdesign.solvers.whole.screen import Group
-from optdesign.solvers.whole.task import Task
+from optdesign.rounding.screen import Group
+from optdesign.rounding.task import Task
 from optdesign.validate import Array
 
 _WIDE = 100  # patterns in play in one stratum

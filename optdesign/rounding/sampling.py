@@ -9,8 +9,8 @@ that are worked out exactly.
 
 import numpy as np
 
+from optdesign.rounding.start import NoPlanError
 from optdesign.solvers.problem import TOLERANCE, Problem
-from optdesign.solvers.whole.start import NoPlanError
 from optdesign.validate import Array
 
 

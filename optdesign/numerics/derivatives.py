@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from optdesign.errors import ModelError
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 _EPS = float(np.finfo(float).eps)

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from optdesign.design.export import records
 from optdesign.display import Grid, Sheet, number, percent_at_least
 from optdesign.errors import listed
+from optdesign.results.export import records
 from optdesign.tables import review
 
 if TYPE_CHECKING:
-    from optdesign.design.result import Design
+    from optdesign.results.result import Design
 
 Facts = Iterator[tuple[str, str]]
 

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from optdesign.information import Information, transpose
+from optdesign.core.information import Information, transpose
 from optdesign.solvers.objective import Objective
 from optdesign.solvers.problem import Problem
 from optdesign.solvers.worst import Worst

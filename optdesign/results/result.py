@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from optdesign.design import export, report
-from optdesign.design.findings import AssumptionReport, Certificate, LimitReport, MarginReport
-from optdesign.design.request import quantile
 from optdesign.errors import InputError
 from optdesign.models.regions import Scenarios
+from optdesign.results import export, report
+from optdesign.results.findings import AssumptionReport, Certificate, LimitReport, MarginReport
+from optdesign.results.request import quantile
 from optdesign.tables import writer
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 import scipy
 
-from optdesign.solvers.whole.screen import Screen
-from optdesign.solvers.whole.task import Task
+from optdesign.rounding.screen import Screen
+from optdesign.rounding.task import Task
 from optdesign.validate import Array
 
 _INFEASIBLE = 2  # the status that SciPy's milp gives

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optdesign.solvers.whole.task import Task
+from optdesign.rounding.task import Task
 from optdesign.validate import Array
 
 UNITS = 300  # on larger plans, there are too many others

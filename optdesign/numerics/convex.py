@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from optdesign.errors import ConvergenceError, InputError
-from optdesign.solvers.cones import Programme
+from optdesign.numerics.cones import Programme
 from optdesign.validate import Array
 
 EMPTY = "The region is empty once it is cut to the model's domain."

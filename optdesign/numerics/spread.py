@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from optdesign.models.domain import Domain
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
 # Distances from a bound or from zero: two a decade, and more at the sizes that most models use.

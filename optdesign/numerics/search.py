@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optdesign.solvers.convex import ConvexSet, Frame
+from optdesign.numerics.convex import ConvexSet, Frame
 from optdesign.validate import Array
 
 _STARTS = 10

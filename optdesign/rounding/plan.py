@@ -3,10 +3,10 @@
 import numpy as np
 
 from optdesign.errors import ConvergenceError
+from optdesign.rounding import enumeration, exchange, start
+from optdesign.rounding.task import NARROW, WIDE, Task
 from optdesign.solvers import subsets
 from optdesign.solvers.problem import TOLERANCE, Evidence, Problem, Solution
-from optdesign.solvers.whole import enumeration, exchange, start
-from optdesign.solvers.whole.task import NARROW, WIDE, Task
 from optdesign.solvers.worst import Worst
 from optdesign.validate import Array
 

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from optdesign.rounding import screen
 from optdesign.solvers import smooth
 from optdesign.solvers.problem import Evidence, Problem, gains
-from optdesign.solvers.whole import screen
 from optdesign.validate import Array
 
 NARROW, WIDE = 128, 2048  # patterns a stratum: for the first search, and if that leaves doubt

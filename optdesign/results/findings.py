@@ -2,8 +2,8 @@
 
 import attrs
 
-from optdesign.design.request import Limit
 from optdesign.errors import InputError
+from optdesign.results.request import Limit
 from optdesign.validate import Array
 
 

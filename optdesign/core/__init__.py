@@ -1,0 +1,1 @@
+"""The mathematics of optimal design, in arrays."""

@@ -1,0 +1,1 @@
+"""Cone programmes, convex sets, global search and derivatives: no statistics."""
