@@ -15,6 +15,7 @@ from pytest import approx
 
 import optdesign as od
 from cases import BOX, BUDGET, GUESS, THREE, sero
+from optdesign.models.base import schema_of
 from optdesign.models.registry import registry
 from optdesign.study import file
 from optdesign.study import strata as strata_table
@@ -26,7 +27,7 @@ CLEAN = (
     "stratum,population,active_only,antibody_only,both\nMálaga,3096509,0.125,0.3,0.01\n"
     "Sud,560793,0.05,0.2,0\n"
 )
-DOMAIN = sero()._schema.domain
+DOMAIN = schema_of(sero()).domain
 
 
 @pytest.fixture

@@ -1,4 +1,12 @@
-"""Fisher information as low-rank factors, and the variances that follow from it."""
+"""Fisher information: I_t for each pattern t, and a design's information matrix M = Σ n_t I_t.
+
+Each I_t is kept as a factor F_t with I_t = F_t' F_t. For a discrete model F_t has a row ∇P / √P
+for each outcome. M is often singular, even at the optimum, and no ridge is added: a target u is
+estimable when it lies in the range of M, and its variance is then u' M⁻ u for any generalised
+inverse M⁻.
+
+Leading axes of every array run over points p, or over independent problems.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,11 +14,16 @@ from typing import Any
 import attrs
 import numpy as np
 
+from optdesign.tolerances import ROUNDING_ERROR, SMALL, TINY
 from optdesign.validate import Array
 
-EXACT = 1e-13  # relative rounding error allowed for in factors that come from a formula
-NUMERICAL = 1e-9  # and in those that come from finite differences or a matrix square root
-_CHUNK = 8192  # rows at a time: temporaries stay in the cache
+_CHUNK = 8192  # rows at a time, so that temporaries stay in the cache
+_FEW_ENTRIES = 1000  # up to this size, outer products are quicker than grouping by height
+_LEAST_SCALE = 1e-90  # of a parameter that no pattern informs; its inverse square is finite
+_EMPTY_COLUMN = 1e-15  # of a column's usual size: what is smaller is rounding error
+_ILL_CONDITIONED = 1e-5  # a ratio of eigenvalues at which M has lost too many digits
+_OUT_OF_RANGE = 1e-6  # of a target: a larger part in the null space is never rounding error
+_NEGLIGIBLE_TERM = 1e-7  # of a null direction's largest term: left out of messages
 
 
 def transpose(matrices: Array) -> Array:
@@ -26,14 +39,17 @@ def segments(starts: Array, chosen: Array) -> tuple[Array, Array]:
 
 @attrs.define(eq=False)
 class Information:
-    """Pattern t has information F'F, where F is `rows[..., starts[t]:starts[t + 1], :]`.
+    """I_t for each of several patterns.
 
-    Leading axes run over points or over independent problems.
+    Attributes:
+        rows: Shape (..., outcomes, k). F_t is `rows[..., starts[t]:starts[t + 1], :]`.
+        starts: Shape (patterns + 1,).
+        noise: The relative error in `rows`, which decides what counts as singular.
     """
 
     rows: Array
     starts: Array
-    noise: float = EXACT
+    noise: float = ROUNDING_ERROR
     _scale: Array | None = None
 
     def __len__(self) -> int:
@@ -45,6 +61,7 @@ class Information:
 
     @property
     def sizes(self) -> Array:
+        """How many rows each pattern has."""
         return self.starts[1:] - self.starts[:-1]
 
     @property
@@ -52,7 +69,7 @@ class Information:
         """The typical size of each parameter's column, over all the candidate patterns."""
         if self._scale is None:
             squares = np.einsum("...nk,...nk->...k", self.rows, self.rows)
-            self._scale = np.maximum(np.sqrt(squares / len(self)), 1e-90)
+            self._scale = np.maximum(np.sqrt(squares / len(self)), _LEAST_SCALE)
         return self._scale
 
     def at(self, which: Any) -> "Information":
@@ -60,14 +77,15 @@ class Information:
         return Information(self.rows[which], self.starts, self.noise)
 
     def take(self, patterns: Array) -> "Information":
+        """For some of the patterns."""
         index, starts = segments(self.starts, patterns)
         return Information(self.rows[..., index, :], starts, self.noise, self.scale)
 
     def _chunks(self) -> Iterator[slice]:
         return (slice(i, i + _CHUNK) for i in range(0, self.rows.shape[-2], _CHUNK))
 
-    def gains(self, x: Array) -> Array:
-        """trace(x' I_t x) for every pattern t; x has shape (..., k, m)."""
+    def traces(self, x: Array) -> Array:
+        """trace(x' I_t x) for every pattern t; x has shape (..., k, s)."""
         squares: Array = np.empty(self.rows.shape[:-1])
         for chunk in self._chunks():
             projected = self.rows[..., chunk, :] @ x
@@ -81,19 +99,19 @@ class Information:
         rows = self.rows if basis is None else self.rows @ basis
         if rows.shape[-2] == len(self):
             return rows[..., None] * rows[..., None, :]
-        if rows.size <= 1000:
+        if rows.size <= _FEW_ENTRIES:
             return np.add.reduceat(rows[..., None] * rows[..., None, :], self.starts[:-1], axis=-3)
         result = np.empty((*rows.shape[:-2], len(self), rows.shape[-1], rows.shape[-1]))
-        for patterns, blocks in self._by_size(rows):
-            result[..., patterns, :, :] = np.ascontiguousarray(transpose(blocks)) @ blocks
+        for patterns, factors in self._by_size(rows):
+            result[..., patterns, :, :] = np.ascontiguousarray(transpose(factors)) @ factors
         return result
 
     def factors(self) -> Array:
-        """The factors at one common height of at most k: shape (..., patterns, height, k)."""
+        """F_t at one common height of at most k: shape (..., patterns, height, k)."""
         k = self.rows.shape[-1]
         result = np.zeros((*self.rows.shape[:-2], len(self), min(self.sizes.max(), k), k))
-        for patterns, blocks in self._by_size(self.rows):
-            short: Any = np.linalg.qr(blocks, mode="r") if blocks.shape[-2] > k else blocks
+        for patterns, factors in self._by_size(self.rows):
+            short: Any = np.linalg.qr(factors, mode="r") if factors.shape[-2] > k else factors
             result[..., patterns, : short.shape[-2], :] = short
         return result
 
@@ -103,74 +121,91 @@ class Information:
             patterns = np.flatnonzero(sizes == size)
             yield patterns, rows[..., self.starts[patterns, None] + np.arange(size), :]
 
-    def widest(self, costs: Array) -> "Total":
-        """The information of a design of cost 1 that sees all that any design can."""
-        return self.total(1 / (costs * len(self)))
+    def uniform(self, costs: Array) -> "InformationMatrix":
+        """M for a budget of 1 spread evenly. Its range holds that of every other design."""
+        return self.matrix(1 / (costs * len(self)))
 
-    def total(self, counts: Array) -> "Total":
-        """The information of a design, M = Σ counts_t I_t."""
+    def matrix(self, counts: Array) -> "InformationMatrix":
+        """M = Σ counts_t I_t."""
         roots = np.sqrt(counts).repeat(self.sizes, axis=-1)[..., None]
 
         def weighted() -> Iterator[Array]:
             return (self.rows[..., c, :] * roots[..., c, :] for c in self._chunks())
 
-        gram: Array = sum(transpose(rows) @ rows for rows in weighted())  # type: ignore[assignment]
-        own = np.sqrt(gram.diagonal(axis1=-2, axis2=-1))
-        usual = self.scale * np.sqrt(counts.sum(axis=-1, keepdims=True) + 1e-100)
+        M: Any = sum(transpose(rows) @ rows for rows in weighted())
+        own = np.sqrt(M.diagonal(axis1=-2, axis2=-1))
+        usual = self.scale * np.sqrt(counts.sum(axis=-1, keepdims=True) + SMALL)
         # Scaling the columns removes the units, but must not blow up a column of rounding error.
-        scale = np.where(own > 1e-15 * usual, own, usual)
-        values, vectors = np.linalg.eigh(gram / (scale[..., None] * scale[..., None, :]))
-        hard = values[..., 0] <= 1e-5 * values[..., -1]
-        values = np.sqrt(np.abs(values))
+        scale = np.where(own > _EMPTY_COLUMN * usual, own, usual)
+        eigenvalues, vectors = np.linalg.eigh(M / (scale[..., None] * scale[..., None, :]))
+        values = np.sqrt(np.abs(eigenvalues))
+        hard = eigenvalues[..., 0] <= _ILL_CONDITIONED * eigenvalues[..., -1]
         if hard.any():  # forming M squares the condition number, so go back to the rows
-            top = np.zeros_like(gram[hard])
+            triangle = np.zeros_like(M[hard])
             for rows in weighted():
-                stacked = np.concatenate([top, rows[hard] / scale[hard][:, None, :]], axis=1)
-                top = np.linalg.qr(stacked, mode="r")
-            _, singular, right = np.linalg.svd(top)
-            values[hard], vectors[hard] = singular[:, ::-1], transpose(right[:, ::-1])
-        return Total(scale, values, vectors, self.noise)
+                stacked = np.concatenate([triangle, rows[hard] / scale[hard][:, None, :]], axis=1)
+                triangle = np.linalg.qr(stacked, mode="r")
+            _, singular, right = np.linalg.svd(triangle)
+            values[hard] = singular[:, ::-1]
+            vectors[hard] = transpose(right[:, ::-1])
+        return InformationMatrix(scale, values, vectors, self.noise)
 
 
 @attrs.define(eq=False)
-class Total:
-    """An information matrix M = S V diag(values²) V' S, with S = diag(scale); maybe singular."""
+class InformationMatrix:
+    """M = S V diag(values²) V' S, with S = diag(scale) and V = vectors. It may be singular.
+
+    Targets are the columns of U, which has shape (..., k, s).
+
+    Attributes:
+        in_range: Which columns of V span the range of M. The others span its null space.
+        root: R with R R' = M⁻. On the range, R' M R is the identity: R whitens M.
+    """
 
     scale: Array
     values: Array
     vectors: Array
     noise: float
-    seen: Array = attrs.field(init=False)
+    in_range: Array = attrs.field(init=False)
     root: Array = attrs.field(init=False)
-    """root @ root' is a generalised inverse of M."""
 
     def __attrs_post_init__(self) -> None:
-        self.seen = self.values > self.noise * np.maximum(self.values[..., -1:], 1)
-        inverse = self.seen / np.maximum(self.values, self.noise)
+        self.in_range = self.values > self.noise * np.maximum(self.values[..., -1:], 1)
+        inverse = self.in_range / np.maximum(self.values, self.noise)
         self.root = self.vectors * inverse[..., None, :] / self.scale[..., None]
 
-    def variance(self, targets: Array | None) -> Array:
-        """trace(U' M⁻ U), or det(M)^(-1/k) without targets; infinite if not estimable."""
-        if targets is None:
-            logs = np.log(np.maximum(self.values, self.noise) * self.scale)
-            return np.where(self.seen.all(axis=-1), np.exp(-2 * logs.mean(axis=-1)), np.inf)
-        squares = ((transpose(self.root) @ targets) ** 2).sum(axis=-2)
-        if not self.seen.all():
-            scaled = targets / self.scale[..., None]
-            outside = np.linalg.norm(self._unseen(scaled), axis=-2)
+    def covariance(self, U: Array) -> Array:
+        """U' M⁻ U, which has a meaning only where the targets are estimable."""
+        whitened = transpose(self.root) @ U
+        return transpose(whitened) @ whitened
+
+    def variance(self, U: Array | None) -> Array:
+        """trace(U' M⁻ U), the sum of the targets' variances; infinite if one is not estimable."""
+        if U is None:
+            return np.exp(-self.log_determinant() / self.scale.shape[-1])
+        variances = ((transpose(self.root) @ U) ** 2).sum(axis=-2)
+        if not self.in_range.all():
+            scaled = U / self.scale[..., None]
+            outside = np.linalg.norm(self._null_part(scaled), axis=-2)
             # A backward error: U is in the range of factors that differ from ours by the noise.
-            allowed = 10 * self.noise * np.sqrt(squares)
-            squares[outside > np.minimum(allowed, 1e-6 * np.linalg.norm(scaled, axis=-2))] = np.inf
-        return squares.sum(axis=-1)
+            backward = 10 * self.noise * np.sqrt(variances)
+            allowed = np.minimum(backward, _OUT_OF_RANGE * np.linalg.norm(scaled, axis=-2))
+            variances[outside > allowed] = np.inf
+        return variances.sum(axis=-1)
 
-    def _unseen(self, scaled: Array) -> Array:
-        return self.vectors @ (~self.seen[..., None] * (transpose(self.vectors) @ scaled))
+    def log_determinant(self) -> Array:
+        """log det M; minus infinity if M is singular."""
+        logs = np.log(np.maximum(self.values, self.noise) * self.scale)
+        return np.where(self.in_range.all(axis=-1), 2 * logs.sum(axis=-1), -np.inf)
 
-    def blind_spot(self, targets: Array | None) -> Array:
-        """A change of the parameters that moves a target but that M cannot see."""
-        k = self.scale.shape[-1]
-        scaled = np.eye(k) if targets is None else targets / self.scale[:, None]
-        unseen = self._unseen(scaled / np.abs(scaled).max(axis=0).clip(1e-300))
-        worst = unseen[:, np.linalg.norm(unseen, axis=0).argmax()]
-        direction = np.where(np.abs(worst) > 1e-7 * np.abs(worst).max(), worst, 0) / self.scale
+    def _null_part(self, scaled: Array) -> Array:
+        return self.vectors @ (~self.in_range[..., None] * (transpose(self.vectors) @ scaled))
+
+    def null_direction(self, U: Array | None) -> Array:
+        """A change of the parameters that moves a target, and of which M has no information."""
+        scaled = (np.eye(len(self.scale)) if U is None else U) / self.scale[:, None]
+        parts = self._null_part(scaled / np.abs(scaled).max(axis=0).clip(TINY))
+        part = parts[:, np.linalg.norm(parts, axis=0).argmax()]
+        part = np.where(np.abs(part) > _NEGLIGIBLE_TERM * np.abs(part).max(), part, 0)
+        direction = part / self.scale
         return direction / direction[np.abs(direction).round(12).argmax()]

@@ -7,7 +7,7 @@ import numpy as np
 
 from optdesign.core.information import Information
 from optdesign.criteria.space import information_in, space_of
-from optdesign.models.base import ParametricModel, checked
+from optdesign.models.base import ParametricModel, checked, evaluator, schema_of
 from optdesign.models.mixture import MixtureModel, is_mixture
 from optdesign.models.regions import Region
 from optdesign.numerics import search
@@ -19,7 +19,7 @@ from optdesign.validate import Array
 
 def check_a1(model: ParametricModel, p: Point | None = None) -> AssumptionReport:
     """A1: some pattern's information is positive definite at `p`."""
-    return a1(model, checked(model)._guess(p)[None], None)
+    return a1(model, evaluator(checked(model)).guess(p)[None], None)
 
 
 def check_a2(model: ParametricModel, region: Region) -> AssumptionReport:
@@ -37,8 +37,8 @@ def _least(information: Information) -> Array:
         return np.broadcast_to(information.sizes - float(k), (points, len(information)))
     factors = information.factors()
     alone = Information(factors, np.array([0, k]), information.noise, information.scale[:, None])
-    total = alone.total(np.ones(1))
-    lacking = (~total.seen).sum(axis=-1)
+    total = alone.matrix(np.ones(1))
+    lacking = (~total.in_range).sum(axis=-1)
     return np.where(
         lacking, -lacking, np.linalg.norm(total.root, 2, axis=(-2, -1)).clip(1e-150) ** -2.0
     )
@@ -54,7 +54,7 @@ def _report(
     where: str | None,
 ) -> AssumptionReport:
     pattern, least = (
-        model._schema.names[t if columns is None else columns[t]],
+        schema_of(model).names[t if columns is None else columns[t]],
         max(float(least), 0.0),
     )
     return AssumptionReport(name, least > 0, True, pattern, least, point, least, where)
@@ -64,7 +64,7 @@ def a1(
     model: ParametricModel, points: Array, columns: Array | None, among: Array | None = None
 ) -> AssumptionReport:
     numbers = np.arange(len(points)) if among is None else np.flatnonzero(among)
-    least = _least(model._information(points[numbers], columns))
+    least = _least(evaluator(model).information(points[numbers], columns))
     at = int(least.max(axis=1).argmin())
     where = f"scenario {numbers[at] + 1}" if len(points) > 1 else None
     return _report(
@@ -74,7 +74,7 @@ def a1(
 
 def a2(model: ParametricModel, space: ConvexSet | Array, columns: Array | None) -> AssumptionReport:
     if not isinstance(space, ConvexSet):
-        least = _least(model._information(space, columns))
+        least = _least(evaluator(model).information(space, columns))
         t = int(least.min(axis=0).argmax())
         at = int(least[:, t].argmin())
         return _report(
@@ -112,7 +112,7 @@ def a2(model: ParametricModel, space: ConvexSet | Array, columns: Array | None) 
 
 def _floors(model: MixtureModel, space: ConvexSet, columns: Array | None) -> Array:
     """Throughout the region, I_t(p) is at least Σ_y d d' / max P_y."""
-    slopes, base, starts = model._select(columns)
+    slopes, base, starts = evaluator(model).affine(columns)  # type: ignore[misc]
     reach = np.linalg.norm(slopes @ space.axes, 2 if space.ball else 1, axis=1)
     highest = (base + slopes @ space.origin + reach).clip(1e-100, 1)
     return _least(Information((slopes / np.sqrt(highest)[:, None])[None], starts))[0]
@@ -128,7 +128,7 @@ def _lowest(
 
     values, points = search.maxima(negated, space)
     zero = search.is_spike(lambda at: -1 / np.minimum(negated(at), -1e-300), space, points[0])
-    return 0.0 if zero else float(-values[0]), model._schema.domain.clip(points[0])
+    return 0.0 if zero else float(-values[0]), schema_of(model).domain.clip(points[0])
 
 
 def weakest(reports: Iterable[tuple[str | None, AssumptionReport]]) -> dict[str, AssumptionReport]:

@@ -11,7 +11,7 @@ from optdesign import validate
 from optdesign.criteria import assumptions, runs
 from optdesign.criteria.layout import Layout, Part
 from optdesign.errors import AssumptionError, InputError
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.snapshot import Watch
 from optdesign.models.targets import Function, Target
 from optdesign.results.findings import AssumptionReport
@@ -187,7 +187,7 @@ class Single(Criterion):
         return {"model": self._model, **target}
 
     def _named(self, p: Array) -> dict[str, float]:
-        return dict(zip(self._model._schema.domain.names, p.tolist()))
+        return dict(zip(schema_of(self._model).domain.names, p.tolist()))
 
 
 def watch(model: ParametricModel, points: Array, *targets: Target | Function) -> Watch | None:

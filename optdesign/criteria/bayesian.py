@@ -8,8 +8,8 @@ from optdesign import validate
 from optdesign.criteria import assumptions
 from optdesign.criteria.base import Single, watch
 from optdesign.models import targets as targeting
-from optdesign.models.base import ParametricModel, TargetLike
-from optdesign.models.regions import Scenarios
+from optdesign.models.base import ParametricModel, TargetLike, evaluator, schema_of
+from optdesign.models.regions import Scenarios, points_of
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
 from optdesign.results.findings import AssumptionReport
@@ -34,7 +34,7 @@ class Bayesian(Single):
         self, model: ParametricModel, prior: Scenarios, target: TargetLike | None = None
     ) -> None:
         kept = frozen(model)
-        points = validate.instance("prior", prior, Scenarios)._inside(kept._schema.domain)
+        points = points_of(validate.instance("prior", prior, Scenarios), schema_of(kept).domain)
         aim = targeting.resolve(kept, target)
         self.__attrs_init__(model, kept, watch(kept, points, aim), aim, prior, points)
 
@@ -45,7 +45,7 @@ class Bayesian(Single):
         points = self._points[likely]
         u = targeting.moving(target or self._own, points)
         return Objective(
-            self._model._information(points, columns),
+            evaluator(self._model).information(points, columns),
             u[..., None],
             points,
             self.prior.weights[likely],

@@ -9,6 +9,7 @@ import numpy as np
 from optdesign import validate
 from optdesign.criteria.local import COptimal, Local
 from optdesign.errors import InfeasibleError, InputError, ModelError, NotEstimableError, unknown
+from optdesign.models.base import schema_of
 from optdesign.results.result import Design
 from optdesign.validate import Array
 
@@ -39,7 +40,7 @@ def surface(
     outcome, criterion = design._outcome, design.criterion._parts()[0].criterion
     target, domain, spans = (
         criterion._own,
-        criterion._model._schema.domain,
+        schema_of(criterion._model).domain,
         validate.mapping("ranges", ranges),
     )
     for name in spans.keys() - set(domain.names):

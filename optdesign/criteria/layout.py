@@ -9,6 +9,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, unknown
+from optdesign.models.base import schema_of
 from optdesign.validate import Array
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Layout:
         self.parts = parts
         for part in parts:
             part.criterion._check_unchanged()
-        self.schemas = [part.criterion._model._schema for part in parts]
+        self.schemas = [schema_of(part.criterion._model) for part in parts]
         self.columns = [None] * len(parts) if patterns is None else self._allowed(patterns)
         """For each stratum, which of its model's patterns are allowed; None for all."""
         self.costs = [self.select(b, schema.costs) for b, schema in enumerate(self.schemas)]

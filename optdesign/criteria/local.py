@@ -12,7 +12,7 @@ from optdesign.criteria import assumptions
 from optdesign.criteria.base import ONE, Single, watch
 from optdesign.errors import InputError, listed
 from optdesign.models import targets as targeting
-from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.base import ParametricModel, TargetLike, evaluator
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
 from optdesign.numerics.domain import Point
@@ -24,7 +24,7 @@ from optdesign.validate import Array
 def _guess(model: ParametricModel, p: Point | None, *targets: Target | Function) -> Array:
     if p is None and any(isinstance(target, Function) for target in targets):
         raise InputError("Give p: the gradient of a target that is a function depends on it.")
-    return model._guess(p)
+    return evaluator(model).guess(p)
 
 
 @attrs.frozen(eq=False)
@@ -33,7 +33,7 @@ class Local(Single):
 
     def _at(self, columns: Array | None, targets: Array | None) -> Objective:
         points = self.p[None]
-        return Objective(self._model._information(points, columns), targets, points, ONE)
+        return Objective(evaluator(self._model).information(points, columns), targets, points, ONE)
 
     def _verify(self, columns: Array | None) -> AssumptionReport:
         return assumptions.a1(self._model, self.p[None], columns)

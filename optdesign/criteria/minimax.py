@@ -13,9 +13,16 @@ from optdesign.criteria.base import ONE, Single, watch
 from optdesign.criteria.space import information_in, space_of
 from optdesign.errors import InputError, SearchError
 from optdesign.models import targets as targeting
-from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.base import ParametricModel, TargetLike, evaluator, schema_of
 from optdesign.models.mixture import is_mixture
-from optdesign.models.regions import Box, Ellipsoid, Polytope, Region
+from optdesign.models.regions import (
+    Box,
+    Ellipsoid,
+    Polytope,
+    Region,
+    ordered_ellipsoid,
+    ordered_polytope,
+)
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
 from optdesign.numerics import search
@@ -78,7 +85,7 @@ class Minimax(Single):
             targeting.moving(aim, space)
             return Finite(source, space)
         if is_mixture(self._model) and isinstance(aim, Target) and not relative:
-            return Game(source, space, *self._model._select(columns)[:2])
+            return Game(source, space, *evaluator(self._model).affine(columns)[:2])  # type: ignore[index]
         searched = Searched(source, space)
         targeting.moving(aim, searched.points)
         return searched
@@ -118,7 +125,7 @@ class Minimax(Single):
                 )
                 for i in moving
             ]
-            costs = self._model._schema.costs[slice(None) if columns is None else columns]
+            costs = schema_of(self._model).costs[slice(None) if columns is None else columns]
             known |= dict.fromkeys((keys[i] for i in new), 1.0)
             known |= {
                 keys[new[i]]: best.value
@@ -185,7 +192,7 @@ class Minimax(Single):
 
     def _level(self, target: Target | Function) -> float:
         """The value nearest zero."""
-        space, clip = self._space, self._model._schema.domain.clip
+        space, clip = self._space, schema_of(self._model).domain.clip
         if isinstance(space, ConvexSet):
             high = search.maxima(lambda p: target.values(clip(p)), space)[0][0]
             low = -search.maxima(lambda p: -target.values(clip(p)), space)[0][0]
@@ -202,7 +209,7 @@ class Minimax(Single):
             target.name,
             None,
             lambda p: math.log(abs(target.values(p[None])[0])),
-            self._model._schema.domain,
+            schema_of(self._model).domain,
         )
         return logarithm, float(self._level(target) != 0)
 
@@ -211,7 +218,7 @@ class Minimax(Single):
         return f"least worst-case {measure} {self._own.name}"
 
     def _inputs(self) -> dict[str, Any]:
-        region, domain = self.region, self._model._schema.domain
+        region, domain = self.region, schema_of(self._model).domain
         belief: dict[str, Any]
         if isinstance(region, Box):
             lows = domain.vector("the box", region.low, infinite=True).clip(-validate.LARGEST)
@@ -219,9 +226,9 @@ class Minimax(Single):
             pairs = zip(lows.tolist(), np.minimum(highs, validate.LARGEST).tolist())
             belief = {"region": dict(zip(domain.names, pairs))}
         elif isinstance(region, Polytope):
-            belief = {"polytope": {"A": region._ordered(domain).A, "b": region.b}}
+            belief = {"polytope": {"A": ordered_polytope(region, domain).A, "b": region.b}}
         elif isinstance(region, Ellipsoid):
-            shape = region if isinstance(region.center, dict) else region._ordered(domain)
+            shape = region if isinstance(region.center, dict) else ordered_ellipsoid(region, domain)
             keys = ("center", "covariance", "level")
             belief = {"ellipsoid": {key: getattr(shape, key) for key in keys}}
         else:

@@ -5,8 +5,8 @@ import numpy as np
 from optdesign.errors import ModelError, OptDesignError
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.observations import observed
-from optdesign.models.base import ParametricModel
-from optdesign.models.discrete import DiscreteModel
+from optdesign.models.base import ParametricModel, evaluator, schema_of
+from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.validate import Array
 
 
@@ -19,15 +19,18 @@ def drawn(
     rng: np.random.Generator,
 ) -> Likelihood:
     """`count` surveys drawn at p."""
-    schema, sizes = model._schema, np.ceil(units.round(6)).clip(1).astype(int).tolist()
+    schema, sizes = schema_of(model), np.ceil(units.round(6)).clip(1).astype(int).tolist()
     if isinstance(model, DiscreteModel):
-        table, starts = model._table(p[None], schema, columns)
+        table, starts = discrete_evaluator(model).table(p[None], columns)
         shares = [own / own.sum() for own in np.split(table[0], starts[1:-1])]
         counts = [rng.multinomial(n, own, count) for n, own in zip(sizes, shares)]
         return Counts(model, columns, np.hstack(counts).astype(float))
-    model._vouch("sample")
+    evaluator(model).require_current("sample")
     data = [
-        [model._run("sample", p, schema.patterns[t], n, rng) for t, n in zip(columns, sizes)]
+        [
+            evaluator(model).run("sample", p, schema.patterns[t], n, rng)
+            for t, n in zip(columns, sizes)
+        ]
         for _ in range(count)
     ]
     try:

@@ -5,12 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from optdesign.core.information import Total
+from optdesign.core.information import InformationMatrix
 from optdesign.errors import InputError, ModelError, NotEstimableError, combination
 from optdesign.inference import profile
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
+from optdesign.models.base import evaluator
 from optdesign.models.targets import Function, Target
 from optdesign.results.request import quantile
 from optdesign.validate import Array
@@ -33,7 +34,7 @@ def variances(terms: Sequence[Term]) -> Array:
     return np.sum([term.weight**2 * _variances(term) for term in terms], axis=0)
 
 
-def information(term: Term) -> Total:
+def information(term: Term) -> InformationMatrix:
     if term.observed and isinstance(term.likelihood, Counts):
         return term.likelihood.observed(term.which, term.points)
     return term.likelihood.total(term.points)
@@ -52,7 +53,7 @@ def _variance_at(likelihood: Likelihood, target: Target | Function, points: Arra
 
 def _variances(term: Term) -> Array:
     """Infinite where the estimate stands but the large-sample formula says nothing."""
-    term.likelihood.model._vouch("fisher")
+    evaluator(term.likelihood.model).require_current("fisher")
     own = _variance_at(term.likelihood, term.target, term.points)
     for i in np.flatnonzero(~np.isfinite(own)).tolist():
         _require_identified(term, i)
@@ -99,8 +100,8 @@ def _require_unique(term: Term, i: int) -> None:
 
 def _blind_spot(term: Term, i: int) -> Array:
     p = term.points[[i]]
-    total = term.likelihood.information(p).at(0).total(term.likelihood.units)
-    return total.blind_spot(term.target.gradients(p)[0][:, None])
+    total = term.likelihood.information(p).at(0).matrix(term.likelihood.units)
+    return total.null_direction(term.target.gradients(p)[0][:, None])
 
 
 def _blind(term: Term, i: int) -> NotEstimableError:

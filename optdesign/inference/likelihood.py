@@ -5,15 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from optdesign.core.information import Information, Total, transpose
+from optdesign.core.information import Information, InformationMatrix, transpose
 from optdesign.errors import ModelError
 from optdesign.inference import edges
 from optdesign.inference.climb import Slopes
 from optdesign.inference.differences import differences
 from optdesign.inference.newton import newton_steps
-from optdesign.models.base import ParametricModel
-from optdesign.models.discrete import DiscreteModel
-from optdesign.models.mixture import is_mixture
+from optdesign.models.base import ParametricModel, evaluator, schema_of
+from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.validate import Array
 
 
@@ -26,8 +25,8 @@ class Likelihood(ABC):
 
     def __init__(self, model: ParametricModel, columns: Array, units: Array, count: int) -> None:
         self.model, self.columns, self.units, self.count = model, columns, units, count
-        self.domain = model._schema.domain
-        self.patterns = [model._schema.patterns[t] for t in columns]
+        self.domain = schema_of(model).domain
+        self.patterns = [schema_of(model).patterns[t] for t in columns]
 
     @abstractmethod
     def values(self, which: Array, points: Array) -> Array:
@@ -62,7 +61,7 @@ class Likelihood(ABC):
         return np.zeros(0), np.zeros(0, int)
 
     def _information(self, points: Array) -> Information:
-        return self.model._information(points, self.columns)
+        return evaluator(self.model).information(points, self.columns)
 
     def information(self, points: Array) -> Information:
         """The expected information; where the model fails on the edge, from just inside."""
@@ -74,17 +73,19 @@ class Likelihood(ABC):
                     return self._information(edges.just_inside(self.domain, points, step))
             raise
 
-    def total(self, points: Array) -> Total:
+    def total(self, points: Array) -> InformationMatrix:
         """The plan's Fisher information."""
-        return self.information(points).total(self.units)
+        return self.information(points).matrix(self.units)
 
 
 class Counts(Likelihood):
     """A discrete model. `counts` has a row for each survey and a column for each outcome."""
 
     def __init__(self, model: DiscreteModel, columns: Array, counts: Array) -> None:
-        self.discrete, self.counts, self.concave = model, counts, is_mixture(model)
-        self.starts = model._starts(columns)
+        self.discrete = discrete_evaluator(model)
+        self.counts = counts
+        self.concave = self.discrete.is_mixture
+        self.starts = self.discrete.starts(columns)
         if self.starts[-1] != counts.shape[1]:
             raise ModelError(
                 f"{type(model).__name__}.outcomes and .probabilities differ in their lengths."
@@ -98,7 +99,7 @@ class Counts(Likelihood):
     def probabilities(self, points: Array) -> Array:
         """A row for each point; zeros where the model fails."""
         if self.concave:
-            return self.discrete._table(points, self.model._schema, self.columns)[0]
+            return self.discrete.table(points, self.columns)[0]
         table, sound = self._attempt(points)
         if not sound.all():
             edge = ~sound & self.domain.on_edge(points)
@@ -110,7 +111,7 @@ class Counts(Likelihood):
 
     def _attempt(self, points: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            table = self.discrete._probe(self.patterns, self.starts, points)
+            table = self.discrete.unchecked_table(self.patterns, self.starts, points)
             sums = np.add.reduceat(table, self.starts[:-1], axis=1)
         return table, (np.abs(sums - 1) < 1e-8).all(axis=1) & (table > -1e-12).all(axis=1)
 
@@ -162,18 +163,17 @@ class Counts(Likelihood):
         return centre + (1 - 1e-3) * (self.domain.clip(centre + steps) - centre)
 
     def _jacobian(self, points: Array) -> tuple[Array, Array]:
-        schema = self.model._schema
-        table = self.discrete._table(points, schema, self.columns)[0]
-        return table, self.discrete._slopes(points, schema, self.columns, table, self.starts)
+        table = self.discrete.table(points, self.columns)[0]
+        return table, self.discrete.jacobian(points, self.columns, table, self.starts)
 
     def _information(self, points: Array) -> Information:
         # An impossible outcome has infinite information; the floor gives its limit, variance 0.
         table, jacobian = self._jacobian(points)
         rows = jacobian / np.sqrt(np.where(table > 0, table, 1e-14))[..., None]
-        return Information(rows, self.starts, self.discrete._noise)
+        return Information(rows, self.starts, self.discrete.noise)
 
-    def observed(self, which: Array, points: Array) -> Total:
+    def observed(self, which: Array, points: Array) -> InformationMatrix:
         """A mixture's observed information, Σ count ∇P ∇P' / P²."""
         table, jacobian = self._jacobian(points)
         weights = np.sqrt(self.counts[which] / self.tested) / np.where(table > 0, table, np.inf)
-        return Information(jacobian * weights[..., None], self.starts).total(self.units)
+        return Information(jacobian * weights[..., None], self.starts).matrix(self.units)

@@ -13,6 +13,7 @@ from optdesign.inference.drawing import drawn
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.inference.observations import Means
+from optdesign.models.discrete import discrete_evaluator
 from optdesign.models.panel import PanelModel
 from optdesign.validate import Array
 
@@ -117,7 +118,7 @@ def _worst_outcome(likelihood: Counts, p: Array) -> str:
     cell = int(np.where(tails <= tails.min() * 1.001, shares, np.inf).argmin())
     t = int(likelihood.starts.searchsorted(cell, side="right")) - 1
     pattern = likelihood.patterns[t]
-    outcome = likelihood.discrete._labels(pattern)[cell - likelihood.starts[t]]
+    outcome = likelihood.discrete.labels(pattern)[cell - likelihood.starts[t]]
     if isinstance(likelihood.model, PanelModel):
         outcome = " ".join(("negative", "positive")[result] for result in outcome)
     chance = f"{tails[cell]:.1g}" if tails[cell] > 1e-300 else "below 1e-300"
@@ -161,7 +162,7 @@ def selecting_assay(likelihood: Likelihood, strata: int, suspected: bool) -> str
     for pattern, counts in zip(
         likelihood.patterns, np.split(likelihood.counts[0], likelihood.starts[1:-1])
     ):
-        positives = counts @ np.array(model._labels(pattern))
+        positives = counts @ np.array(discrete_evaluator(model).labels(pattern))
         for assay, positive in zip(pattern.setting, positives):
             tables.setdefault(assay, []).append((positive, counts.sum()))
     tables = {assay: rows for assay, rows in tables.items() if len(rows) > 1}

@@ -13,7 +13,7 @@ from optdesign.inference import edges
 from optdesign.inference.climb import Slopes
 from optdesign.inference.differences import differences
 from optdesign.inference.likelihood import Likelihood
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, evaluator
 from optdesign.models.linear import LinearModel
 from optdesign.models.parts import Pattern
 from optdesign.validate import Array
@@ -76,7 +76,7 @@ class Observations(Likelihood):
     def _logs(self, which: Array, points: Array) -> Array:
         """The log likelihood of each different observation; NaN where the model fails."""
         log, logs = (
-            self.model._method("log_likelihood"),
+            evaluator(self.model).method("log_likelihood"),
             np.zeros((len(which), self.times.shape[1])),
         )
 
@@ -180,6 +180,8 @@ class Means(Likelihood):
 
 
 def observed(model: ParametricModel, columns: Array, data: Sequence[Sequence[Any]]) -> Likelihood:
-    if isinstance(model, LinearModel) and not model._overrides("likelihood", "log_likelihood"):
+    if isinstance(model, LinearModel) and not evaluator(model).overrides(
+        "likelihood", "log_likelihood"
+    ):
         return Means(model, columns, data)
     return Observations(model, columns, data)

@@ -11,6 +11,7 @@ from optdesign.display import Grid, Sheet, number
 from optdesign.errors import ConvergenceError, ModelError, NotEstimableError, listed
 from optdesign.inference import cautions, estimates
 from optdesign.inference.stratum import Fitted
+from optdesign.models.base import schema_of
 from optdesign.plain import plain
 from optdesign.results.export import FORMAT
 from optdesign.tables import review
@@ -51,11 +52,11 @@ class Report:
     def quantities(self, stratum: Fitted | None = None, main: bool = False) -> list[str]:
         """The fit's own target, and the named targets and parameters that all strata have."""
         models = [own.likelihood.model for own in ([stratum] if stratum else self.strata)]
-        shared = set.intersection(*({*m.targets, *m._schema.domain.names} for m in models))
+        shared = set.intersection(*({*m.targets, *schema_of(m).domain.names} for m in models))
         targets = list(models[0].targets)
         if main and len(targets) > _MOST:
             targets = targets[:1]
-        names = [name for name in (*targets, *models[0]._schema.domain.names) if name in shared]
+        names = [name for name in (*targets, *schema_of(models[0]).domain.names) if name in shared]
         return list(dict.fromkeys(filter(None, [self._own_target(), *names])))
 
     def figures(self, quantity: str, stratum: Fitted | None = None) -> dict[str, Any]:

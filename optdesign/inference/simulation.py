@@ -17,7 +17,7 @@ from optdesign.inference import cautions, drawing, estimates, likelihood, maximu
 from optdesign.inference.stratum import NO_MAXIMUM
 from optdesign.inference.term import Term
 from optdesign.models import targets
-from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.base import ParametricModel, TargetLike, schema_of
 from optdesign.models.mixture import is_mixture
 from optdesign.models.targets import Function, Target
 from optdesign.numerics.domain import Point
@@ -294,10 +294,10 @@ def _arms(plan: Design, p: Any, target: TargetLike | None, start: Point | None) 
         model, counts = part.criterion._model, designs[part.name].counts
         if by_stratum and part.name not in p:
             raise InputError(f"p has no point for stratum {part.name!r}.")
-        point = model._schema.domain.point(p[part.name] if by_stratum else p)
+        point = schema_of(model).domain.point(p[part.name] if by_stratum else p)
         own = part.criterion._target if target is None else None
         columns, units = (
-            np.array([model._schema.index(name) for name in counts]),
+            np.array([schema_of(model).index(name) for name in counts]),
             np.array(list(counts.values()), float),
         )
         arms.append(
@@ -309,7 +309,7 @@ def _arms(plan: Design, p: Any, target: TargetLike | None, start: Point | None) 
                 units,
                 point,
                 own or targets.resolve(model, target),
-                None if start is None else model._schema.domain.point(start, "start"),
+                None if start is None else schema_of(model).domain.point(start, "start"),
             )
         )
     return arms

@@ -1,52 +1,113 @@
-"""A large panel's information at one point, without ever listing all its outcomes.
+"""A panel's probabilities and information, without listing all its outcomes unless it must.
 
-Split the assays in two. Each outcome is a pair of outcomes of the halves, so a sum over states
-for every outcome at once is one matrix product.
+Split the assays in two. Each outcome is a pair of outcomes of the halves, and given the state its
+probability is the product of theirs. So a sum over states, for every outcome at once, is one
+matrix product.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from optdesign.core.information import EXACT, Information, Total
+from optdesign.core.candidates import AffineProbabilities
+from optdesign.core.information import Information, InformationMatrix
+from optdesign.models.affine import Tables, affine
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
-Half = tuple[Array, Array]  # P(outcome given state), and where each subset's outcomes start
+_LISTED = 7  # assays; with more, the outcomes of all patterns are not listed unless they must be
+
+
+class Half(NamedTuple):
+    """Every subset of some assays, the empty one first."""
+
+    by_state: Array  # P(outcome given state), with shape (outcomes, states)
+    starts: Array  # where each subset's outcomes start
+
+
+class PanelTables(Tables):
+    """`rates` has each assay's P(negative) and P(positive), with a column for each state."""
+
+    def __init__(self, rates: list[Array]) -> None:
+        self.rates = rates
+
+    @cached_property
+    def halves(self) -> tuple[Half, Half]:
+        middle = len(self.rates) // 2
+        return self._half(self.rates[:middle]), self._half(self.rates[middle:])
+
+    def _half(self, assays: list[Array]) -> Half:
+        states = self.rates[0].shape[1]
+        tables = [np.ones((1, states))]
+        for rates in reversed(assays):
+            tables += [(rates[:, None] * table).reshape(-1, states) for table in tables]
+        return Half(np.vstack(tables), np.cumsum([0, *map(len, tables)]))
+
+    @cached_property
+    def everything(self) -> AffineProbabilities:  # type: ignore[override]
+        return affine(*self.by_state(None))
+
+    def select(self, chosen: Array | None) -> AffineProbabilities:
+        if chosen is None or len(self.rates) <= _LISTED:
+            return super().select(chosen)
+        return affine(*self.by_state(chosen))
+
+    def by_state(self, chosen: Array | None) -> tuple[Array, Array]:
+        """P(outcome given state), with a row for each outcome; and where each pattern's start."""
+        left, right = self.halves
+        if chosen is None:
+            chosen = np.arange(2 ** len(self.rates) - 1)
+        first, second = np.divmod(chosen + 1, len(right.starts) - 1)  # each half's subset
+        widths = np.diff(right.starts)[second]
+        sizes = np.diff(left.starts)[first] * widths
+        starts = np.append(0, np.cumsum(sizes))
+        owner = np.arange(len(chosen)).repeat(sizes)
+        i, j = np.divmod(np.arange(starts[-1]) - starts[owner], widths[owner])
+        by_state = left.by_state[left.starts[first][owner] + i]
+        by_state *= right.by_state[right.starts[second][owner] + j]
+        return by_state, starts
+
+    def information(self, points: Array, chosen: Array | None) -> Information | None:
+        large = len(self.rates) > _LISTED and chosen is None and len(points) == 1
+        if large and np.min(self.rates) > 0:  # no outcome is impossible
+            return Kronecker(self, points[0])
+        return super().information(points, chosen)
 
 
 class Kronecker(Information):
-    """`listed` gives the rows of some patterns, or of all (None), when they are needed."""
+    """The information of every pattern at one point p, behind `axes` leading axes of length 1."""
 
-    def __init__(
-        self,
-        left: Half,
-        right: Half,
-        p: Array,
-        listed: Callable[[Array | None], Information],
-        axes: int = 1,
-    ) -> None:
-        self.left, self.right, self.p, self.listed, self.axes = left, right, p, listed, axes
-        sizes = np.outer(np.diff(left[1]), np.diff(right[1])).ravel()[1:]  # 0 is the empty set
-        self.starts, self.noise = np.append(0, sizes.cumsum()), EXACT
-        self._full = self._lifted(listed(np.array([len(sizes) - 1])))
-        self._scale = self._full.scale
+    def __init__(self, tables: PanelTables, p: Array, axes: int = 1) -> None:
+        self.tables = tables
+        self.p = p
+        self.axes = axes
+        self.left, self.right = tables.halves
+        self.shares = np.append(p, max(1 - p.sum(), 0))
+        sizes = np.outer(np.diff(self.left.starts), np.diff(self.right.starts)).ravel()
+        self.starts = np.append(0, sizes[1:].cumsum())  # 0 is the empty set
+        self.noise = ROUNDING_ERROR
+        self._all_assays = self._listed(np.array([len(self) - 1]))
+        self._scale = self._all_assays.scale
 
     @cached_property
-    def _weights(self) -> Array:
-        return 1 / self._mix(np.append(self.p, max(1 - self.p.sum(), 0)))
+    def _reciprocals(self) -> Array:
+        """1 / P for every pair of the halves' outcomes."""
+        return 1 / self._mix(self.shares)
 
-    def _mix(self, by_state: Array) -> Array:
-        return self.left[0] * by_state @ self.right[0].T
+    def _mix(self, weights: Array) -> Array:
+        """The weighted sum over states of P(outcome given state)."""
+        return self.left.by_state * weights @ self.right.by_state.T
 
-    def _lifted(self, own: Information) -> Information:
-        return attrs.evolve(own, rows=own.rows.reshape((1,) * self.axes + own.rows.shape[1:]))
+    def _listed(self, chosen: Array | None) -> Information:
+        by_state, starts = self.tables.by_state(chosen)
+        rows = affine(by_state, starts).jacobian / np.sqrt(by_state @ self.shares)[:, None]
+        return Information(rows.reshape((1,) * self.axes + rows.shape), starts)
 
     @property
     def rows(self) -> Array:  # type: ignore[override]
-        return self._lifted(self.listed(None)).rows
+        return self._listed(None).rows
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,26 +115,26 @@ class Kronecker(Information):
 
     def at(self, which: Any) -> Information:
         if which is None:
-            return Kronecker(self.left, self.right, self.p, self.listed, self.axes + 1)
+            return Kronecker(self.tables, self.p, self.axes + 1)
         return super().at(which)
 
     def take(self, patterns: Array) -> Information:
-        return attrs.evolve(self._lifted(self.listed(patterns)), scale=self._scale)
+        return attrs.evolve(self._listed(patterns), scale=self._scale)
 
-    def gains(self, x: Array) -> Array:
-        result = np.zeros((len(self.left[1]) - 1, len(self.right[1]) - 1))
+    def traces(self, x: Array) -> Array:
+        """Σ (d'x)² / P over each pattern's outcomes."""
+        result = np.zeros((len(self.left.starts) - 1, len(self.right.starts) - 1))
         for column in x.reshape(x.shape[-2:]).T:
             terms = self._mix(np.append(column, -column.sum()))
             terms *= terms
-            terms *= self._weights
-            result += np.add.reduceat(
-                np.add.reduceat(terms, self.right[1][:-1], 1), self.left[1][:-1]
-            )
+            terms *= self._reciprocals
+            by_right = np.add.reduceat(terms, self.right.starts[:-1], axis=1)
+            result += np.add.reduceat(by_right, self.left.starts[:-1], axis=0)
         return result.ravel()[1:].reshape(*self.shape[:-2], -1)
 
-    def widest(self, costs: Array) -> Total:
-        """Every assay together sees all that any subset does."""
-        return self._full.total(1 / costs[..., -1:])
+    def uniform(self, costs: Array) -> InformationMatrix:
+        """Every assay together will do instead: its range holds that of every subset."""
+        return self._all_assays.matrix(1 / costs[..., -1:])
 
-    def total(self, counts: Array) -> Total:
-        return self._lifted(self.listed(None)).total(counts)
+    def matrix(self, counts: Array) -> InformationMatrix:
+        return self._listed(None).matrix(counts)

@@ -13,10 +13,14 @@ from optdesign.core.information import Information
 from optdesign.errors import InputError
 from optdesign.models import overrides
 from optdesign.models.base import ParametricModel
+from optdesign.models.evaluator import Evaluator
 from optdesign.models.mixture import refuse_edit
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.schema import MAX_PARAMETERS, MAX_PATTERNS, Lazy, Schema, domain_of
+from optdesign.numerics.domain import Point
 from optdesign.validate import Array
+
+_MOST_DESCRIBED = 100_000  # entries of `rows` that a saved design holds
 
 
 @overrides.built_in
@@ -79,9 +83,11 @@ class LinearModel(ParametricModel):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: rows of shape {self.rows.shape}>"
 
-    @property
     def _schema(self) -> Schema:
         return self._layout
+
+    def _make_evaluator(self) -> Evaluator:
+        return _LinearEvaluator(self, self._layout, ParametricModel)
 
     def _block(self, pattern: Pattern) -> Array:
         return np.atleast_2d(self.rows[self._layout.index(pattern)])
@@ -111,17 +117,21 @@ class LinearModel(ParametricModel):
         """Every pattern's Fisher information; `p` may be left out."""
         return super().information(p)
 
-    def _guess(self, p: Any) -> Array:
-        return self._layout.domain.centre if p is None else super()._guess(p)
-
     def _description(self) -> dict[str, Any]:
         digest = hashlib.sha256(self.rows.data).hexdigest()
         return super()._description() | {
-            "rows": self.rows if self.rows.size <= 100_000 else f"sha256 {digest}"
+            "rows": self.rows if self.rows.size <= _MOST_DESCRIBED else f"sha256 {digest}"
         }
 
-    def _factors(self, points: Array, schema: Schema, columns: Array | None) -> Information:
-        rows = self.rows if columns is None else self.rows[columns]
+
+class _LinearEvaluator(Evaluator):
+    """The rows are the factors of the information, whatever p is."""
+
+    def guess(self, p: Point | None) -> Array:
+        return self.schema.domain.centre if p is None else super().guess(p)
+
+    def derived_information(self, points: Array, chosen: Array | None) -> Information:
+        rows = self.model.rows if chosen is None else self.model.rows[chosen]
         flat = rows.reshape(-1, rows.shape[-1])
         starts = np.arange(0, len(flat) + 1, len(flat) // len(rows))
         return Information(np.broadcast_to(flat, (len(points), *flat.shape)), starts)

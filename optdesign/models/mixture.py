@@ -1,24 +1,24 @@
 """Models in which every unit is in one hidden state."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NoReturn, TypeGuard
 
 import numpy as np
 
 from optdesign import validate
-from optdesign.core.information import EXACT, Information, segments
 from optdesign.errors import InputError, unknown
 from optdesign.models import overrides
-from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.affine import MixtureEvaluator, Tables, affine
+from optdesign.models.base import ParametricModel, TargetLike, evaluator
 from optdesign.models.discrete import DiscreteModel
+from optdesign.models.outcomes import DiscreteEvaluator
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Polytope
 from optdesign.models.schema import Schema, domain_of
 from optdesign.models.targets import as_given
 from optdesign.validate import Array
 
-_EPS = float(np.finfo(float).eps)
+_ROW_SUM = 1e-9  # by how much a row of a user's table may miss a sum of 1
 
 
 @overrides.built_in
@@ -38,6 +38,7 @@ class MixtureModel(DiscreteModel):
 
     states: tuple[str, ...]
     _layout: Schema
+    _state_tables: Tables
 
     def __init__(
         self,
@@ -60,9 +61,8 @@ class MixtureModel(DiscreteModel):
         if len(tables) != len(names):
             raise InputError(f"There are {len(names)} patterns but {len(tables)} tables.")
         read = [self._read(name, table) for name, table in zip(names, tables)]
-        chances = np.hstack(read).T
         starts = np.concatenate([[0], np.cumsum([table.shape[1] for table in read])])
-        self.__dict__["_affine"] = affine(chances, starts)
+        self.__dict__["_state_tables"] = Tables(affine(np.hstack(read).T, starts))
 
     def _declare(
         self,
@@ -100,7 +100,7 @@ class MixtureModel(DiscreteModel):
                 f"{what} needs {len(self.states)} rows, one a state, not {table.shape}."
             )
         for state, row in zip(self.states, table):
-            if row.min() < 0 or abs(row.sum() - 1) > 1e-9:
+            if row.min() < 0 or abs(row.sum() - 1) > _ROW_SUM:
                 raise InputError(
                     f"{what} has the row {validate.brief(row)} for state {state!r}. "
                     "Each row must be non-negative and sum to 1."
@@ -125,67 +125,24 @@ class MixtureModel(DiscreteModel):
             rows = [row.iloc[validate.order(what, row.index, outcomes)] for row in rows]
         return rows
 
-    @cached_property
-    def _affine(self) -> tuple[Array, Array, Array]:
-        """(D, q, starts), such that the outcomes' probabilities are q + D p."""
-        raise NotImplementedError
+    def probabilities(self, p: Any, pattern: Pattern) -> Any:
+        """Σ over states of the state's share times its row of the table."""
+        _, points, chosen = self._locate(p, pattern)
+        return self._state_tables.probabilities(points, chosen)[0][0]
 
-    @property
     def _schema(self) -> Schema:
         return self._layout
 
+    def _make_evaluator(self) -> DiscreteEvaluator:
+        own = MixtureEvaluator(self, self._layout, DiscreteModel, self._state_tables)
+        return super()._make_evaluator() if own.overrides("probabilities") else own
+
     def _description(self) -> dict[str, Any]:
-        slopes, base, starts = self._affine
-        tables = np.split(np.column_stack([slopes + base[:, None], base]).T, starts[1:-1], axis=1)
-        return super()._description() | {
-            "states": self.states,
-            "tables": tables,
-            "targets": self.targets,
-        }
-
-    def _select(self, columns: Array | None) -> tuple[Array, Array, Array]:
-        if columns is None:
-            return self._affine
-        slopes, base, starts = self._affine
-        index, gathered = segments(starts, columns)
-        return slopes[index], base[index], gathered
-
-    def probabilities(self, p: Any, pattern: Pattern) -> Any:
-        """Σ over states of the state's share times its row of the table."""
-        points, _, columns = self._locate(p, pattern)
-        return _chances(points, *self._select(columns)[:2])[0]
-
-    def _table(self, points: Array, schema: Schema, columns: Array | None) -> tuple[Array, Array]:
-        if self._overrides("probabilities"):
-            return super()._table(points, schema, columns)
-        slopes, base, starts = self._select(columns)
-        return _chances(points, slopes, base), starts
-
-    def _probe(self, patterns: list[Pattern], starts: Array, points: Array) -> Array:
-        if self._overrides("probabilities"):
-            return super()._probe(patterns, starts, points)
-        return self._table(points, self._layout, np.array(list(map(self._layout.index, patterns))))[
-            0
-        ]
-
-    def _derive(
-        self, points: Array, schema: Schema, columns: Array | None, table: Array, starts: Array
-    ) -> Array:
-        if self._overrides("probabilities"):
-            return super()._derive(points, schema, columns, table, starts)
-        return np.broadcast_to(self._select(columns)[0], (*table.shape, points.shape[1]))
-
-    @property
-    def _noise(self) -> float:
-        return super()._noise if self._overrides("probabilities") else EXACT
-
-    def _information(self, points: Array, columns: Array | None = None) -> Information:
-        if is_mixture(self):  # the common case, without the general path's overhead
-            slopes, base, starts = self._select(columns)
-            table = points @ slopes.T + base
-            if (table > 8 * _EPS * base).all():
-                return Information(slopes / np.sqrt(table)[..., None], starts)
-        return super()._information(points, columns)
+        jacobian, intercepts, starts = self._state_tables.select(None)
+        by_state = np.column_stack([jacobian + intercepts[:, None], intercepts]).T
+        tables = np.split(by_state, starts[1:-1], axis=1)
+        own = {"states": self.states, "tables": tables, "targets": self.targets}
+        return super()._description() | own
 
 
 def refuse_edit(model: ParametricModel, name: str) -> NoReturn:
@@ -193,10 +150,7 @@ def refuse_edit(model: ParametricModel, name: str) -> NoReturn:
 
 
 def is_mixture(model: ParametricModel) -> TypeGuard[MixtureModel]:
-    """Whether the proofs for mixtures apply: a subclass may have replaced the mathematics."""
-    return isinstance(model, MixtureModel) and not model._overrides(
-        "probabilities", "jacobian", "fisher", "information"
-    )
+    return evaluator(model).is_mixture
 
 
 def state_names(states: Sequence[str]) -> tuple[str, ...]:
@@ -205,15 +159,3 @@ def state_names(states: Sequence[str]) -> tuple[str, ...]:
     if len(names) < 2:
         raise InputError("A mixture needs at least two states; the last takes the remaining mass.")
     return names
-
-
-def affine(chances: Array, starts: Array) -> tuple[Array, Array, Array]:
-    """From a row of probabilities by state for each outcome to (D, q, starts)."""
-    slopes, base = chances[:, :-1] - chances[:, -1:], chances[:, -1].copy()
-    slopes[np.abs(slopes) <= 1e-13 * base[:, None]] = 0  # 0.3 and 1 - 0.7 are the same rate
-    return slopes, base, starts
-
-
-def _chances(points: Array, slopes: Array, base: Array) -> Array:
-    table = points @ slopes.T + base
-    return np.where(table > 4 * _EPS * base, table, 0)

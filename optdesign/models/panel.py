@@ -2,24 +2,22 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 
 from optdesign import validate
-from optdesign.core.information import Information
 from optdesign.errors import InputError, unknown
 from optdesign.models import overrides
 from optdesign.models.base import TargetLike
-from optdesign.models.kronecker import Half, Kronecker
-from optdesign.models.mixture import MixtureModel, affine, is_mixture, state_names
+from optdesign.models.kronecker import PanelTables
+from optdesign.models.mixture import MixtureModel, state_names
 from optdesign.models.parts import Pattern
 from optdesign.models.schema import Lazy
 from optdesign.validate import Array
 
-_LISTED = 7  # assays; with more, the outcomes of all patterns are not listed unless they must be
 MAX_CELLS = 200_000_000  # outcomes times states, at 8 bytes each
 
 
@@ -62,25 +60,26 @@ class Assay:
             for value in given.values() if isinstance(given, Mapping) else [given]:
                 validate.proportion(f"The {kind} of assay {self.name!r}", value)
 
-    def _chances(self, states: tuple[str, ...]) -> Array:
-        """P(negative) and P(positive), by state."""
-        for state in set(self.detects) - set(states):
-            raise unknown(f"state for assay {self.name!r}:", state, states)
-        rates: dict[str, float] = {}
-        others = [state for state in states if state not in self.detects]
-        for kind, group in (("sensitivity", self.detects), ("specificity", others)):
-            given = getattr(self, kind)
-            by_state = given if isinstance(given, Mapping) else dict.fromkeys(group, given)
-            if by_state.keys() != set(group):
-                raise InputError(
-                    f"The {kind} of assay {self.name!r} needs a value for exactly the states "
-                    f"{list(group)}, not {list(by_state)}."
-                )
-            rates.update(by_state)
-        right = np.array([rates[state] for state in states], dtype=float)
-        return np.where(
-            [state in self.detects for state in states], [1 - right, right], [right, 1 - right]
-        )
+
+def _by_state(assay: Assay, states: tuple[str, ...]) -> Array:
+    """P(negative) and P(positive), with a column for each state."""
+    for state in assay.detects:
+        if state not in states:
+            raise unknown(f"state for assay {assay.name!r}:", state, states)
+    rates: dict[str, float] = {}
+    others = [state for state in states if state not in assay.detects]
+    for kind, group in (("sensitivity", assay.detects), ("specificity", others)):
+        given = getattr(assay, kind)
+        by_state = given if isinstance(given, Mapping) else dict.fromkeys(group, given)
+        if by_state.keys() != set(group):
+            raise InputError(
+                f"The {kind} of assay {assay.name!r} needs a value for exactly the states "
+                f"{list(group)}, not {list(by_state)}."
+            )
+        rates.update(by_state)
+    right = np.array([rates[state] for state in states], dtype=float)
+    detected = [state in assay.detects for state in states]
+    return np.where(detected, [1 - right, right], [right, 1 - right])
 
 
 @overrides.built_in
@@ -99,7 +98,6 @@ class PanelModel(MixtureModel):
 
     assays: tuple[Assay, ...]
     participant_cost: float
-    _rates: list[Array]
 
     def __init__(
         self,
@@ -120,7 +118,7 @@ class PanelModel(MixtureModel):
                 f"states the limit is {most} assays. Drop some, or list the patterns of interest "
                 "in a MixtureModel."
             )
-        self._rates = [assay._chances(states) for assay in self.assays]
+        self._state_tables = PanelTables([_by_state(assay, states) for assay in self.assays])
         names, costs = [""], [self.participant_cost]
         for assay in reversed(self.assays):
             names += [f"{assay.name}+{name}" if name else assay.name for name in names]
@@ -145,46 +143,8 @@ class PanelModel(MixtureModel):
 
     def outcomes(self, pattern: Pattern) -> Sequence[Any]:
         """Tuples with a 0 or a 1 for each assay in the pattern."""
-        size = (self._schema.index(pattern) + 1).bit_count()
+        size = (self._layout.index(pattern) + 1).bit_count()
         return list(itertools.product((0, 1), repeat=size))
-
-    @cached_property
-    def _halves(self) -> tuple[Half, Half]:
-        halves, middle = [], len(self.assays) // 2
-        for group in (self._rates[:middle], self._rates[middle:]):
-            tables = [np.ones((1, len(self.states)))]
-            for rates in reversed(group):
-                tables += [
-                    (rates[:, None] * table).reshape(-1, len(self.states)) for table in tables
-                ]
-            halves.append((np.vstack(tables), np.cumsum([0, *map(len, tables)])))
-        return halves[0], halves[1]
-
-    def _tables(self, columns: Array) -> tuple[Array, Array]:
-        (left, before), (right, after) = self._halves
-        first, second = np.divmod(columns + 1, len(after) - 1)
-        heights, widths = np.diff(before)[first], np.diff(after)[second]
-        starts = np.append(0, np.cumsum(heights * widths))
-        owner = np.arange(len(columns)).repeat(heights * widths)
-        i, j = np.divmod(np.arange(starts[-1]) - starts[owner], widths[owner])
-        table = left[before[first][owner] + i]
-        table *= right[after[second][owner] + j]
-        return table, starts
-
-    def _select(self, columns: Array | None) -> tuple[Array, Array, Array]:
-        if columns is None or len(self.assays) <= _LISTED:
-            return super()._select(columns)
-        return affine(*self._tables(columns))
-
-    def _information(self, points: Array, columns: Array | None = None) -> Information:
-        large = len(self.assays) > _LISTED and columns is None and len(points) == 1
-        if large and is_mixture(self) and np.min(self._rates) > 0:  # no outcome is impossible
-            return Kronecker(*self._halves, points[0], partial(super()._information, points))
-        return super()._information(points, columns)
-
-    @cached_property
-    def _affine(self) -> tuple[Array, Array, Array]:
-        return affine(*self._tables(self._layout.everything))
 
 
 def _pattern(names: list[str], costs: list[float], index: int) -> Pattern:

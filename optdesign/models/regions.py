@@ -7,10 +7,14 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError
+from optdesign.numerics.convex import ConvexSet
 from optdesign.numerics.domain import Domain, Point
+from optdesign.tolerances import SMALL
 from optdesign.validate import Array
 
 _BY_VALUE: Any = attrs.cmp_using(eq=np.array_equal)
+_ASYMMETRY = 1e-8  # the skew, or negative eigenvalue, that is let pass in a correlation matrix
+_ZERO_EIGENVALUE = 1e-14  # of a correlation matrix: the ellipsoid is flat in that direction
 
 
 def _coordinates(what: str, value: Any, infinite: bool = False) -> Any:
@@ -75,14 +79,6 @@ class Polytope:
             raise InputError(f"A needs a row for each entry of b; shapes: {A.shape}, {b.shape}.")
         self.__attrs_init__(A, b, names)
 
-    def _ordered(self, domain: Domain) -> "Polytope":
-        """With a column for each parameter, in the model's order."""
-        if self._names is None:
-            return self
-        validate.distinct("the polytope's columns", self._names)
-        rows = [domain.vector("the polytope", dict(zip(self._names, row)), 0) for row in self.A]
-        return Polytope(rows, self.b)
-
 
 @attrs.frozen(init=False)
 class Ellipsoid:
@@ -110,28 +106,18 @@ class Ellipsoid:
             matrix, names = validate.array("covariance", matrix[np.ix_(places, places)]), (*centre,)
         level = validate.proportion("level", level, zero=False, one=False)
         self.__attrs_init__(centre, matrix, level, names)
-        self._root()
+        _root(matrix)
 
-    def _ordered(self, domain: Domain) -> "Ellipsoid":
-        """With everything in the model's order."""
-        centre = domain.vector("the ellipsoid's center", self.center)
-        places = validate.order("the covariance", self._names or domain.names, domain.names)
-        return Ellipsoid(centre, self.covariance[np.ix_(places, places)], level=self.level)
 
-    def _root(self) -> Array:
-        scale = np.sqrt(np.abs(self.covariance.diagonal())).clip(1e-100)
-        correlation = self.covariance / np.outer(scale, scale)
-        values, vectors = np.linalg.eigh(correlation)
-        if np.abs(correlation - correlation.T).max() > 1e-8 or values[0] < -1e-8:
-            raise InputError("The covariance must be symmetric and positive semidefinite.")
-        return scale[:, None] * vectors[:, values > 1e-14] * np.sqrt(values[values > 1e-14])
-
-    def _axes(self) -> Array:
-        """L, such that the region is center + L z for |z| <= 1."""
-        from scipy.special import gammaincinv
-
-        root = self._root()
-        return root * np.sqrt(2 * gammaincinv(max(root.shape[1], 1) / 2, self.level))
+def _root(covariance: Array) -> Array:
+    """L with L L' = covariance, and as many columns as its rank."""
+    scale = np.sqrt(np.abs(covariance.diagonal())).clip(SMALL)
+    correlation = covariance / np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(correlation)
+    if np.abs(correlation - correlation.T).max() > _ASYMMETRY or values[0] < -_ASYMMETRY:
+        raise InputError("The covariance must be symmetric and positive semidefinite.")
+    positive = values > _ZERO_EIGENVALUE
+    return scale[:, None] * vectors[:, positive] * np.sqrt(values[positive])
 
 
 @attrs.frozen(init=False)
@@ -164,17 +150,58 @@ class Scenarios:
             raise InputError(f"weights must be >= 0 and not all 0, not {validate.brief(mass)}.")
         self.__attrs_init__(points, validate.array("weights", mass / mass.sum()))
 
-    def _inside(self, domain: Domain) -> Array:
-        """The points as rows, each checked against the domain."""
-        G, h = domain.faces
-        points = self.points
-        if np.shape(points[0]) == G.shape[1:] and isinstance(points, np.ndarray):  # noqa: SIM102
-            if (points @ G.T <= h).all():
-                return points
-        return np.array([domain.point(p, f"scenario {i + 1}") for i, p in enumerate(points)])
-
 
 Region: TypeAlias = Box | Polytope | Ellipsoid | Scenarios
+
+
+def ordered_polytope(polytope: Polytope, domain: Domain) -> Polytope:
+    """With a column for each parameter, in the model's order."""
+    names = polytope._names
+    if names is None:
+        return polytope
+    validate.distinct("the polytope's columns", names)
+    rows = [domain.vector("the polytope", dict(zip(names, row)), 0) for row in polytope.A]
+    return Polytope(rows, polytope.b)
+
+
+def ordered_ellipsoid(ellipsoid: Ellipsoid, domain: Domain) -> Ellipsoid:
+    """With everything in the model's order."""
+    centre = domain.vector("the ellipsoid's center", ellipsoid.center)
+    names = ellipsoid._names or domain.names
+    places = validate.order("the covariance", names, domain.names)
+    return Ellipsoid(centre, ellipsoid.covariance[np.ix_(places, places)], level=ellipsoid.level)
+
+
+def points_of(scenarios: Scenarios, domain: Domain) -> Array:
+    """The points as rows, each checked against the domain."""
+    G, h = domain.faces
+    points = scenarios.points
+    are_rows = isinstance(points, np.ndarray) and points.shape[1:] == G.shape[1:]
+    if are_rows and (points @ G.T <= h).all():
+        return points
+    return np.array([domain.point(p, f"scenario {i + 1}") for i, p in enumerate(points)])
+
+
+def within(region: Region, domain: Domain) -> ConvexSet | Array:
+    """The region cut to the domain: a convex set, or rows of points."""
+    if isinstance(region, Scenarios):
+        return points_of(region, domain)
+    if isinstance(region, Ellipsoid):
+        from scipy.special import gammaincinv
+
+        region = ordered_ellipsoid(region, domain)
+        root = _root(region.covariance)
+        chi_squared = 2 * gammaincinv(max(root.shape[1], 1) / 2, region.level)
+        convex = ConvexSet.of(region.center, root * np.sqrt(chi_squared), *domain.faces, ball=True)
+    elif isinstance(region, Box | Polytope):
+        inside = cut(domain, region)
+        convex = ConvexSet.polytope(inside.low, inside.high, inside.A, inside.b, domain.names)
+    else:
+        raise InputError(
+            f"region must be a Box, Polytope, Ellipsoid or Scenarios, not {validate.brief(region)}."
+        )
+    centre = convex.centre  # raises if the set is empty
+    return domain.clip(centre[None]) if convex.is_point else convex
 
 
 def cut(domain: Domain, region: Box | Polytope) -> Domain:
@@ -184,7 +211,7 @@ def cut(domain: Domain, region: Box | Polytope) -> Domain:
         high = domain.vector("the box's high end", region.high, infinite=True)
         low, high = np.maximum(low, domain.low), np.minimum(high, domain.high)
         return attrs.evolve(domain, low=low, high=high)
-    region = region._ordered(domain)
+    region = ordered_polytope(region, domain)
     if region.A.shape[1] != len(domain.names):
         raise InputError(
             f"The polytope has {region.A.shape[1]} columns, "

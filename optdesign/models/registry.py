@@ -14,7 +14,7 @@ import pluggy
 from optdesign import validate
 from optdesign.errors import InputError, OptDesignError, PluginError, unknown, warn
 from optdesign.models import overrides, snapshot
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, description, schema_of
 from optdesign.models.panel import Assay, PanelModel
 from optdesign.numerics import spread
 from optdesign.plain import plain
@@ -220,7 +220,7 @@ def describe(model: ParametricModel) -> dict[str, Any]:
     The options are tried as JSON will hold them, so that a saved design never solves to another.
     """
     if "_origin" not in model.__dict__:
-        return model._description()
+        return description(model)
     name, options = model.__dict__["_origin"]
     # Only the model knows whether it reads a Series by its labels or as a list.
     forms = [
@@ -244,9 +244,9 @@ def _rebuilds(model: ParametricModel, name: str, options: Mapping[str, Any]) -> 
     except OptDesignError:
         return False
     if overrides.is_built_in(model):  # its mathematics cannot be edited
-        return plain(again._description()) == plain(model._description())
-    domain = model._schema.domain
+        return plain(description(again)) == plain(description(model))
+    domain = schema_of(model).domain
     points = [domain.centre, *spread.points(domain)[50::100]]
-    return list(again._schema.names) == list(model._schema.names) and snapshot.agree(
+    return list(schema_of(again).names) == list(schema_of(model).names) and snapshot.agree(
         snapshot.behaviour(again, points), snapshot.behaviour(model, points)
     )

@@ -15,23 +15,14 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import ModelError
 from optdesign.models import overrides
-from optdesign.models.base import ParametricModel, checked
+from optdesign.models.base import ParametricModel, checked, schema_of
 from optdesign.models.discrete import DiscreteModel
 from optdesign.validate import Array
 
 T = TypeVar("T")
 
 # The library's own attributes of a model, which are never edited and can be large.
-_SHARED = {
-    "_affine",
-    "_agreed",
-    "_declared",
-    "_halves",
-    "_layout",
-    "_origin",
-    "_rates",
-    "_snapshot",
-}
+_SHARED = {"_agreed", "_declared", "_layout", "_origin", "_snapshot", "_state_tables"}
 _UNSET = dict.fromkeys(_SHARED)
 _SAME = 1e-10  # relative: evaluations that agree this far come from the same model
 _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`
@@ -93,7 +84,7 @@ def behaviour(
     model: ParametricModel, points: Iterable[Array], *others: Callable[[Array], Any]
 ) -> Array:
     """What the model's code gives at these points, as one vector; NaN where it fails."""
-    schema, calls = model._schema, list(others)
+    schema, calls = schema_of(model), list(others)
     if isinstance(model, DiscreteModel):
         method, patterns = model.probabilities, _spaced(schema.patterns, _PROBED)
     else:

@@ -9,7 +9,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, ModelError, combination, listed, unknown
-from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.base import ParametricModel, TargetLike, schema_of
 from optdesign.numerics import derivatives
 from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
@@ -84,7 +84,7 @@ def as_given(target: Any) -> Any:
 
 def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Function:
     """The target that a user's argument stands for."""
-    domain = model._schema.domain
+    domain = schema_of(model).domain
     named = validate.mapping("The model's `targets`", model.targets)
     if given is None:
         if not named and len(domain.names) > 1:

@@ -128,6 +128,10 @@ class ConvexSet:
     def centre(self) -> Array:
         return self.origin + self.axes @ self.frame.centre if len(self.b) else self.origin
 
+    @property
+    def is_point(self) -> bool:
+        return not self.axes.size or (len(self.b) > 0 and not self.frame.basis.size)
+
     def nearby(self, z: Array) -> Array:
         """The point for z, pulled in if z lies outside the set."""
         if not len(self.b):

@@ -36,7 +36,7 @@ class Screen:
         information = Information(
             np.array([o.information.rows for o in objectives]), first.starts, first.noise
         )
-        total = information.total(reference[:, None])
+        total = information.matrix(reference[:, None])
         matrices = information.matrices(total.root).swapaxes(1, 2).reshape(*reference.shape, -1)
         weights = None if worst else np.array([o.weights for o in objectives])
         if objectives[0].targets is None:
@@ -55,7 +55,7 @@ class Screen:
     def exact(self, which: Array, plans: Array) -> Array:
         """The true value of each plan, in the stratum that `which` gives for it."""
         information, targets = self.original
-        total = information.at(which).total(plans[:, None])
+        total = information.at(which).matrix(plans[:, None])
         variances = total.variance(None if targets is None else targets[which])
         if self.weights is None:
             return variances.max(axis=1)
@@ -103,7 +103,7 @@ class Screen:
         (whole, targets), blind = self.original, []
         for part in np.array_split(first, 1 + len(first) * whole.rows[0].size // 1_000_000):
             own = which[part]
-            total = whole.at(own).total(1.0 * supports[part, None])
+            total = whole.at(own).matrix(1.0 * supports[part, None])
             blind.append(
                 np.isinf(total.variance(None if targets is None else targets[own])).any(axis=1)
             )

@@ -8,13 +8,14 @@ linear in p, and its maximum over the region has a conic dual: the game is one c
 import attrs
 import numpy as np
 
-from optdesign.core.information import EXACT, Information, segments
+from optdesign.core.information import Information, segments
 from optdesign.errors import ConvergenceError
 from optdesign.numerics.cones import Answer, Programme
 from optdesign.numerics.convex import ConvexSet
 from optdesign.solvers import active
 from optdesign.solvers.objective import Columns, Dual, Epigraph, Objective, Optimum
 from optdesign.solvers.worst import Source, Worst
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
 
@@ -60,7 +61,7 @@ class Game(Worst):
     def constrain(self, programme: Programme, columns: Columns) -> Epigraph:
         region, whole = self.region, self._central.information
         information = whole.take(columns.chosen)
-        total = information.total(columns.reference)
+        total = information.matrix(columns.reference)
         scale, root = float(total.variance(self._central.targets)[0]), total.root[0]
         outcomes, sizes = segments(whole.starts, columns.chosen)[0], information.sizes
         central = self._chances(outcomes, region.centre)
@@ -113,10 +114,10 @@ class Game(Worst):
             return np.inf
         slopes = self.slopes[outcomes]
         bias = self.u - z @ slopes
-        if (np.abs(bias) > EXACT * (np.abs(z) @ np.abs(slopes))).any():  # mend it by least squares
+        if (np.abs(bias) > ROUNDING_ERROR * (np.abs(z) @ np.abs(slopes))).any():
             spread = np.sqrt(n / self._chances(outcomes, region.centre))
             rows = slopes * spread[:, None]
-            total = Information(rows, np.array([0, len(n)])).total(np.ones(1))
+            total = Information(rows, np.array([0, len(n)])).matrix(np.ones(1))
             if total.variance(self.u[:, None]) == np.inf:
                 return np.inf
             z = z + spread * ((rows @ total.root) @ (bias @ total.root))

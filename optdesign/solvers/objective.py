@@ -82,11 +82,11 @@ class Objective:
 
     def variances(self, counts: Array) -> Array:
         if math.prod(self.information.shape) < 500:
-            return self.information.total(counts).variance(self.targets)
+            return self.information.matrix(counts).variance(self.targets)
         support = np.flatnonzero(counts)
         if not support.size:
             return np.full(len(self.points), np.inf)
-        return self.information.take(support).total(counts[support]).variance(self.targets)
+        return self.information.take(support).matrix(counts[support]).variance(self.targets)
 
     def combine(self, variances: Array) -> Array:
         return variances @ self.weights
@@ -128,13 +128,13 @@ class Objective:
         information = self.information
         if len(weights) < len(self.points):
             information = information.at(which)
-        gains = weights @ information.gains(x)
+        gains = weights @ information.traces(x)
         return Dual(self.points[which], weights, targets, x, gains), level
 
     def constrain(self, programme: Programme, columns: Columns) -> Epigraph:
         """u'M⁻u is the least Σ |z_t|² / n_t with Σ F_t' z_t = u; x is the multiplier."""
         information = self.information.take(columns.chosen)
-        total = information.total(columns.reference)
+        total = information.matrix(columns.reference)
         factors = information.factors() @ total.root[:, None] * np.sqrt(columns.unit)[:, None, None]
         count, patterns, height, k = factors.shape
         variances = total.variance(self.targets)
@@ -152,7 +152,7 @@ class Objective:
 
             def read_determinant(answer: Answer, counts: Array) -> tuple[Dual, float]:
                 chosen = np.maximum(counts[columns.chosen], 1e-12 * columns.reference)
-                at = information.total(chosen)
+                at = information.matrix(chosen)
                 dual, _ = self.dual(np.arange(1), self.weights, at.root)
                 return dual, 1 / float(dual.gains[columns.chosen] @ chosen)
 
@@ -227,6 +227,6 @@ class UnseenError(Exception):
 def unseen(objective: Objective, counts: Array) -> UnseenError:
     """The error for counts under which the objective is infinite."""
     at = int(objective.variances(counts).argmax())
-    total = objective.information.at(at).total(counts)
-    direction = total.blind_spot(None if objective.targets is None else objective.targets[at])
+    total = objective.information.at(at).matrix(counts)
+    direction = total.null_direction(None if objective.targets is None else objective.targets[at])
     return UnseenError(objective, objective.points[at], direction)

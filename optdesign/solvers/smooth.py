@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from optdesign.core.information import Information, Total, transpose
+from optdesign.core.information import Information, InformationMatrix, transpose
 from optdesign.solvers import newton
 from optdesign.solvers.objective import Dual, Objective, Optimum, levels, unseen
 from optdesign.validate import Array
@@ -81,8 +81,8 @@ def _batch(objectives: list[Objective], costs: Array) -> Iterator[Optimum]:
         information = Information(rows, information.starts, information.noise)
     weights = _stack([o.weights for o in objectives])
     targets = None if first.targets is None else _stack([o.targets for o in objectives])  # type: ignore[misc]
-    total = information.widest(costs[:, None])
-    if not total.seen.all():
+    total = information.uniform(costs[:, None])
+    if not total.in_range.all():
         for i in np.flatnonzero(np.isinf(total.variance(targets)).any(axis=1)):
             raise unseen(objectives[i], 1 / costs[i])
     roots = np.sqrt(weights)[..., None, None]
@@ -94,11 +94,11 @@ def _batch(objectives: list[Objective], costs: Array) -> Iterator[Optimum]:
             used = information.take(chosen)
         else:
             matrices = information.matrices(total.root) / costs[:, None, :, None, None]
-            fractions, slacks, x = newton.split_budget(matrices, aims, ~total.seen)
+            fractions, slacks, x = newton.split_budget(matrices, aims, ~total.in_range)
             chosen, used = slice(None), information  # type: ignore[assignment]
         x = total.root @ x / roots
         x = np.nan_to_num(x / levels(targets, weights, x)[:, None, None, None], posinf=0, neginf=0)
-        gains = (weights[:, None] @ information.gains(x))[:, 0]
+        gains = (weights[:, None] @ information.traces(x))[:, 0]
         top = (gains / costs).max(axis=1)
         bounds = np.where(top > 0, 1 / top, 0)
 
@@ -109,7 +109,7 @@ def _batch(objectives: list[Objective], costs: Array) -> Iterator[Optimum]:
                 keep | (fractions == fractions.max(axis=1, keepdims=True)), fractions, 0
             )
             trial = kept / (kept.sum(axis=1, keepdims=True) * costs[:, chosen])
-            value = (used.total(trial[:, None]).variance(targets) * weights).sum(axis=1)
+            value = (used.matrix(trial[:, None]).variance(targets) * weights).sum(axis=1)
             better = (bounds < AIM * values) & (value < AIM * values)
             best[better], values[better] = trial[better], value[better]
             if (bounds >= AIM * values).all():
@@ -126,7 +126,7 @@ def _batch(objectives: list[Objective], costs: Array) -> Iterator[Optimum]:
 
 
 def _working_set(
-    information: Information, costs: Array, total: Total, aims: Array | None
+    information: Information, costs: Array, total: InformationMatrix, aims: Array | None
 ) -> tuple[Array, Array, Array, Array]:
     """Solve on a few patterns, price them all, bring in the best, and repeat."""
     k = total.root.shape[-1]
@@ -134,11 +134,11 @@ def _working_set(
     count = min(20 + k * max(4, x.shape[-1]), 500)
     # Half of the widest design stands in as one more pattern. It keeps the target estimable on any
     # working set, and is too poor to survive at the optimum.
-    stand_in = total.seen[:, :, None, :, None] * np.eye(k) / 2
+    stand_in = total.in_range[:, :, None, :, None] * np.eye(k) / 2
     chosen = dropped = np.zeros(0, int)
     fractions, slacks = np.zeros((1, 1)), np.zeros((1, 1))
     for sweep in range(200):
-        scores = information.gains(total.root @ x).sum(axis=(0, 1)) / costs
+        scores = information.traces(total.root @ x).sum(axis=(0, 1)) / costs
         level = scores[chosen].max(initial=0)
         if sweep and fractions[0, -1] > slacks[0, -1]:
             level = min(level, float(fractions[0, :-1] @ scores[chosen]))
@@ -152,5 +152,5 @@ def _working_set(
         chosen = np.union1d(kept, fresh)
         matrices = information.take(chosen).matrices(total.root) / costs[chosen, None, None]
         matrices = np.concatenate([matrices, stand_in], axis=2)
-        fractions, slacks, x = newton.split_budget(matrices, aims, ~total.seen)
+        fractions, slacks, x = newton.split_budget(matrices, aims, ~total.in_range)
     return chosen, fractions[:, :-1], slacks[:, :-1], x

@@ -122,7 +122,7 @@ class Searched(Worst):
             with_every_pattern, self.region, points[0]
         ):
             at = self.source(points[:1], None)
-            root = at.information.at(0).total(np.ones(len(counts))).root
+            root = at.information.at(0).matrix(np.ones(len(counts))).root
             direction = root @ (root.T @ np.asarray(at.targets)[0, :, 0])
             raise UnseenError(self, points[0], (direction / max(direction, key=abs)).round(4))
         return super().refine(counts)

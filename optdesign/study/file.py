@@ -15,7 +15,7 @@ from optdesign.criteria.minimax import Minimax
 from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.display import printable
 from optdesign.errors import InputError, listed, unknown, warn
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import CHANGED, call, load_model
 from optdesign.results.export import FORMAT
@@ -55,7 +55,7 @@ def _only(table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
 
 def target_named(model: ParametricModel, target: Any) -> Any:
     """A target's name as the model spells it, whatever its letter case; anything else as it is."""
-    names = dict.fromkeys([*model.targets, *model._schema.domain.names])
+    names = dict.fromkeys([*model.targets, *schema_of(model).domain.names])
     if isinstance(target, str) and target not in names:
         with suppress(InputError):
             return chooser("target", names)(target)
@@ -77,7 +77,7 @@ def read(path: Path, strata: Path | None = None) -> "Study":
     )
     for table in ("guess", "region", "start"):
         for key in set(keys) & set(data[table]) if isinstance(data.get(table), dict) else ():
-            if key not in study.model()._schema.domain.names:
+            if key not in schema_of(study.model()).domain.names:
                 raise InputError(
                     f"In {path}, `{key}` has landed in [{table}]. Move it above the first table."
                 )
@@ -121,7 +121,7 @@ class Study:
             if "target" in entry:
                 entry["target"] = target_named(self.model(), entry["target"])
             if isinstance(name := entry.get("pattern"), str):
-                schema = self.model()._schema
+                schema = schema_of(self.model())
                 if schema.find(name) is None:
                     entry["pattern"] = chooser("pattern", schema.names)(name)
         return entry
@@ -247,7 +247,7 @@ class Study:
 
     def _region(self, kind: str, given: Any, model: ParametricModel) -> Any:
         if kind in ("scenarios", "prior") and isinstance(given, str):
-            domain = model._schema.domain
+            domain = schema_of(model).domain
             if (key := (given, domain.names)) not in self._scenarios:
                 self._scenarios[key], reading = tables.scenarios(self._path(given), domain)
                 self.note(reading)

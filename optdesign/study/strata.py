@@ -9,7 +9,7 @@ from typing import Any
 from optdesign import validate
 from optdesign.criteria.stratified import MAX_STRATA
 from optdesign.errors import InputError
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.regions import Box
 from optdesign.numerics.domain import Domain
 from optdesign.study import options as model_options
@@ -55,7 +55,7 @@ def read(
         shared: Whether the study has a belief of its own, so that the table needs none.
         how: The study's [strata_table].
     """
-    domain = model._schema.domain
+    domain = schema_of(model).domain
     ends = [f"{name}_{end}" for end in ("low", "high") for name in domain.names]
     roles = ["stratum", *_CHECKS, *domain.names, *ends]
     columns = model_options.columns(options, taken=roles)
@@ -142,7 +142,7 @@ def _refuse_total(table: Table, rows: list[tuple[int, dict[str, Any]]]) -> None:
 
 def _doubts(table: Table, model: ParametricModel) -> dict[int, str]:
     """Ignored columns that look like guesses, where the table gives none."""
-    names, found = model._schema.domain.names, {}
+    names, found = schema_of(model).domain.names, {}
     if any(role.removesuffix("_low") in names for role in table.places):
         return {}
     targets = {key(name) for name in model.targets}

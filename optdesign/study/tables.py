@@ -6,6 +6,7 @@ from typing import Any
 from optdesign import validate
 from optdesign.criteria.base import Criterion
 from optdesign.errors import InputError
+from optdesign.models.base import schema_of
 from optdesign.models.regions import Scenarios
 from optdesign.numerics.domain import Domain
 from optdesign.tables import reader, review
@@ -42,12 +43,12 @@ def plan(path: Path, criterion: Criterion) -> tuple[dict[str, Any], review.Readi
     table.keep(["pattern", amount] if None in models else ["stratum", "pattern", amount])
     counts: dict[Any, dict[str, float]] = {name: {} for name in models}
     stratum_of = chooser("stratum", filter(None, models))
-    pattern_of = {s: chooser("pattern", s.names) for s in {m._schema for m in models.values()}}
+    pattern_of = {s: chooser("pattern", s.names) for s in {schema_of(m) for m in models.values()}}
     for number, row in table.records([amount], amounts=[amount]):
         with table.checking(number, "stratum"):
             name = stratum_of(row["stratum"]) if "stratum" in row else None
             with table.checking(number, "pattern"):
-                pattern = pattern_of[models[name]._schema](row["pattern"])
+                pattern = pattern_of[schema_of(models[name])](row["pattern"])
                 if pattern in counts[name]:
                     raise InputError(f"{pattern} is listed twice")
                 with table.checking(number, amount):

@@ -9,8 +9,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from optdesign.models import targets
-from optdesign.models.base import ParametricModel
-from optdesign.models.discrete import DiscreteModel
+from optdesign.models.base import ParametricModel, evaluator, schema_of
+from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.parts import Pattern
 from optdesign.numerics import derivatives
 from optdesign.testing.running import Draw, PremiseError, Property, require, show
@@ -24,14 +24,14 @@ def _cases(
     model: ParametricModel, draw: Draw, interior: bool = True, most: int = 100
 ) -> Iterator[tuple[Array, Pattern, str]]:
     """A point, with every pattern or a stretch of them, and the words for where that is."""
-    schema, p = model._schema, draw(points(model, interior=interior))
+    schema, p = schema_of(model), draw(points(model, interior=interior))
     stride = -(-len(schema.costs) // most)
     for t in range(draw(st.integers(0, stride - 1)), len(schema.costs), stride):
         yield p, schema.patterns[t], f"pattern {schema.names[t]!r} at {schema.domain.describe(p)}"
 
 
 def _fisher(model: ParametricModel, p: Array, pattern: Pattern) -> Array:
-    return model._call("fisher", p, pattern, shape=(len(p), len(p)))
+    return evaluator(model).call("fisher", p, pattern, shape=(len(p), len(p)))
 
 
 def _sizes(*matrices: Array) -> Array:
@@ -47,18 +47,21 @@ def _numerical(
 
     def function(at: Array) -> Array:
         return np.array(
-            [np.concatenate([model._call(method, q, *args).ravel() for args in calls]) for q in at]
+            [
+                np.concatenate([evaluator(model).call(method, q, *args).ravel() for args in calls])
+                for q in at
+            ]
         )
 
     values = function(p[None])
-    return values[0], derivatives.jacobian(function, p[None], values, model._schema.domain, method)[
-        0
-    ]
+    return values[0], derivatives.jacobian(
+        function, p[None], values, schema_of(model).domain, method
+    )[0]
 
 
 def declarations(model: ParametricModel, draw: Draw) -> None:
     """Names are unique, costs are positive, and every named target makes sense."""
-    schema = model._schema
+    schema = schema_of(model)
     for t in np.flatnonzero(~(schema.costs > 0) | np.isinf(schema.costs)).tolist():
         require(
             False,
@@ -74,13 +77,13 @@ def probabilities(model: ParametricModel, draw: Draw) -> None:
     if not isinstance(model, DiscreteModel):
         raise PremiseError("the model is not a DiscreteModel")
     for p, pattern, where in _cases(model, draw, interior=False):
-        chances = model._call("probabilities", p, pattern)
+        chances = evaluator(model).call("probabilities", p, pattern)
         require(chances.min() >= -1e-12, f"{where} has a negative probability: {show(chances)}")
         require(
             abs(chances.sum() - 1) <= 1e-9,
             f"{where} has probabilities that sum to {chances.sum():.12g}, not 1",
         )
-        labels = model._labels(pattern)
+        labels = discrete_evaluator(model).labels(pattern)
         require(
             len(labels) == len(set(map(repr, labels))) == chances.size,
             f"{where} has {chances.size} probabilities for the outcomes {labels}",
@@ -89,12 +92,12 @@ def probabilities(model: ParametricModel, draw: Draw) -> None:
 
 def jacobian(model: ParametricModel, draw: Draw) -> None:
     """A hand-written Jacobian matches finite differences."""
-    if not isinstance(model, DiscreteModel) or not model._overrides("jacobian"):
+    if not isinstance(model, DiscreteModel) or not evaluator(model).overrides("jacobian"):
         raise PremiseError("the model has no hand-written Jacobian")
-    widths = model._schema.domain.widths
+    widths = schema_of(model).domain.widths
     for p, pattern, where in _cases(model, draw):
         expected = _numerical(model, p, "probabilities", [(pattern,)])[1]
-        given = model._call("jacobian", p, pattern, shape=expected.shape)
+        given = evaluator(model).call("jacobian", p, pattern, shape=expected.shape)
         close = np.abs(given - expected) <= 1e-6 * np.abs(expected).max(axis=0) + 1e-10 / widths
         require(
             close.all(),
@@ -126,10 +129,10 @@ def fisher_is_score_covariance(model: ParametricModel, draw: Draw) -> None:
     """Exactly, by a sum over the outcomes."""
     if not isinstance(model, DiscreteModel):
         raise PremiseError("the model is not a DiscreteModel")
-    widths = model._schema.domain.widths
+    widths = schema_of(model).domain.widths
     for p, pattern, where in _cases(model, draw, most=30):
-        labels = model._labels(pattern)
-        if len(labels) <= 64 or model._overrides("likelihood"):
+        labels = discrete_evaluator(model).labels(pattern)
+        if len(labels) <= 64 or evaluator(model).overrides("likelihood"):
             chances, slopes = _numerical(model, p, "likelihood", [(pattern, y) for y in labels])
         else:
             chances, slopes = _numerical(model, p, "probabilities", [(pattern,)])
@@ -155,11 +158,11 @@ def fisher_by_sampling(model: ParametricModel, draw: Draw) -> None:
         raise PremiseError(
             "the model has no `sample` method, so its Fisher information is unchecked"
         )
-    domain = model._schema.domain
+    domain = schema_of(model).domain
     for p, pattern, where in _cases(model, draw, most=5):
         given, seen = (
             _fisher(model, p, pattern),
-            model._run("sample", p, pattern, DRAWS, np.random.default_rng(0)),
+            evaluator(model).run("sample", p, pattern, DRAWS, np.random.default_rng(0)),
         )
         require(
             hasattr(seen, "__len__") and len(seen) == DRAWS,
@@ -173,7 +176,7 @@ def fisher_by_sampling(model: ParametricModel, draw: Draw) -> None:
         )
         ends = np.array(
             [
-                [model._run("log_likelihood", p + step, pattern, y) for y in seen]
+                [evaluator(model).run("log_likelihood", p + step, pattern, y) for y in seen]
                 for step in np.vstack([np.diag(steps), -np.diag(steps)])
             ],
             float,
@@ -199,12 +202,15 @@ def fisher_by_sampling(model: ParametricModel, draw: Draw) -> None:
 
 def batched_agrees(model: ParametricModel, draw: Draw) -> None:
     """`information` agrees with `fisher`, and `log_likelihood` with `likelihood`."""
-    schema, batched = model._schema, None
+    schema, batched = schema_of(model), None
     for p, pattern, where in _cases(model, draw):
-        if model._overrides("log_likelihood") and type(model).sample is not ParametricModel.sample:
-            y = model._run("sample", p, pattern, 1, np.random.default_rng(0))[0]
+        if (
+            evaluator(model).overrides("log_likelihood")
+            and type(model).sample is not ParametricModel.sample
+        ):
+            y = evaluator(model).run("sample", p, pattern, 1, np.random.default_rng(0))[0]
             log, plain = (
-                model._call(method, p, pattern, y).item()
+                evaluator(model).call(method, p, pattern, y).item()
                 for method in ("log_likelihood", "likelihood")
             )
             require(
@@ -212,7 +218,9 @@ def batched_agrees(model: ParametricModel, draw: Draw) -> None:
                 f"{where}: `log_likelihood` is not the logarithm of `likelihood` for y = {y}",
             )
         if batched is None:
-            batched = model._call("information", p, shape=(len(schema.costs), len(p), len(p)))
+            batched = evaluator(model).call(
+                "information", p, shape=(len(schema.costs), len(p), len(p))
+            )
         single, own = _fisher(model, p, pattern), batched[schema.index(pattern)]
         close = np.abs(single - own) <= 1e-6 * _sizes(single, own) + 1e-9 * _sizes(
             np.abs(batched).max(axis=0)

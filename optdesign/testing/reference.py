@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.numerics.cones import Programme
 from optdesign.testing.running import PremiseError
 from optdesign.validate import Array
@@ -14,8 +14,10 @@ class Reference:
     """The design problem at one point, whitened so that the even design has unit information."""
 
     def __init__(self, model: ParametricModel, p: Array, u: Array) -> None:
-        self.schema = model._schema
-        matrices = model._call("information", p, shape=(len(self.schema.costs), len(p), len(p)))
+        self.schema = schema_of(model)
+        matrices = evaluator(model).call(
+            "information", p, shape=(len(self.schema.costs), len(p), len(p))
+        )
         matrices = matrices / self.schema.costs[:, None, None]
         mean = matrices.mean(axis=0)
         scale = np.sqrt(np.where(mean.diagonal() > 0, mean.diagonal(), 1e-100))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
-from optdesign.models.base import ParametricModel, checked
+from optdesign.models.base import ParametricModel, checked, schema_of
 from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import MixtureModel
 from optdesign.models.panel import Assay, PanelModel
@@ -29,7 +29,7 @@ def points(draw: st.DrawFn, model: ParametricModel, *, interior: bool = False) -
 
     A parameter without bounds stays within 3 of zero, and one with one bound within 1 of that.
     """
-    domain = checked(model)._schema.domain
+    domain = schema_of(checked(model)).domain
     k, (low, high) = len(domain.names), np.isfinite([domain.low, domain.high])
     shares = draw(grid(0.02, 0.98, k, steps=96))
     if not interior:
@@ -54,7 +54,7 @@ def points(draw: st.DrawFn, model: ParametricModel, *, interior: bool = False) -
 
 def targets(model: ParametricModel) -> st.SearchStrategy[Array]:
     """Vectors u that are not zero."""
-    domain = checked(model)._schema.domain
+    domain = schema_of(checked(model)).domain
     k = len(domain.names)
     entries = st.lists(st.sampled_from([1.0, 0.0, -1.0, 0.5, 2.0]), min_size=k, max_size=k)
     return entries.map(lambda u: np.array(u if any(u) else np.eye(k)[0]) / domain.widths)
@@ -62,7 +62,7 @@ def targets(model: ParametricModel) -> st.SearchStrategy[Array]:
 
 def designs(model: ParametricModel) -> st.SearchStrategy[dict[str, float]]:
     """Positive counts on some of the patterns, as `evaluate` takes them."""
-    schema = checked(model)._schema
+    schema = schema_of(checked(model))
     names = st.integers(0, len(schema.costs) - 1).map(lambda t: schema.names[t])
     return st.dictionaries(
         names,
@@ -86,7 +86,7 @@ def regions(draw: st.DrawFn, model: ParametricModel, *, convex: bool = False) ->
             np.vstack([np.eye(k), -np.eye(k), row]), [*high, *-low, max(row @ a, row @ b)]
         )
     if kind is Ellipsoid:
-        domain = model._schema.domain
+        domain = schema_of(model).domain
         room = np.minimum(*(domain.room(a, sign * np.eye(k)) for sign in (1, -1)))
         return Ellipsoid(
             a, np.diag((np.minimum(room, high - low + domain.widths / 100) / (3 * k + 1)) ** 2)

@@ -12,7 +12,7 @@ from optdesign.criteria.space import space_of
 from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.errors import InfiniteInformationError
 from optdesign.models import targets as targeting
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.mixture import is_mixture
 from optdesign.models.parts import Pattern
 from optdesign.numerics.convex import ConvexSet
@@ -50,7 +50,7 @@ def _needs_a1(model: ParametricModel, *where: Array) -> None:
         if not check_a1(model, p).holds:
             raise PremiseError(
                 "A1 fails, though the conclusion held all the same",
-                model._schema.domain.describe(p),
+                schema_of(model).domain.describe(p),
             )
 
 
@@ -70,7 +70,9 @@ def theorem_1(model: ParametricModel, draw: Draw) -> None:
     best = reference.fractions(design.counts)
     a, spent = (
         reference.a(best),
-        sum(n * model._schema.costs[model._schema.index(t)] for t, n in design.counts.items()),
+        sum(
+            n * schema_of(model).costs[schema_of(model).index(t)] for t, n in design.counts.items()
+        ),
     )
     require(
         np.isclose(spent, budget, 1e-9, 0), f"the design costs {spent}, not {budget}, at {where}"
@@ -105,9 +107,10 @@ def kkt(model: ParametricModel, draw: Draw) -> None:
         np.linalg.norm(residual) <= np.sqrt(RTOL * a * np.trace(M)),
         f"M x = u has no suitable solution at {where}",
     )
+    best_pattern = schema_of(model).names[int(gains.argmax())]
     require(
         gains.max() <= a * (1 + RTOL),
-        f"pattern {model._schema.names[int(gains.argmax())]!r} would improve the design at {where}",
+        f"pattern {best_pattern!r} would improve the design at {where}",
     )
     require(v @ gains >= a * (1 - RTOL), f"a pattern in use is not worth its cost at {where}")
     _needs_a1(model, p)
@@ -138,8 +141,9 @@ def _dent(model: ParametricModel, u: Array, v: Array, ends: Array, weights: Arra
     if middle >= chord * (1 - RTOL / 10) or chord == np.inf:
         return None
     used = np.argsort(-v, kind="stable")[: min(3, np.count_nonzero(v))]
+    names = [schema_of(model).names[t] for t in used]
     return (
-        f"for u = {show(u)} and a design mostly on {[model._schema.names[t] for t in used]}, a = "
+        f"for u = {show(u)} and a design mostly on {names}, a = "
         f"{middle:.6g} at "
         f"p = {show(weights @ ends)}, below the mean {chord:.6g} over {show(ends)}"
     )
@@ -158,10 +162,10 @@ def theorem_2(model: ParametricModel, draw: Draw) -> None:
     """The minimax design and the least favourable point are a saddle point."""
     region, u = draw(regions(model, convex=True)), _target(model, draw)
     if not (report := check_a2(model, region)).holds:
-        raise PremiseError("A2 fails", model._schema.domain.describe(report.witness))
+        raise PremiseError("A2 fails", schema_of(model).domain.describe(report.witness))
     space = space_of(model, region)
     inside = space.frame.points(space.frame.cover[::20]) if isinstance(space, ConvexSet) else space
-    rivals = [_at(model, p, u) for p in model._schema.domain.clip(inside)]
+    rivals = [_at(model, p, u) for p in schema_of(model).domain.clip(inside)]
     design: Any = Minimax(model, region, u).solve()
     worst, where = design.worst_case, f"{region}, u = {show(u)}"
     reference = _at(model, worst.weights @ worst.points, u)
@@ -191,7 +195,7 @@ class _Weakened(ParametricModel):
         raise NotImplementedError
 
     def fisher(self, p: Any, pattern: Pattern) -> Any:
-        return self.information(p)[self._schema.index(pattern)]
+        return self.information(p)[schema_of(self).index(pattern)]
 
     def information(self, p: Any) -> Array:
         return (

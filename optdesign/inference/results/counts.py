@@ -12,8 +12,8 @@ from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.observations import observed
 from optdesign.inference.results import outcomes
 from optdesign.inference.results.settings import Catalogue
-from optdesign.models.base import ParametricModel
-from optdesign.models.discrete import DiscreteModel
+from optdesign.models.base import ParametricModel, schema_of
+from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.linear import LinearModel
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
@@ -36,9 +36,9 @@ class Results:
     def labels(self, pattern: Pattern) -> tuple[Any, ...]:
         if pattern.name not in self._labels:
             model: Any = self.model
-            if model._schema.find(pattern.name) is None:
+            if schema_of(model).find(pattern.name) is None:
                 model = self.catalogue.model([pattern])
-            self._labels[pattern.name] = tuple(model._labels(pattern))
+            self._labels[pattern.name] = tuple(discrete_evaluator(model).labels(pattern))
         return self._labels[pattern.name]
 
     def add(self, data: Mapping[Any, Any]) -> None:
@@ -51,9 +51,9 @@ class Results:
 
     def likelihood(self, where: str) -> Likelihood:
         model = self.catalogue.model()
-        given = {model._schema.index(name): own for name, own in self.data.items()}
+        given = {schema_of(model).index(name): own for name, own in self.data.items()}
         parse: Any = _counts if isinstance(model, DiscreteModel) else _observations
-        parsed = {t: parse(model, model._schema.patterns[t], given[t]) for t in sorted(given)}
+        parsed = {t: parse(model, schema_of(model).patterns[t], given[t]) for t in sorted(given)}
         used = {
             t: own for t, own in parsed.items() if (own.any() if parse is _counts else len(own))
         }
@@ -99,7 +99,10 @@ def _as_result(label: Any) -> Any:
 
 
 def _counts(model: DiscreteModel, pattern: Pattern, given: Any) -> Any:
-    what, labels = f"The counts of pattern {pattern.name!r}", model._labels(pattern)
+    what, labels = (
+        f"The counts of pattern {pattern.name!r}",
+        discrete_evaluator(model).labels(pattern),
+    )
     if validate.is_series(given):
         if isinstance(model, PanelModel) and any(given.index.names):  # a level for each assay
             levels = [key(name) for name in given.index.names]
@@ -116,7 +119,9 @@ def _counts(model: DiscreteModel, pattern: Pattern, given: Any) -> Any:
                 outcome = tuple(map(_as_result, outcome))
             elif pair and isinstance(outcome, str) and _as_result(outcome) in (0, 1):
                 outcome = pair[_as_result(outcome)]
-            counts[model._position(pattern, outcome)] += validate.positive(what, count, zero=True)
+            counts[discrete_evaluator(model).position(pattern, outcome)] += validate.positive(
+                what, count, zero=True
+            )
         return counts
     counts = validate.array(what, given)
     if counts.shape != (len(labels),) or counts.min() < 0:

@@ -7,8 +7,8 @@ from typing import Any, Literal
 from optdesign.errors import InputError, listed
 from optdesign.inference.results import outcomes
 from optdesign.inference.results.settings import setting_names
-from optdesign.models.base import ParametricModel
-from optdesign.models.discrete import DiscreteModel
+from optdesign.models.base import ParametricModel, schema_of
+from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.panel import PanelModel
 from optdesign.tables import review
 from optdesign.tables.layout import STRATUM, Layout
@@ -45,7 +45,7 @@ class Columns:
         panels = [model for model in distinct if isinstance(model, PanelModel)]
         self.stratified = None not in models
         self.discrete = all(isinstance(model, DiscreteModel) for model in distinct)
-        self.one_pattern = all(len(model._schema.costs) == 1 for model in distinct)
+        self.one_pattern = all(len(schema_of(model).costs) == 1 for model in distinct)
         self.assays = list(dict.fromkeys(assay.name for model in panels for assay in model.assays))
         self.setting, *aliases = [name for model in distinct for name in setting_names(model)]
         self.labels = _labels(distinct[0]) if self.discrete and not panels else []
@@ -185,5 +185,5 @@ def _has_word(header: str, name: str) -> bool:
 
 def _labels(model: Any) -> list[str]:
     """The outcomes' labels, if they could head a column each."""
-    labels = model._labels(model._schema.patterns[0])
+    labels = discrete_evaluator(model).labels(schema_of(model).patterns[0])
     return [] if len(labels) > 50 or outcomes.binary(labels) else [*map(text, labels)]

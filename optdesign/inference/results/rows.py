@@ -12,6 +12,7 @@ from optdesign.errors import InputError
 from optdesign.inference.results import frequencies, outcomes, repeats
 from optdesign.inference.results.counts import MAX_OBSERVATIONS, Results
 from optdesign.inference.results.forms import Columns, Form
+from optdesign.models.base import schema_of
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
@@ -174,7 +175,7 @@ class _Reader:
     def _pattern(self, results: Results, cells: Cells, role: str) -> Pattern | None:
         """None if the setting, such as an age, is missing."""
         if role not in cells:
-            return results.model._schema.patterns[0]
+            return schema_of(results.model).patterns[0]
         cell = cells[role]
         if role == "pattern":
             return results.catalogue.by_name(text(cell))

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from optdesign.errors import InputError, ModelError, OptDesignError, listed
-from optdesign.models.base import ParametricModel
+from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.parts import Pattern
 from optdesign.tables.names import chooser, loose, phrase, text
 
@@ -25,7 +25,7 @@ class Catalogue:
 
     def by_name(self, name: Any, *, exactly: bool = False) -> Pattern:
         """A declared pattern; or one such as "age 86", if the model makes it from that number."""
-        schema = self._model._schema
+        schema = schema_of(self._model)
         try:
             if exactly or schema.find(name) is not None:
                 return schema.patterns[schema.index(name)]
@@ -42,7 +42,7 @@ class Catalogue:
     def by_setting(self, setting: float | str) -> Pattern:
         if self._by_setting is None:
             self._by_setting = {}
-            for pattern in self._model._schema.patterns[:_MOST]:
+            for pattern in schema_of(self._model).patterns[:_MOST]:
                 self._by_setting.setdefault(loose(text(pattern.setting)), []).append(pattern)
         found = self._by_setting.get(loose(text(setting)), [])
         if len(found) > 1:
@@ -65,7 +65,7 @@ class Catalogue:
         return made
 
     def _keep(self, made: Pattern) -> Pattern:
-        schema = self._model._schema
+        schema = schema_of(self._model)
         place = schema.find(made.name)
         same = (
             schema.patterns[place] if place is not None else self._made.setdefault(made.name, made)
@@ -89,7 +89,7 @@ class Catalogue:
 
 def setting_names(model: ParametricModel) -> list[str]:
     """What a column of this model's settings may be called: its own word first."""
-    names = model._schema.names
+    names = schema_of(model).names
     stems = {phrase(_NUMBER.sub(" ", name)) for name in names[:50]}
     stem = stems.pop() if len(stems) == 1 and _NUMBER.search(names[0]) else ""
     own = model.setting_name if isinstance(model.setting_name, str) else ""

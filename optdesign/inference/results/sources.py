@@ -13,6 +13,7 @@ from optdesign.inference.results import rows
 from optdesign.inference.results.counts import Results
 from optdesign.inference.results.forms import Columns, Models
 from optdesign.inference.results.settings import Catalogue
+from optdesign.models.base import schema_of
 from optdesign.models.panel import PanelModel
 from optdesign.tables import reader
 from optdesign.tables.names import key, text
@@ -88,7 +89,7 @@ def _is_columns(models: Models, data: Mapping[Any, Any], options: Options) -> bo
     if None not in models and data.keys() <= models.keys():
         return False
     model = next(iter(models.values()))
-    patterns = [name for name in data if model._schema.find(name) is not None]
+    patterns = [name for name in data if schema_of(model).find(name) is not None]
     if None not in models or (options.given and len(patterns) < len(data)):
         return True
     if not isinstance(model, PanelModel):

@@ -1,0 +1,198 @@
+"""How the library runs a model's code: at many points, checked, with errors that say where.
+
+A model is the user's class, and any name on it may be theirs. So the library's own view of it is
+a separate object, which `base.evaluator` gives.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.core.candidates import AffineProbabilities
+from optdesign.core.information import Information, transpose
+from optdesign.errors import InputError, ModelError, OptDesignError, listed
+from optdesign.models import overrides
+from optdesign.models.parts import Pattern
+from optdesign.models.schema import Schema
+from optdesign.numerics import spread
+from optdesign.numerics.domain import Point
+from optdesign.tolerances import SMALL
+from optdesign.validate import Array
+
+_ASYMMETRY = 1e-8  # of a matrix's largest entry: the skew, or negative eigenvalue, that is let pass
+_ZERO_EIGENVALUE = 2e-15  # of the largest, for each parameter: rounding error in `eigh`
+_ROOT_NOISE = 1e-10  # in factors that are square roots of the user's matrices
+_SAME_LIKELIHOOD = 1e-6  # how far two log likelihoods may stray from a constant difference
+_UNDERFLOW = 500  # a log likelihood of this size is too near underflow to compare
+
+
+@attrs.define(eq=False)
+class Evaluator:
+    """For any model. `chosen` is always the places of some patterns, or None for all.
+
+    Attributes:
+        model: The user's object.
+        schema: Its declarations, checked.
+        base: The library's class whose methods stand in for inherited ones that are stale.
+    """
+
+    model: Any
+    schema: Schema
+    base: type
+
+    def guess(self, p: Point | None) -> Array:
+        """A user's point, checked."""
+        if p is None:
+            names = listed(self.schema.domain.names)
+            raise InputError(f"Give p, a guess at {names}: the information depends on it.")
+        return self.schema.domain.point(p)
+
+    def patterns(self, chosen: Array | None) -> list[Pattern]:
+        patterns = self.schema.patterns
+        return list(patterns) if chosen is None else [patterns[t] for t in chosen]
+
+    def information(self, points: Array, chosen: Array | None = None) -> Information:
+        """I_t at each point, from the user's own `information` or `fisher` if there is one."""
+        self.require_current("information" if self.overrides("information") else "fisher")
+        if self.overrides("fisher", "information"):
+            return self._factorised(points, chosen)
+        return self.derived_information(points, chosen)
+
+    def derived_information(self, points: Array, chosen: Array | None) -> Information:
+        """I_t as the library works it out for this kind of model."""
+        return self._factorised(points, chosen)
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the proofs for mixtures apply: a subclass may have replaced the mathematics."""
+        return False
+
+    def affine(self, chosen: Array | None = None) -> AffineProbabilities | None:
+        """The outcomes' probabilities, if the model is a mixture."""
+        return None
+
+    def fisher(self, p: Array, chosen: Array | None) -> Array:
+        """The model's own `fisher` for each pattern."""
+        shape = (len(p), len(p))
+        return np.array([self.call("fisher", p, t, shape=shape) for t in self.patterns(chosen)])
+
+    def _factorised(self, points: Array, chosen: Array | None) -> Information:
+        """Square roots of the matrices that the user's code gives."""
+        chosen = self.schema.everything if chosen is None else chosen
+        k = points.shape[1]
+        if self.overrides("information"):
+            shape = (len(self.schema.costs), k, k)
+            matrices = np.array([self.call("information", p, shape=shape)[chosen] for p in points])
+        else:
+            matrices = np.array([self.fisher(p, chosen) for p in points])
+        scale = np.sqrt(np.abs(matrices.diagonal(axis1=2, axis2=3)).max(axis=1)).clip(SMALL)
+        scaled = matrices / (scale[:, None, :, None] * scale[:, None, None, :])
+        values, vectors = np.linalg.eigh(scaled)
+        largest = np.abs(scaled).max(axis=(2, 3))
+        skew = np.abs(scaled - transpose(scaled)).max(axis=(2, 3))
+        bad = np.maximum(skew, -values[..., 0]) > _ASYMMETRY * largest
+        if bad.any():
+            i, t = np.argwhere(bad)[0]
+            where = self.where("fisher", points[i], self.schema.patterns[chosen[t]])
+            raise ModelError(f"{where} is not symmetric and positive semidefinite.")
+        values[values < _ZERO_EIGENVALUE * k * values[..., -1:]] = 0
+        rank = max(1, int(np.count_nonzero(values, axis=-1).max()))
+        rows = transpose(vectors * np.sqrt(values)[..., None, :])[..., -rank:, :]
+        rows = (rows * scale[:, None, None, :]).reshape(len(points), -1, k)
+        return Information(rows, np.arange(len(chosen) + 1) * rank, _ROOT_NOISE)
+
+    def where(self, method: str, p: Array, pattern: Pattern | None = None) -> str:
+        which = "" if pattern is None else f" for pattern {pattern.name!r}"
+        return f"{type(self.model).__name__}.{method}{which} at {self.schema.domain.describe(p)}"
+
+    def run(self, method: str, p: Array, *args: Any) -> Any:
+        """Call the user's code, and say what was being evaluated if it fails."""
+        try:
+            return self.method(method)(p.copy(), *args)
+        except OptDesignError:
+            raise
+        except Exception as error:
+            where = self.where(method, p, *args[:1])
+            raise ModelError(f"{where} raised {type(error).__name__}: {error}") from error
+
+    def call(self, method: str, p: Array, *args: Any, shape: tuple[int, ...] = ()) -> Array:
+        """Call the user's code for a finite array; axes of length one may be left out."""
+        given = self.run(method, p, *args)
+        try:
+            result = validate.array("Its result", given)
+            if shape and result.squeeze().shape != tuple(n for n in shape if n != 1):
+                raise InputError(f"Its result must have shape {shape}, not {result.shape}.")
+        except InputError as error:
+            raise ModelError(f"{self.where(method, p, *args[:1])} failed. {error}") from None
+        return result.reshape(shape) if shape else result
+
+    def overrides(self, *methods: str) -> bool:
+        """Whether the user's code supplies one of these methods, and it is not stale."""
+        model = self.model
+        if overrides.is_built_in(model) and vars(model).keys().isdisjoint(methods):
+            return False
+        return any(overrides.is_users(model, name) and not self._is_stale(name) for name in methods)
+
+    def _is_stale(self, method: str) -> bool:
+        return overrides.is_stale(self.model, method, discrete=False)
+
+    def method(self, name: str) -> Callable[..., Any]:
+        """The method to call: the library's, if the inherited one is stale."""
+        if self._is_stale(name):
+            return getattr(self.base, name).__get__(self.model)
+        return getattr(self.model, name)
+
+    def require_current(self, method: str) -> None:
+        """Refuse an inherited `fisher` or `sample` that was written for another likelihood.
+
+        Neither can be derived from a likelihood. An override that only computes the same
+        likelihood in a better way is accepted.
+        """
+        model = self.model
+        if overrides.is_built_in(model) or overrides.supplier(model, method) is self.base:
+            return
+        for name, old in overrides.replaced(model, method).items():
+            if name in ("likelihood", "log_likelihood") and not self._agrees(name, old):
+                owner = getattr(overrides.supplier(model, method), "__name__", "")
+                raise ModelError(
+                    f"{type(model).__name__} overrides `{name}` but inherits `{method}`, which "
+                    f"{owner} wrote for its own. Write `{method}` too; or, if it still holds, "
+                    f"add `{method} = {owner}.{method}` to the class."
+                )
+
+    def _agrees(self, name: str, old: Callable[..., float]) -> bool:
+        """Whether an override is the likelihood that it replaced, up to a constant factor."""
+        known = vars(self.model).setdefault("_agreed", {})
+        key = old, getattr(type(self.model), name)
+        if key not in known:
+            gaps = [
+                self._gaps(name, old, pattern, y)
+                for pattern in (self.schema.patterns[0], self.schema.patterns[-1])
+                for y in self._examples(pattern)
+            ]
+            spreads = [np.ptp(own) for own in gaps if len(own) > 1]
+            known[key] = max(spreads, default=np.inf) < _SAME_LIKELIHOOD
+        return known[key]
+
+    def _examples(self, pattern: Pattern) -> list[Any]:
+        """A few values that might be observed."""
+        centre = self.schema.domain.centre.copy()
+        with suppress(Exception):
+            return [0, 1, 2, *self.model.sample(centre, pattern, 3, np.random.default_rng(0))]
+        return [0, 1, 2]
+
+    def _gaps(self, name: str, old: Callable[..., float], pattern: Pattern, y: Any) -> list[float]:
+        """The old log likelihood of y less the new, at points where neither is near underflow."""
+        new = getattr(self.model, name)
+        gaps = []
+        for p in spread.points(self.schema.domain)[20::25]:
+            with suppress(Exception), np.errstate(all="ignore"):
+                both = np.ravel([old(self.model, p, pattern, y), new(p, pattern, y)])
+                logs = np.log(both) if name == "likelihood" else both
+                if np.abs(logs).max() < _UNDERFLOW:
+                    gaps.append(logs[0] - logs[1])
+        return gaps
