@@ -28,7 +28,7 @@ from optdesign.models.panel import Assay, PanelModel
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import hookimpl, list_models, load_model, register
-from optdesign.results.request import Limit, Margin
+from optdesign.planning.request import Limit, Margin
 from optdesign.results.result import Design
 from optdesign.version import __version__
 

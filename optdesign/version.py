@@ -1,1 +1,2 @@
 __version__ = "0.1.0"
+FORMAT = 1  # of study files and saved results

@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 import optdesign as od
+from optdesign import testing
 
 GUESS, BUDGET = [0.10, 0.30, 0.01], 10_000_000
 BOX = od.Box([0.01, 0.10, 0], [0.15, 0.50, 0.02])
@@ -61,3 +64,43 @@ class Poisson(od.ParametricModel):
 
     def sample(self, p, pattern, size, rng):
         return rng.poisson(p[0] * pattern.setting, size)
+
+
+identified = testing.mixture_models() | testing.linear_models()
+
+
+def costs_of(model):
+    return np.array([pattern.cost for pattern in model.patterns])
+
+
+def draw_local(data, model):
+    return data.draw(testing.points(model, interior=True)), data.draw(testing.targets(model))
+
+
+def variances(information, plans, u):
+    values, vectors = np.linalg.eigh(np.tensordot(plans, information, 1))
+    squares, seen = (u @ vectors) ** 2, values > 1e-10
+    return np.where(
+        (squares * ~seen).sum(axis=1) < 1e-14,
+        (squares * seen / np.where(seen, values, 1)).sum(axis=1),
+        np.inf,
+    )
+
+
+KITS = od.Limit(at_most=5000, resource="RTPCR")
+
+
+def flat(text):
+    return " ".join(str(text).split())
+
+
+DATA = {"north": {"RAT+IgG": [640, 280, 60, 20]}, "south": {"RAT+IgG": [400, 60, 35, 5]}}
+
+
+UNIT = [(0, 1)]
+
+
+CLEAN = (
+    "stratum,population,active_only,antibody_only,both\nMálaga,3096509,0.125,0.3,0.01\n"
+    "Sud,560793,0.05,0.2,0\n"
+)

@@ -14,8 +14,8 @@ from optdesign.errors import AssumptionError, InputError
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.snapshot import Watch
 from optdesign.models.targets import Function, Target
+from optdesign.planning.request import Limit, Margin, Request
 from optdesign.results.findings import AssumptionReport
-from optdesign.results.request import Limit, Margin, Request
 from optdesign.results.result import Design
 from optdesign.solvers.objective import Objective
 from optdesign.validate import Array

@@ -13,8 +13,8 @@ from optdesign.errors import InputError, listed
 from optdesign.models import targets
 from optdesign.models.mixture import is_mixture
 from optdesign.models.targets import Function, Target
+from optdesign.planning.request import Margin, Request, quantile
 from optdesign.results.findings import MarginReport
-from optdesign.results.request import Margin, Request, quantile
 from optdesign.solvers.objective import Objective
 from optdesign.solvers.problem import Goal
 from optdesign.validate import Array

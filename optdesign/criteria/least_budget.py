@@ -13,7 +13,7 @@ from optdesign.criteria import runs
 from optdesign.criteria.base import Criterion
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, SearchError, listed
-from optdesign.results.request import Request
+from optdesign.planning.request import Request
 from optdesign.results.result import Design
 
 _STRIDES = 1.02, 1.15  # the least and the greatest factor between budgets that are tried in turn

@@ -9,8 +9,8 @@ import scipy
 from optdesign.criteria.layout import Layout
 from optdesign.errors import listed, unknown
 from optdesign.models.schema import Schema
+from optdesign.planning.request import Limit, Request
 from optdesign.results.findings import LimitReport
-from optdesign.results.request import Limit, Request
 from optdesign.validate import Array
 
 

@@ -27,8 +27,8 @@ from optdesign.models.snapshot import frozen
 from optdesign.models.targets import Function, Target
 from optdesign.numerics import search
 from optdesign.numerics.convex import ConvexSet
+from optdesign.planning.request import Request
 from optdesign.results.findings import AssumptionReport
-from optdesign.results.request import Request
 from optdesign.results.result import Design, MinimaxDesign
 from optdesign.solvers.game import Game
 from optdesign.solvers.objective import Objective

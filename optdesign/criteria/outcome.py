@@ -13,8 +13,8 @@ from optdesign.criteria.layout import Layout
 from optdesign.criteria.limits import LimitRows
 from optdesign.criteria.posing import Posed
 from optdesign.errors import InputError, warn
+from optdesign.planning.request import Request, quantile
 from optdesign.results.findings import Certificate, LimitReport, MarginReport, Witness
-from optdesign.results.request import Request, quantile
 from optdesign.results.result import Design
 from optdesign.solvers import solve as solvers
 from optdesign.solvers.problem import Solution, gains

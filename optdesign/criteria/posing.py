@@ -11,7 +11,7 @@ from optdesign.criteria.layout import Layout
 from optdesign.criteria.limits import LimitRows
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, combination, listed
-from optdesign.results.request import Request
+from optdesign.planning.request import Request
 from optdesign.solvers.objective import Objective, UnseenError
 from optdesign.solvers.problem import ConflictError, Problem
 from optdesign.validate import Array

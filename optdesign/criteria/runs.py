@@ -9,8 +9,8 @@ from optdesign.criteria.layout import Layout
 from optdesign.criteria.outcome import Outcome
 from optdesign.criteria.posing import Posed
 from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, listed
+from optdesign.planning.request import Request
 from optdesign.results.findings import MarginReport
-from optdesign.results.request import Request
 from optdesign.results.result import Design
 from optdesign.solvers import solve as solvers
 from optdesign.solvers import subsets

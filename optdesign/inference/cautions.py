@@ -6,7 +6,7 @@ import numpy as np
 from optdesign.errors import ModelError, listed
 from optdesign.inference import edges, misfit, starts
 from optdesign.inference.maximum import TIE, Peaks
-from optdesign.results.request import quantile
+from optdesign.planning.request import quantile
 from optdesign.validate import Array
 
 

@@ -13,7 +13,7 @@ from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
 from optdesign.models.base import evaluator
 from optdesign.models.targets import Function, Target
-from optdesign.results.request import quantile
+from optdesign.planning.request import quantile
 from optdesign.validate import Array
 
 _USUAL, _TOP = 1.92, 1e-6  # falls in the log likelihood: that of a 95% interval, and next to none

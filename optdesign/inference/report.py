@@ -13,9 +13,8 @@ from optdesign.inference import cautions, estimates
 from optdesign.inference.stratum import Fitted
 from optdesign.models.base import schema_of
 from optdesign.plain import plain
-from optdesign.results.export import FORMAT
 from optdesign.tables import review
-from optdesign.version import __version__
+from optdesign.version import FORMAT, __version__
 
 _MOST = 10  # named targets that are all printed
 _BLIND = "not estimable"

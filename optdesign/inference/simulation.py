@@ -22,11 +22,10 @@ from optdesign.models.mixture import is_mixture
 from optdesign.models.targets import Function, Target
 from optdesign.numerics.domain import Point
 from optdesign.plain import plain
-from optdesign.results.export import FORMAT
 from optdesign.results.result import Design
 from optdesign.tables import review
 from optdesign.validate import Array
-from optdesign.version import __version__
+from optdesign.version import FORMAT, __version__
 
 MAX_REPEATS = 10_000_000
 

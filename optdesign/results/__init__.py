@@ -1,1 +1,1 @@
-"""What is asked for, and the results with their reports."""
+"""Designs, with their reports and exports."""

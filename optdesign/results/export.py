@@ -6,12 +6,10 @@ from optdesign.errors import OptDesignError, optional
 from optdesign.models.base import ParametricModel
 from optdesign.models.registry import describe
 from optdesign.plain import plain
-from optdesign.version import __version__
+from optdesign.version import FORMAT, __version__
 
 if TYPE_CHECKING:
     from optdesign.results.result import Design
-
-FORMAT = 1
 
 
 def records(design: "Design") -> list[dict[str, Any]]:

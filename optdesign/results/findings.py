@@ -3,7 +3,7 @@
 import attrs
 
 from optdesign.errors import InputError
-from optdesign.results.request import Limit
+from optdesign.planning.request import Limit
 from optdesign.validate import Array
 
 

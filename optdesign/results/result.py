@@ -9,9 +9,9 @@ import attrs
 
 from optdesign.errors import InputError
 from optdesign.models.regions import Scenarios
+from optdesign.planning.request import quantile
 from optdesign.results import export, report
 from optdesign.results.findings import AssumptionReport, Certificate, LimitReport, MarginReport
-from optdesign.results.request import quantile
 from optdesign.tables import writer
 
 if TYPE_CHECKING:

@@ -29,8 +29,8 @@ from optdesign.inference.fit import fit_strata
 from optdesign.inference.results.sources import Options
 from optdesign.models.registry import list_models, load_model, registry
 from optdesign.plain import plain
+from optdesign.planning.request import Request, quantile
 from optdesign.results import export, report
-from optdesign.results.request import Request, quantile
 from optdesign.results.result import Design
 from optdesign.study import file, tables
 from optdesign.study.output import Output, as_json

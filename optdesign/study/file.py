@@ -18,13 +18,13 @@ from optdesign.errors import InputError, listed, unknown, warn
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import CHANGED, call, load_model
-from optdesign.results.export import FORMAT
-from optdesign.results.request import Limit, Margin
+from optdesign.planning.request import Limit, Margin
 from optdesign.study import strata as strata_table
 from optdesign.study import syntax, tables
 from optdesign.tables import files
 from optdesign.tables.names import chooser
 from optdesign.tables.review import Reading
+from optdesign.version import FORMAT
 
 MAX_BYTES = 50_000_000
 BELIEFS = ("guess", "region", "polytope", "ellipsoid", "scenarios", "prior")

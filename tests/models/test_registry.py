@@ -91,7 +91,7 @@ def test_importing_a_plugin_first_keeps_its_models():
 
 
 def test_the_tutorial_s_package_installs_and_passes_its_own_tests(tmp_path):
-    page = (Path(__file__).parents[1] / "docs" / "own-model.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "own-model.md").read_text("utf-8")
     for name, body in re.findall(r'```\w+ title="(optdesign-[^"]+)"\n(.*?)```', page, re.S):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(body)

@@ -9,12 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import optdesign as od
-from cases import Poisson, bernoulli, logistic
+from cases import UNIT, Poisson, bernoulli, logistic
 from optdesign import testing
 from optdesign.testing import conformance, theorems
 from optdesign.testing.running import PremiseError
 
-UNIT = [(0, 1)]
 SOUND = [
     "serosurvey",
     "pooled",
