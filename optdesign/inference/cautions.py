@@ -4,31 +4,46 @@ import attrs
 import numpy as np
 
 from optdesign.errors import ModelError, listed
-from optdesign.inference import edges, misfit, starts
-from optdesign.inference.maximum import TIE, Peaks
+from optdesign.inference import boundary, misfit, selection, starts
+from optdesign.inference.batched import diagonals, outer
+from optdesign.inference.maximum import EQUALLY_HIGH, Peaks
 from optdesign.planning.request import quantile
+from optdesign.tolerances import HUGE, SMALL
 from optdesign.validate import Array
+
+_SEPARATE = 0.01  # standard errors: equally high peaks that are closer than this are one
+_NULL_EIGENVALUE = 1e-9  # of a curvature with a unit diagonal: below it, a direction is flat
+_IN_NULL_SPACE = 1e-8  # of a parameter's squared unit vector: a smaller part is rounding error
+_BESIDE = 1e-5  # of each parameter: how far from the estimate the model is tried for failure
 
 
 @attrs.frozen
 class Cautions:
+    """The warnings about one stratum's fit.
+
+    Attributes:
+        contradicted: Whether a test of lack of fit rejected the model.
+        selected: Whether patterns depend on results, so that the expected information does not
+            apply.
+        untested: Whether lack of fit could not be tested, as the model cannot draw observations.
+    """
+
     sentences: tuple[str, ...]
     contradicted: bool
     selected: bool
-    """Whether patterns depend on results, so that the expected information does not apply."""
     untested: bool
-    """Whether lack of fit could not be tested, as the model cannot draw observations."""
 
 
 def of(peaks: Peaks, where: str, strata: int) -> Cautions:
     """For the one survey of `peaks`. `where` names its stratum, as " in stratum 'x'"."""
-    sentences = [*about_rivals(peaks, 0.95, where), *_about_wall(peaks, where)]
-    fault, untested = None, False
+    sentences = [*about_rivals(peaks, 0.95, where), *_about_failure_nearby(peaks, where)]
+    fault = None
+    untested = False
     try:
         fault = misfit.contradiction(peaks, strata)
     except ModelError:
         untested = True
-    assay = misfit.selecting_assay(peaks.likelihood, strata, suspected=fault is not None)
+    assay = selection.selecting_assay(peaks.likelihood, strata, misfit=fault is not None)
     if assay is not None:
         fault = None
         sentences.append(
@@ -46,44 +61,52 @@ def of(peaks: Peaks, where: str, strata: int) -> Cautions:
         )
         if not peaks.likelihood.concave:
             sentences[-1] += " If you know a point that fits better, give it as `start`."
-    return Cautions(tuple(sentences), fault is not None, assay is not None, untested)
+    return Cautions(
+        tuple(sentences),
+        contradicted=fault is not None,
+        selected=assay is not None,
+        untested=untested,
+    )
 
 
 def rivals(peaks: Peaks, confidence: float) -> Array:
-    """For each survey, which of its other peaks lie in the likelihood set as separate maxima."""
+    """Which other peaks lie in the likelihood set as separate maxima: shape (surveys, peaks)."""
     falls = peaks.heights[:, :1] - peaks.heights
-    found = falls < quantile(confidence) ** 2 / 2
-    found[:, 0] = False
-    surveys, places = np.nonzero(found & (falls < 100 * TIE))
+    is_rival = falls < quantile(confidence) ** 2 / 2
+    is_rival[:, 0] = False
+    surveys, tied = np.nonzero(is_rival & (falls < EQUALLY_HIGH))
     if surveys.size:
         # Points of one curved ridge are equally high too, but differ only where it is flat.
-        shape = starts.covariance(peaks.likelihood, peaks.which[surveys], peaks.estimates[surveys])
-        errors = np.sqrt(shape.diagonal(axis1=1, axis2=2))
-        slopes = peaks.likelihood.slopes(peaks.which[surveys], peaks.estimates[surveys])
-        known = _determined(slopes.curvature)
-        gaps = np.abs(peaks.points[surveys, places] - peaks.estimates[surveys])
-        found[surveys, places] = (known & (gaps > 0.01 * errors)).any(axis=1)
-    return found
+        which = peaks.which[surveys]
+        estimates = peaks.estimates[surveys]
+        errors = np.sqrt(diagonals(starts.rough_covariance(peaks.likelihood, which, estimates)))
+        identified = _identified(peaks.likelihood.derivatives(which, estimates).curvature)
+        distances = np.abs(peaks.points[surveys, tied] - estimates)
+        is_rival[surveys, tied] = (identified & (distances > _SEPARATE * errors)).any(axis=1)
+    return is_rival
 
 
-def _determined(curvature: Array) -> Array:
-    """Which parameters no flat direction moves."""
-    sizes = np.sqrt(np.nan_to_num(curvature).diagonal(axis1=1, axis2=2)).clip(1e-100, 1e100)
-    values, vectors = np.linalg.eigh(
-        np.nan_to_num(curvature) / (sizes[:, :, None] * sizes[:, None])
-    )
-    return (vectors**2 * (values < 1e-9)[:, None]).sum(axis=2) < 1e-8
+def _identified(curvature: Array) -> Array:
+    """Which parameters no null direction of the curvature moves: shape (n, k)."""
+    curvature = np.nan_to_num(curvature)
+    scale = np.sqrt(diagonals(curvature)).clip(SMALL, HUGE)
+    values, vectors = np.linalg.eigh(curvature / outer(scale))
+    null = values < _NULL_EIGENVALUE
+    null_part = (vectors**2 * null[:, None]).sum(axis=2)  # over the null eigenvectors alone
+    return null_part < _IN_NULL_SPACE
 
 
 def about_rivals(peaks: Peaks, confidence: float, where: str) -> list[str]:
-    places = np.flatnonzero(rivals(peaks, confidence)[0])
-    if not places.size:
+    """A sentence if the one survey of `peaks` has rival peaks; otherwise none."""
+    found = np.flatnonzero(rivals(peaks, confidence)[0])
+    if not found.size:
         return []
-    describe, others = peaks.likelihood.domain.describe, []
-    for place in places:
-        fall = peaks.heights[0, 0] - peaks.heights[0, place]
-        height = "equally high" if fall < 100 * TIE else f"log likelihood {fall:.3g} lower"
-        others.append(f"{describe(peaks.points[0, place])} ({height})")
+    describe = peaks.likelihood.domain.describe
+    others = []
+    for peak in found:
+        fall = peaks.heights[0, 0] - peaks.heights[0, peak]
+        comparison = "equally high" if fall < EQUALLY_HIGH else f"log likelihood {fall:.3g} lower"
+        others.append(f"{describe(peaks.points[0, peak])} ({comparison})")
     rest = listed(others, 3, "; or ")
     return [
         f"The likelihood{where} has more than one peak. The estimate is at "
@@ -100,13 +123,14 @@ def about_short_interval(target: str) -> str:
     )
 
 
-def _about_wall(peaks: Peaks, where: str) -> list[str]:
+def _about_failure_nearby(peaks: Peaks, where: str) -> list[str]:
     """A climb that ends still rising, next to points where the likelihood fails or underflows."""
     if peaks.smooth[0]:
         return []
-    domain, p = peaks.likelihood.domain, peaks.estimates[0]
-    steps = np.diag(1e-5 * np.abs(p))
-    beside = edges.within(domain, p + np.vstack([steps, -steps]))
+    domain = peaks.likelihood.domain
+    p = peaks.estimates[0]
+    steps = np.diag(_BESIDE * np.abs(p))
+    beside = boundary.within(domain, p + np.vstack([steps, -steps]))
     if np.isfinite(peaks.likelihood.grid(peaks.which, beside)).all():
         return []
     return [

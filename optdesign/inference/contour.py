@@ -1,16 +1,23 @@
-"""The points where a log likelihood is above some level, and the way to their edge along a ray."""
+"""Contours of the log likelihood, and where a ray from inside crosses one."""
 
 import attrs
 import numpy as np
 
-from optdesign.inference import edges
+from optdesign.inference import boundary
 from optdesign.inference.likelihood import Likelihood
 from optdesign.validate import Array
+
+ON_CONTOUR = 1e-4
+"""A point is on its contour when it has no more than this share left of some starting slack."""
+
+_CLOSED_BRACKET = 1e-9  # of a ray's length: the likelihood jumps in a bracket this narrow
+_LONGEST_STRIDE = 1e4  # the greatest factor on a ray's length from one trial to the next
+_MAX_TRIALS = 70
 
 
 @attrs.frozen(eq=False)
 class Contours:
-    """Contour i bounds the points where survey `which[i]` is above `levels[i]`."""
+    """Contour i bounds the points where survey `which[i]` has a value above `levels[i]`."""
 
     likelihood: Likelihood
     which: Array
@@ -23,45 +30,57 @@ class Contours:
         """By how much each point's log likelihood is above its contour's level."""
         return self.likelihood.values(self.which[rows], points) - self.levels[rows]
 
-    @edges.quiet
+    @boundary.quiet
     def along(self, origins: Array, directions: Array, least: Array, most: Array) -> Array:
-        """On each contour's ray, a point with a slack from `least` to `most`, or the last one.
+        """On each contour's ray, a point with a slack from `least` to `most`, or the last inside.
 
-        A ray that meets the domain's edge slides along it.
+        `origins` and `directions` have shape (contours, k). A ray that meets the domain's
+        boundary slides along it.
         """
-        domain, count = self.likelihood.domain, len(origins)
-        aim, points = (least + most) / 2, origins.copy()
+        domain = self.likelihood.domain
+        count = len(origins)
+        aim = (least + most) / 2
+        points = origins.copy()
         # The longest length known to be inside, the shortest outside, and their slacks less aim.
-        inner, above = np.zeros(count), self.slack(np.arange(count), origins) - aim
-        outer, below = np.full(count, np.inf), np.full(count, -np.inf)
-        lengths, rows = np.ones(count), np.flatnonzero(above > 0)
-        for attempt in range(70):
+        inner = np.zeros(count)
+        outer = np.full(count, np.inf)
+        above = self.slack(np.arange(count), origins) - aim
+        below = np.full(count, -np.inf)
+        lengths = np.ones(count)
+        rows = np.flatnonzero(above > 0)
+        for attempt in range(_MAX_TRIALS):
             if not rows.size:
                 break
-            trial = edges.within(domain, origins[rows] + lengths[rows, None] * directions[rows])
+            trial = boundary.within(domain, origins[rows] + lengths[rows, None] * directions[rows])
             slack = self.slack(rows, trial)
-            good = slack >= least[rows]
-            stopped = good & ((trial == points[rows]).all(axis=1) | edges.on_horizon(trial))
-            kept, lost = rows[good], rows[~good]
-            points[kept] = trial[good]
-            inner[kept], above[kept] = lengths[kept], slack[good] - aim[kept]
-            outer[lost], below[lost] = lengths[lost], slack[~good] - aim[lost]
-            closed = inner[rows] > (1 - 1e-9) * outer[rows]
-            rows = rows[~(stopped | closed | (good & (slack <= most[rows])))]
+            inside = slack >= least[rows]
+            stopped = inside & ((trial == points[rows]).all(axis=1) | boundary.on_horizon(trial))
+            found = inside & (slack <= most[rows])
+
+            short = rows[inside]
+            points[short] = trial[inside]
+            inner[short] = lengths[short]
+            above[short] = slack[inside] - aim[short]
+            long = rows[~inside]
+            outer[long] = lengths[long]
+            below[long] = slack[~inside] - aim[long]
+
+            closed = inner[rows] > (1 - _CLOSED_BRACKET) * outer[rows]
+            rows = rows[~(stopped | closed | found)]
             lengths[rows] = _next_length(
-                inner[rows], outer[rows], above[rows], below[rows], attempt
+                inner[rows], outer[rows], above=above[rows], below=below[rows], attempt=attempt
             )
         return points
 
 
 def _next_length(inner: Array, outer: Array, above: Array, below: Array, attempt: int) -> Array:
     """Lengthen or shorten a ray ever faster until it is bracketed; then secants and bisections."""
-    stride = min(1.5 ** (1 + min(attempt, 10) ** 2 / 2), 1e4)
+    stride = min(1.5 ** (1 + min(attempt, 10) ** 2 / 2), _LONGEST_STRIDE)
     secant = np.nan_to_num(above / (above - below)).clip(0.02, 0.98)
     shorter = outer * np.maximum(np.sqrt(secant), 0.2) / (stride if attempt > 1 else 1)
-    share = np.where(np.isfinite(below) & (attempt % 3 < 2), secant, 0.5)
+    share = np.where(np.isfinite(below) & (attempt % 3 < 2), secant, 0.5)  # every third bisects
     return np.select(
-        [np.isinf(outer), inner == 0, outer > 4 * inner],
-        [inner * stride, shorter, np.sqrt(inner * outer)],
-        inner + share * (outer - inner),
+        condlist=[np.isinf(outer), inner == 0, outer > 4 * inner],
+        choicelist=[inner * stride, shorter, np.sqrt(inner * outer)],
+        default=inner + share * (outer - inner),
     )

@@ -9,6 +9,8 @@ from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.validate import Array
 
+_UNIT_DECIMALS = 6  # so that rounding error in a whole number of units is not rounded up
+
 
 def drawn(
     model: ParametricModel,
@@ -18,23 +20,24 @@ def drawn(
     count: int,
     rng: np.random.Generator,
 ) -> Likelihood:
-    """`count` surveys drawn at p."""
-    schema, sizes = schema_of(model), np.ceil(units.round(6)).clip(1).astype(int).tolist()
+    """`count` surveys drawn at p, with `units[i]`, rounded up, on the pattern `columns[i]`."""
+    sizes = np.ceil(units.round(_UNIT_DECIMALS)).clip(1).astype(int).tolist()
     if isinstance(model, DiscreteModel):
         table, starts = discrete_evaluator(model).table(p[None], columns)
-        shares = [own / own.sum() for own in np.split(table[0], starts[1:-1])]
-        counts = [rng.multinomial(n, own, count) for n, own in zip(sizes, shares)]
-        return Counts(model, columns, np.hstack(counts).astype(float))
-    evaluator(model).require_current("sample")
-    data = [
-        [
-            evaluator(model).run("sample", p, schema.patterns[t], n, rng)
-            for t, n in zip(columns, sizes)
+        counts = [
+            rng.multinomial(size, probabilities / probabilities.sum(), count)
+            for size, probabilities in zip(sizes, np.split(table[0], starts[1:-1]))
         ]
+        return Counts(model, columns, np.hstack(counts).astype(float))
+
+    evaluator(model).require_current("sample")
+    patterns = [schema_of(model).patterns[t] for t in columns]
+    data = [
+        [evaluator(model).run("sample", p, t, size, rng) for t, size in zip(patterns, sizes)]
         for _ in range(count)
     ]
     try:
-        if [len(own) for own in data[0]] != sizes:
+        if [len(sample) for sample in data[0]] != sizes:
             raise TypeError("it has the wrong length")
         return observed(model, columns, data)
     except OptDesignError:

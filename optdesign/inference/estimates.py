@@ -1,4 +1,7 @@
-"""A population-weighted target in many surveys at once: its value, variance and intervals."""
+"""A population-weighted target in many surveys at once: its value, variance and intervals.
+
+The target is a sum of terms, one for each stratum. Results have an entry for each survey.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,7 +10,7 @@ import numpy as np
 
 from optdesign.core.information import InformationMatrix
 from optdesign.errors import InputError, ModelError, NotEstimableError, combination
-from optdesign.inference import profile
+from optdesign.inference import boundary, profile
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
@@ -16,99 +19,118 @@ from optdesign.models.targets import Function, Target
 from optdesign.planning.request import quantile
 from optdesign.validate import Array
 
-_USUAL, _TOP = 1.92, 1e-6  # falls in the log likelihood: that of a 95% interval, and next to none
+# Falls in the log likelihood.
+_USUAL_DROP = 1.92  # that of a 95% interval
+_REAL_DROP = 1e-3  # one which shows that a null direction is not flat
+_NO_DROP = 1e-6  # points within this of the maximum are equally likely
+
+_UNIQUE = 0.1  # of its 95% interval: the most that a target may vary over equally likely points
+_LONGEST_PROBE = 1e3  # along a null direction, whose largest entry is 1
 
 
 def values(terms: Sequence[Term]) -> Array:
+    """The estimates: the sum of the terms."""
     with np.errstate(invalid="ignore"):
-        total = np.sum([term.values for term in terms], axis=0)
-    if np.isnan(total).any():
+        estimates = np.sum([term.values for term in terms], axis=0)
+    if np.isnan(estimates).any():
         raise NotEstimableError(
             f"Cannot estimate {terms[0].target.name}: strata have infinite estimates of both signs."
         )
-    return total
+    return estimates
 
 
 def variances(terms: Sequence[Term]) -> Array:
-    """From the Fisher information at the estimates. Raises unless the data determine the target."""
+    """Σ w² u' M⁻ u at the estimates, by the delta method. Raises unless the target is estimable."""
     return np.sum([term.weight**2 * _variances(term) for term in terms], axis=0)
 
 
 def information(term: Term) -> InformationMatrix:
+    """M at the estimates: observed if patterns depend on results, and otherwise expected."""
     if term.observed and isinstance(term.likelihood, Counts):
-        return term.likelihood.observed(term.which, term.points)
-    return term.likelihood.total(term.points)
+        return term.likelihood.observed_information(term.which, term.points)
+    return term.likelihood.information_matrix(term.points)
 
 
-def _variance_at(likelihood: Likelihood, target: Target | Function, points: Array) -> Array:
-    """Infinite where the information is blind to the target; NaN where either has no derivative."""
+def _variances_at(likelihood: Likelihood, target: Target | Function, points: Array) -> Array:
+    """u' M⁻ u. Infinite where u is outside the range of M; NaN where u or M cannot be had."""
     try:
-        return likelihood.total(points).variance(target.gradients(points)[..., None])
+        return likelihood.information_matrix(points).variance(target.gradients(points)[..., None])
     except ModelError:
         if len(points) == 1:
             return np.full(1, np.nan)
         halves = np.array_split(points, 2)
-        return np.concatenate([_variance_at(likelihood, target, half) for half in halves])
+        return np.concatenate([_variances_at(likelihood, target, half) for half in halves])
 
 
 def _variances(term: Term) -> Array:
     """Infinite where the estimate stands but the large-sample formula says nothing."""
     evaluator(term.likelihood.model).require_current("fisher")
-    own = _variance_at(term.likelihood, term.target, term.points)
-    for i in np.flatnonzero(~np.isfinite(own)).tolist():
+    expected = _variances_at(term.likelihood, term.target, term.points)
+    for i in np.flatnonzero(~np.isfinite(expected)).tolist():
         _require_identified(term, i)
         _require_unique(term, i)
-    if term.observed and np.isfinite(own).all():
+    if term.observed and np.isfinite(expected).all():
         return information(term).variance(term.target.gradients(term.points)[..., None])
-    return np.where(np.isnan(own), np.inf, own)
+    return np.where(np.isnan(expected), np.inf, expected)
 
 
 def _require_identified(term: Term, i: int) -> None:
-    """Refuse a target that these patterns cannot see anywhere, and not just at the estimate."""
-    if not term.concave:
-        within = LikelihoodSet(term.peaks.take(np.array([i])), _USUAL)
-        rays = within.samples[0, within.inside[0]][::-1]
-        centre, p = term.likelihood.domain.centre, term.points[i]
-        nearby = np.vstack([p + 0.9 * (centre - p), (p + rays[:: len(rays) // 8 + 1]) / 2])
-        elsewhere = _variance_at(term.likelihood, term.target, nearby)
-        if np.isfinite(elsewhere).any():
-            return
-        if np.isnan(elsewhere).all():  # the model's own error says why
-            term.likelihood.total(nearby[:1])
-            return
-    raise _blind(term, i)
+    """Refuse a target that is not estimable anywhere, and not just at survey i's estimate."""
+    if term.concave:
+        raise _not_estimable(term, i)
+    sets = LikelihoodSet(term.peaks.take(np.array([i])), _USUAL_DROP)
+    samples = sets.samples[0, sets.inside[0]][::-1]
+    some_samples = samples[:: len(samples) // 8 + 1]
+    p = term.points[i]
+    toward_centre = p + 0.9 * (term.likelihood.domain.centre - p)
+    points = np.vstack([toward_centre, (p + some_samples) / 2])
+    elsewhere = _variances_at(term.likelihood, term.target, points)
+    if np.isnan(elsewhere).all():
+        term.likelihood.information_matrix(points[:1])  # if the model is at fault, it says why
+    elif not np.isfinite(elsewhere).any():
+        raise _not_estimable(term, i)
 
 
 def _require_unique(term: Term, i: int) -> None:
-    """Refuse a target that takes different values at equally likely points."""
-    likelihood, survey, p = term.likelihood, term.which[[i]], term.points[[i]]
-    if np.isinf(term.values[i]):
+    """Refuse a target that takes different values at equally likely points of survey i."""
+    if np.isinf(term.values[i]) or _is_strict_boundary_maximum(term, i):
         return
-    # Information can vanish on the edge alone, as when every pool is positive. The estimate then
-    # stands if the likelihood falls away from it.
-    if likelihood.domain.on_edge(p)[0]:
-        with suppress(ModelError):
-            ways = _blind_spot(term, i) * np.array([[1], [-1]])
-            far = p + np.minimum(likelihood.domain.room(p, ways), 1e3)[:, None] * ways
-            if likelihood.values(survey.repeat(2), far).min() < term.peaks.heights[i, 0] - 1e-3:
-                return
-    sets = LikelihoodSet(term.peaks.take(np.array([i, i])), np.array([_TOP, _USUAL]))
+    sets = LikelihoodSet(term.peaks.take(np.array([i, i])), np.array([_NO_DROP, _USUAL_DROP]))
     low, high, _ = sets.range(term.target.attempt)
-    if high[0] - low[0] > 0.1 * min(high[1] - low[1], 1e300):
-        raise _blind(term, i)
+    if high[0] - low[0] > _UNIQUE * min(high[1] - low[1], boundary.LARGEST):
+        raise _not_estimable(term, i)
 
 
-def _blind_spot(term: Term, i: int) -> Array:
+def _is_strict_boundary_maximum(term: Term, i: int) -> bool:
+    """Whether the estimate is on the boundary, and the likelihood falls along the null direction.
+
+    Information can vanish on the boundary alone, as when every pool is positive.
+    """
+    likelihood = term.likelihood
     p = term.points[[i]]
-    total = term.likelihood.information(p).at(0).matrix(term.likelihood.units)
-    return total.null_direction(term.target.gradients(p)[0][:, None])
+    if not likelihood.domain.on_edge(p)[0]:
+        return False
+    try:
+        both_ways = _null_direction(term, i) * np.array([[1], [-1]])
+        lengths = np.minimum(likelihood.domain.room(p, both_ways), _LONGEST_PROBE)
+        far = likelihood.values(term.which[[i, i]], p + lengths[:, None] * both_ways)
+    except ModelError:
+        return False
+    return bool(far.min() < term.peaks.heights[i, 0] - _REAL_DROP)
 
 
-def _blind(term: Term, i: int) -> NotEstimableError:
+def _null_direction(term: Term, i: int) -> Array:
+    """A direction in the null space of M, at survey i's estimate, that moves the target."""
+    p = term.points[[i]]
+    matrix = term.likelihood.information(p).at(0).matrix(term.likelihood.units)
+    return matrix.null_direction(term.target.gradients(p)[0][:, None])
+
+
+def _not_estimable(term: Term, i: int) -> NotEstimableError:
     where = f" in stratum {term.name!r}" if term.name else ""
     why = "it takes different values at equally likely points"
     with suppress(ModelError):
-        change = combination(term.likelihood.domain.names, _blind_spot(term, i))
+        change = combination(term.likelihood.domain.names, _null_direction(term, i))
         why = f"the data cannot see a change in the direction {change}, which moves it"
     return NotEstimableError(f"Cannot estimate {term.target.name}{where}: {why}.")
 
@@ -119,19 +141,23 @@ def check_method(method: str) -> None:
 
 
 def intervals(terms: Sequence[Term], confidence: float, method: str) -> Ends:
+    """Wald's estimate ± z standard errors, or the range where the deviance is at most z²."""
     check_method(method)
-    z, middle = quantile(confidence), values(terms)
+    z = quantile(confidence)
+    estimates = values(terms)
     if method == "wald":
         margin = z * np.sqrt(variances(terms))
-        middle = np.where(np.isinf(margin), 0, middle)
-        return Ends(middle - margin, middle + margin, np.zeros(len(middle), bool))
+        centre = np.where(np.isinf(margin), 0, estimates)  # as inf - inf would be NaN
+        return Ends(centre - margin, centre + margin, truncated=np.zeros(len(centre), bool))
+
     errors = None
     if all(term.concave for term in terms):
         errors = np.sqrt([variances([term]) for term in terms])
     else:  # the set has a range even where the estimate is not unique
         for term in terms:
-            own = _variance_at(term.likelihood, term.target, term.points)
-            for i in np.flatnonzero(~np.isfinite(own)).tolist():
+            expected = _variances_at(term.likelihood, term.target, term.points)
+            for i in np.flatnonzero(~np.isfinite(expected)).tolist():
                 _require_identified(term, i)
-    low, high, walled = profile.ends(terms, z, errors)
-    return Ends(np.minimum(low, middle) + 0, np.maximum(high, middle) + 0, walled)
+    low, high, truncated = profile.ends(terms, z, errors)
+    # Adding zero turns -0.0, which would be printed with its sign, into 0.0.
+    return Ends(np.minimum(low, estimates) + 0, np.maximum(high, estimates) + 0, truncated)

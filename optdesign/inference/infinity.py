@@ -3,111 +3,158 @@
 It may keep rising, ever more slowly, as a parameter grows: then there is no estimate. Or it may
 be level along a ridge that happens to run to infinity: then any point of the ridge is one. Both
 are level outward. Inward, the first falls away gradually, and the ridge stays level to its end.
+
+A parameter is moved outward or inward by a factor on its distance from `boundary.origin`.
 """
 
 import numpy as np
 
-from optdesign.inference import edges, starts
-from optdesign.inference.climb import Climbed, climb
-from optdesign.inference.likelihood import Likelihood
+from optdesign.inference import boundary, starts
+from optdesign.inference.batched import diagonals
+from optdesign.inference.climb import Maxima, climb
+from optdesign.inference.likelihood import NOISY, Likelihood
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
-_LEVEL = 2e-9  # a fall in the log likelihood that counts as none
-_FALLEN = 1e-4  # and one that is plainly real
-_STEADY = 0.02  # the most that a profile which has levelled off changes over a factor of two
-_BEYOND = 1.15  # a ridge is level again by this factor outward from where it has fallen
+# Falls in the log likelihood.
+_NO_FALL = 2e-9  # one that counts as none
+_REAL_FALL = 1e-4  # one that is plainly real
+_LEVELLED_OFF = 0.02  # the most that a profile which has levelled off changes over a factor of two
+_PROFILE_TOLERANCE = 1e-12  # for the climb in the other parameters
+
+# Factors on a parameter.
+_BACK_ON_RIDGE = 1.15  # a ridge is level again this far outward from where it has fallen
+_JUST_BEYOND = 1.01  # where a model that is about to overflow does so
+_BEYOND_NOISE = 1e3  # the same where it is noisy, as it then fails only here and there
+_INSIDE_NOISE = 0.01  # far enough inward to be clear of that noise
+_LONGEST_STRIDE = 1e4  # on the way inward
+_SHORTEST_STRIDE = 1.02  # when the stride is down to this, the end of the plateau has been found
+
+_AT_ZERO = 1e-30  # a parameter that is this close to an origin of zero has reached it
+_MAX_STRIDES = 40
+_MAX_PROFILE_STEPS = 30
 
 
-def settle(likelihood: Likelihood, which: Array, top: Climbed) -> tuple[Array, Array]:
+def finite_maxima(likelihood: Likelihood, which: Array, best: Maxima) -> tuple[Array, Array]:
     """The maximisers, with those on an endless ridge brought in; and whether each one exists."""
-    domain, points, exists = likelihood.domain, top.points.copy(), np.isfinite(top.values)
-    origin, rows = edges.origin(domain), np.flatnonzero(exists)
-    open_ended = np.flatnonzero(np.isinf(domain.high - domain.low))
-    if not (open_ended.size and rows.size):
+    domain = likelihood.domain
+    points = best.points.copy()
+    exists = np.isfinite(best.values)
+    candidates = np.flatnonzero(exists)
+    unbounded = np.flatnonzero(boundary.unbounded(domain))
+    if not (unbounded.size and candidates.size):
         return points, exists
-    variances = starts.covariance(likelihood, which[rows], points[rows]).diagonal(axis1=1, axis2=2)
-    vague = (100 * variances > (points[rows] - origin) ** 2) | ~top.arrived[rows, None]
+
+    # A parameter is in doubt unless it has converged ten standard errors from its origin.
+    origin = boundary.origin(domain)
+    covariance = starts.rough_covariance(likelihood, which[candidates], points[candidates])
+    in_doubt = 100 * diagonals(covariance) > (points[candidates] - origin) ** 2
+    in_doubt |= ~best.converged[candidates, None]
     noise = np.zeros(len(points))
-    noise[rows] = likelihood.noise(which[rows], points[rows])
-    level = top.values - _LEVEL * (1 + np.abs(top.values) / 1e3) - 10 * noise
-    for j in open_ended.tolist():
-        own = rows[vague[:, j] & exists[rows] & (points[rows, j] != origin[j])]
-        outward = np.sign(points[own] - origin) * (np.arange(len(origin)) == j)
+    noise[candidates] = likelihood.noise(which[candidates], points[candidates])
+    level = best.values - _NO_FALL * (1 + np.abs(best.values) / 1e3) - 10 * noise
+
+    for j in unbounded.tolist():
+        off_origin = points[candidates, j] != origin[j]
+        rows = candidates[in_doubt[:, j] & exists[candidates] & off_origin]
         if len(domain.b):  # a slanted face may close the way
-            own = own[domain.room(points[own], outward) > np.abs(points[own, j] - origin[j]) / 2]
-        further = _scaled(likelihood, which[own], points[own], j, np.full(len(own), 2.0))
-        # Far out the model may overflow. A plateau is then known by being level further in.
-        for factor in (0.8, 0.01):  # a wall of noise is ragged, and may fail at the first too
-            lost = np.isinf(further.values)
-            inner = np.full(lost.sum(), factor)
-            nearer = _scaled(likelihood, which[own[lost]], points[own[lost]], j, inner)
-            further.values[lost] = nearer.values + _FALLEN
-        own = own[further.values >= level[own]]
-        if own.size:
-            points[own], exists[own] = _inward(
-                likelihood, which[own], points[own], level[own], noise[own], j
+            outward = np.sign(points[rows] - origin) * (np.arange(len(origin)) == j)
+            distance = np.abs(points[rows, j] - origin[j])
+            rows = rows[domain.room(points[rows], outward) > distance / 2]
+        rows = rows[_profile_outward(likelihood, which[rows], points[rows], j) >= level[rows]]
+        if rows.size:
+            points[rows], exists[rows] = _follow_inward(
+                likelihood, which[rows], points[rows], j, level=level[rows], noise=noise[rows]
             )
     return points, exists
 
 
-def walls(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, Array]:
-    """Where the model fails just beyond each point in an open-ended parameter, as by overflow.
+def _profile_outward(likelihood: Likelihood, which: Array, points: Array, j: int) -> Array:
+    """The profile log likelihood with parameter j twice as far out.
 
-    The first result says for which points it does. The second says in which parameters the
-    profile has levelled off by then, so that the wall stands in for infinity.
+    There the model may overflow. A plateau is then known by being level further in, which is
+    tried twice, as a noisy model may fail at the first too.
     """
-    domain, (count, k) = likelihood.domain, points.shape
-    origin, walled, level = edges.origin(domain), np.zeros(count, bool), np.zeros((count, k), bool)
-    for j in np.flatnonzero(np.isinf(domain.high - domain.low)).tolist():
-        # A wall of noise is ragged, and is known by being near.
-        noisy = likelihood.noise(which, points) > 1e-5
-        step = np.where(noisy, 1e3, 1.01)[:, None]
-        beyond = np.where(np.arange(k) == j, origin + step * (points - origin), points)
-        rows = np.flatnonzero(likelihood.fails(which, domain.clip(beyond)))
-        walled[rows] = True
+    values = _profile(likelihood, which, points, j, 2.0).values
+    for factor in (0.8, _INSIDE_NOISE):
+        failed = np.isinf(values)
+        nearer = _profile(likelihood, which[failed], points[failed], j, factor)
+        values[failed] = nearer.values + _REAL_FALL
+    return values
+
+
+def overflow_beyond(likelihood: Likelihood, which: Array, points: Array) -> tuple[Array, Array]:
+    """Where the model fails just beyond each point in an unbounded parameter, as by overflow.
+
+    Returns:
+        For which points it does, with shape (n,). And in which parameters the profile has
+        levelled off by then, so that the point stands for infinity, with shape (n, k).
+    """
+    domain = likelihood.domain
+    count, k = points.shape
+    origin = boundary.origin(domain)
+    overflows = np.zeros(count, bool)
+    levelled = np.zeros((count, k), bool)
+    for j in np.flatnonzero(boundary.unbounded(domain)).tolist():
+        noisy = likelihood.noise(which, points) > NOISY
+        outward = np.where(noisy, _BEYOND_NOISE, _JUST_BEYOND)[:, None]
+        beyond = np.where(np.arange(k) == j, origin + outward * (points - origin), points)
+        failing = np.flatnonzero(likelihood.fails(which, domain.clip(beyond)))
+        overflows[failing] = True
         # Noise can hide that the profile is level, so there it is also looked at further in.
-        for own, reach in ((rows, 1.0), (rows[noisy[rows]], 0.01)):
-            here, inward = (
-                _scaled(likelihood, which[own], points[own], j, np.full(len(own), factor)).values
-                for factor in (reach, reach / 2)
-            )
-            level[own, j] |= np.abs(here - inward) < _STEADY
-    return walled, level
+        for rows, factor in ((failing, 1.0), (failing[noisy[failing]], _INSIDE_NOISE)):
+            here = _profile(likelihood, which[rows], points[rows], j, factor)
+            halfway = _profile(likelihood, which[rows], points[rows], j, factor / 2)
+            levelled[rows, j] |= np.abs(here.values - halfway.values) < _LEVELLED_OFF
+    return overflows, levelled
 
 
-def _inward(
-    likelihood: Likelihood, which: Array, points: Array, level: Array, noise: Array, j: int
+def _follow_inward(
+    likelihood: Likelihood, which: Array, points: Array, j: int, level: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """Follow the profile of parameter j inward to where it falls, and see how it does so."""
-    here, factors = points.copy(), np.full(len(points), 4.0)
-    fallen, rows = np.zeros(len(points), bool), np.arange(len(points))
-    origin = edges.origin(likelihood.domain)[j]
-    for _ in range(40):
-        trial = _scaled(likelihood, which[rows], here[rows], j, 1 / factors[rows])
-        high = trial.values >= level[rows] - _FALLEN - 100 * noise[rows]
-        here[rows[high]] = trial.points[high]
-        longer = np.where(fallen[rows], factors[rows], np.minimum(factors[rows] ** 2, 1e4))
-        factors[rows] = np.where(high, longer, np.sqrt(factors[rows]))
-        fallen[rows] = ~high
-        near_origin = np.abs(here[rows, j] - origin) < 1e-30 + 1e-13 * abs(origin)
-        rows = rows[(factors[rows] > 1.02) & ~near_origin]
+    """Follow the profile of parameter j inward to where it falls, and see how it does so.
+
+    Returns:
+        The points, moved to near the inner end of a ridge; and whether each is a maximum.
+    """
+    here = points.copy()
+    strides = np.full(len(points), 4.0)
+    fell = np.zeros(len(points), bool)
+    rows = np.arange(len(points))
+    origin = boundary.origin(likelihood.domain)[j]
+    for _ in range(_MAX_STRIDES):
+        trial = _profile(likelihood, which[rows], here[rows], j, 1 / strides[rows])
+        on_plateau = trial.values >= level[rows] - _REAL_FALL - 100 * noise[rows]
+        here[rows[on_plateau]] = trial.points[on_plateau]
+        squared = np.minimum(strides[rows] ** 2, _LONGEST_STRIDE)
+        longer = np.where(fell[rows], strides[rows], squared)
+        strides[rows] = np.where(on_plateau, longer, np.sqrt(strides[rows]))
+        fell[rows] = ~on_plateau
+        at_origin = np.abs(here[rows, j] - origin) < _AT_ZERO + ROUNDING_ERROR * abs(origin)
+        rows = rows[(strides[rows] > _SHORTEST_STRIDE) & ~at_origin]
         if not rows.size:
             break
-    has_end = factors <= 1.02  # otherwise it is level all the way in, and any point will do
-    beyond = _scaled(likelihood, which, here, j, np.full(len(here), _BEYOND))
-    ridge = has_end & (beyond.values >= level)
-    return np.where(ridge[:, None], beyond.points, points), ridge | ~has_end
+    has_end = strides <= _SHORTEST_STRIDE  # else it is level all the way, and any point will do
+    back = _profile(likelihood, which, here, j, _BACK_ON_RIDGE)
+    ridge = has_end & (back.values >= level)
+    return np.where(ridge[:, None], back.points, points), ridge | ~has_end
 
 
-def _scaled(likelihood: Likelihood, which: Array, points: Array, j: int, factors: Array) -> Climbed:
-    """The highest point with parameter j that many times as far from its origin."""
-    domain, k = likelihood.domain, points.shape[1]
-    origin, alone = edges.origin(domain), np.arange(k) == j
+def _profile(
+    likelihood: Likelihood, which: Array, points: Array, j: int, factor: Array | float
+) -> Maxima:
+    """The maximum over the other parameters, with parameter j `factor` times as far out."""
+    domain = likelihood.domain
+    count, k = points.shape
+    origin = boundary.origin(domain)
+    factors = np.full(count, factor)
     # The others may stay, or need to grow with it, or to shrink as it grows.
-    powers = [alone, alone | np.isinf(domain.high - domain.low)]
+    alone = np.arange(k) == j
+    powers = [alone, alone | boundary.unbounded(domain)]
     powers += [alone + sign * np.eye(k)[i] for i in range(k) if i != j for sign in (1, -1)]
     options = origin + (points - origin)[:, None] * factors[:, None, None] ** np.array(powers)
     options = domain.clip(options.reshape(-1, k)).reshape(options.shape)
     values = likelihood.values(which.repeat(len(powers)), options.reshape(-1, k))
-    best = options[np.arange(len(points)), values.reshape(-1, len(powers)).argmax(axis=1)]
-    return climb(likelihood, which, best, 1e-12, held=j, most=30 if k > 1 else 0)
+    best = options[np.arange(count), values.reshape(-1, len(powers)).argmax(axis=1)]
+    max_steps = _MAX_PROFILE_STEPS if k > 1 else 0
+    return climb(likelihood, which, best, _PROFILE_TOLERANCE, fixed=j, max_steps=max_steps)

@@ -7,36 +7,59 @@ import numpy as np
 
 from optdesign.core.information import Information, InformationMatrix, transpose
 from optdesign.errors import ModelError
-from optdesign.inference import edges
-from optdesign.inference.climb import Slopes
+from optdesign.inference import boundary
+from optdesign.inference.batched import outer
+from optdesign.inference.climb import Derivatives
 from optdesign.inference.differences import differences
 from optdesign.inference.newton import newton_steps
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
+from optdesign.tolerances import PROBABILITY_DEFICIT, PROBABILITY_SUM
 from optdesign.validate import Array
+
+NOISY = 1e-5
+"""With more `noise` than this, a log likelihood is ragged, and may fail at isolated points."""
+SAME_VALUE = 1e-9
+"""Two log likelihoods or deviances that differ by less are equal but for rounding error."""
+
+_LEAST_INVERTIBLE = 1e-150  # a probability whose inverse can still be squared
+_IMPOSSIBLE = 1e-14  # stands for a probability of zero in the information, which divides by it
+_OFF_BOUNDARY = 1e-3  # of the way to the domain's centre, so that a start has a finite value
 
 
 class Likelihood(ABC):
-    """Methods take `which`, a survey's number for each row of `points`."""
+    """A log likelihood for each of `count` surveys.
+
+    Methods take `points` with shape (n, k), and `which` with a survey's number for each point.
+
+    Attributes:
+        columns: The numbers of the patterns that were used, among the model's.
+        units: How many units had each of them.
+        concave: Whether the log likelihood is known to be, so that it has one maximum.
+        constants: By survey, what is added to `values` to give the log likelihood itself.
+    """
 
     concave = False
     constants: Array
-    """By survey, what turns `values` into the log likelihood itself."""
 
     def __init__(self, model: ParametricModel, columns: Array, units: Array, count: int) -> None:
-        self.model, self.columns, self.units, self.count = model, columns, units, count
+        self.model = model
+        self.columns = columns
+        self.units = units
+        self.count = count
         self.domain = schema_of(model).domain
         self.patterns = [schema_of(model).patterns[t] for t in columns]
 
     @abstractmethod
     def values(self, which: Array, points: Array) -> Array:
-        """Minus infinity where the model fails; but on the edge, the limit from inside."""
+        """Minus infinity where the model fails; but on the boundary, the limit from inside."""
 
     @abstractmethod
-    def slopes(self, which: Array, points: Array) -> Slopes: ...
+    def derivatives(self, which: Array, points: Array) -> Derivatives:
+        """The score, and the observed information or a stand-in for it."""
 
     def grid(self, which: Array, points: Array) -> Array:
-        """Each of these surveys' value at every point."""
+        """Each of these surveys' value at every point, with shape (surveys, points)."""
         values = self.values(which.repeat(len(points)), np.tile(points, (len(which), 1)))
         return values.reshape(len(which), -1)
 
@@ -44,7 +67,7 @@ class Likelihood(ABC):
         """Where to climb from if the likelihood is concave."""
         return np.tile(self.domain.centre, (len(which), 1))
 
-    def sketch(self) -> "Likelihood":
+    def approximation(self) -> "Likelihood":
         """Much the same function, and quicker to evaluate."""
         return self
 
@@ -57,29 +80,39 @@ class Likelihood(ABC):
         return np.zeros(len(which))
 
     def observations(self, survey: int) -> tuple[Array, Array]:
-        """A survey's numeric observations, if it has any, and the place of each one's pattern."""
+        """A survey's numeric observations, if it has any, and the index of each one's pattern."""
         return np.zeros(0), np.zeros(0, int)
 
     def _information(self, points: Array) -> Information:
         return evaluator(self.model).information(points, self.columns)
 
     def information(self, points: Array) -> Information:
-        """The expected information; where the model fails on the edge, from just inside."""
+        """Each pattern's expected information; if that fails on the boundary, from just inside."""
         try:
             return self._information(points)
         except ModelError:
-            for step in (2, 1, 0) if self.domain.on_edge(points).any() else ():
-                with suppress(ModelError), np.errstate(all="ignore"):
-                    return self._information(edges.just_inside(self.domain, points, step))
+            if self.domain.on_edge(points).any():
+                for step in (2, 1, 0):
+                    with suppress(ModelError), np.errstate(all="ignore"):
+                        return self._information(boundary.just_inside(self.domain, points, step))
             raise
 
-    def total(self, points: Array) -> InformationMatrix:
-        """The plan's Fisher information."""
+    def information_matrix(self, points: Array) -> InformationMatrix:
+        """The plan's expected information, M = Σ units_t I_t."""
         return self.information(points).matrix(self.units)
 
 
 class Counts(Likelihood):
-    """A discrete model. `counts` has a row for each survey and a column for each outcome."""
+    """A discrete model's multinomial log likelihood, as Σ count log(P / P_saturated).
+
+    That is minus half the deviance. Measured from the saturated model, whose probabilities are
+    the observed shares, values stay small and keep their precision.
+
+    Attributes:
+        counts: Shape (surveys, outcomes), with the outcomes of all patterns side by side.
+        starts: Where each pattern's outcomes start.
+        trials: For each outcome, the units on its pattern.
+    """
 
     def __init__(self, model: DiscreteModel, columns: Array, counts: Array) -> None:
         self.discrete = discrete_evaluator(model)
@@ -90,30 +123,34 @@ class Counts(Likelihood):
             raise ModelError(
                 f"{type(model).__name__}.outcomes and .probabilities differ in their lengths."
             )
-        super().__init__(model, columns, np.add.reduceat(counts[0], self.starts[:-1]), len(counts))
-        self.tested = self.units.repeat(np.diff(self.starts))  # for each outcome, on its pattern
-        # Measured from the saturated model, values stay small and keep their precision.
-        self.saturated = np.where(counts > 0, counts, 1) / self.tested
+        units = np.add.reduceat(counts[0], self.starts[:-1])
+        super().__init__(model, columns, units, count=len(counts))
+        self.trials = self.units.repeat(np.diff(self.starts))
+        self.saturated = np.where(counts > 0, counts, 1) / self.trials
         self.constants = (counts * np.log(self.saturated)).sum(axis=1)
 
     def probabilities(self, points: Array) -> Array:
-        """A row for each point; zeros where the model fails."""
+        """Shape (points, outcomes); a row of zeros where the model fails."""
         if self.concave:
             return self.discrete.table(points, self.columns)[0]
-        table, sound = self._attempt(points)
-        if not sound.all():
-            edge = ~sound & self.domain.on_edge(points)
-            table[edge], sound[edge] = self._attempt(edges.just_inside(self.domain, points[edge]))
-        return np.where(sound[:, None], np.maximum(table, 0), 0)
+        table, valid = self._try_probabilities(points)
+        if not valid.all():
+            retried = ~valid & self.domain.on_edge(points)
+            inside = boundary.just_inside(self.domain, points[retried])
+            table[retried], valid[retried] = self._try_probabilities(inside)
+        return np.where(valid[:, None], np.maximum(table, 0), 0)
 
     def fails(self, which: Array, points: Array) -> Array:
         return self.probabilities(points).sum(axis=1) == 0
 
-    def _attempt(self, points: Array) -> tuple[Array, Array]:
+    def _try_probabilities(self, points: Array) -> tuple[Array, Array]:
+        """What the model gives, and at which points that is a distribution on every pattern."""
         with np.errstate(all="ignore"):
             table = self.discrete.unchecked_table(self.patterns, self.starts, points)
             sums = np.add.reduceat(table, self.starts[:-1], axis=1)
-        return table, (np.abs(sums - 1) < 1e-8).all(axis=1) & (table > -1e-12).all(axis=1)
+        sum_to_one = (np.abs(sums - 1) < PROBABILITY_SUM).all(axis=1)
+        non_negative = (table > -PROBABILITY_DEFICIT).all(axis=1)
+        return table, sum_to_one & non_negative
 
     def values(self, which: Array, points: Array) -> Array:
         counts = self.counts[which]
@@ -122,58 +159,74 @@ class Counts(Likelihood):
             return (counts * np.log(ratios)).sum(axis=1)
 
     def grid(self, which: Array, points: Array) -> Array:
-        table, counts = self.probabilities(points), self.counts[which]
-        values = counts @ np.log(np.where(table > 0, table, 1)).T - self.constants[which, None]
-        return np.where(counts @ (table == 0).T > 0, -np.inf, values)
-
-    def slopes(self, which: Array, points: Array) -> Slopes:
+        table = self.probabilities(points)
         counts = self.counts[which]
-        if self.concave:  # the exact Hessian, and one Jacobian for all
-            table, jacobian = self._jacobian(points)
-            inverse, d = 1 / np.where(table > 1e-150, table, np.inf), jacobian[0]
-            products = (d[:, :, None] * d[:, None]).reshape(len(d), -1)
-            curvature = (counts * inverse**2) @ products
-            return Slopes(counts * inverse @ d, curvature.reshape(-1, *d.shape[1:] * 2))
+        values = counts @ np.log(np.where(table > 0, table, 1)).T - self.constants[which, None]
+        impossible = counts @ (table == 0).T > 0
+        return np.where(impossible, -np.inf, values)
+
+    def derivatives(self, which: Array, points: Array) -> Derivatives:
+        if self.concave:
+            return self._mixture_derivatives(self.counts[which], points)
+        return self._scoring_derivatives(self.counts[which], points)
+
+    def _mixture_derivatives(self, counts: Array, points: Array) -> Derivatives:
+        """The score Σ count ∇P / P, and minus the exact Hessian, Σ count ∇P ∇P' / P²."""
+        table, jacobians = self._probabilities_and_jacobians(points)
+        jacobian = jacobians[0]  # P is linear, so all points have the same one
+        outcomes, k = jacobian.shape
+        inverse = 1 / np.where(table > _LEAST_INVERTIBLE, table, np.inf)
+        curvature = (counts * inverse**2) @ outer(jacobian).reshape(outcomes, -1)
+        return Derivatives(counts * inverse @ jacobian, curvature.reshape(-1, k, k))
+
+    def _scoring_derivatives(self, counts: Array, points: Array) -> Derivatives:
+        """The score Σ count ∇log P, and for Fisher scoring Σ trials P ∇log P ∇log P'.
+
+        An outcome that was never seen is not to put unbounded curvature on its own zero, so in
+        its term, trials ∇P ∇P' / P, the probability is at least 1 / trials.
+        """
 
         def cells(rows: Array, at: Array) -> Array:
             """log P for the outcomes that were seen, and P for the others."""
             table = self.probabilities(at)
             return np.where(counts[rows] > 0, np.log(table), table)
 
-        first, _, reach, base = differences(cells, points, self.domain)
-        # Fisher scoring, except that an outcome never seen puts no curvature on its own zero.
+        jacobian, _, radius, values = differences(cells, points, self.domain)
         weights = np.where(
             counts > 0,
-            np.maximum(self.tested * np.exp(base), counts / 100),
-            self.tested / np.maximum(base, 1 / self.tested),
+            np.maximum(self.trials * np.exp(values), counts / 100),
+            self.trials / np.maximum(values, 1 / self.trials),
         )
         with np.errstate(all="ignore"):
-            curvature = transpose(first * weights[..., None]) @ first
-            return Slopes((counts[:, None] @ first)[:, 0], curvature, reach)
+            score = (counts[:, None] @ jacobian)[:, 0]
+            curvature = transpose(jacobian * weights[..., None]) @ jacobian
+        return Derivatives(score, curvature, radius)
 
     def rough_estimates(self, which: Array) -> Array:
-        """Weighted least squares on the observed shares, kept off the edge."""
-        centre, counts = self.domain.centre, self.counts[which]
-        (table,), (d,) = self._jacobian(centre[None])
-        weights = self.tested * (self.tested + 1) / (counts + 0.5)
-        products = (d[:, :, None] * d[:, None]).reshape(len(d), -1)
-        curvature = (weights @ products).reshape(-1, len(centre), len(centre))
-        gradient = weights * (counts / self.tested - table) @ d
+        """Weighted least squares on the observed shares, kept off the boundary."""
+        centre = self.domain.centre
+        counts = self.counts[which]
+        (probabilities,), (jacobian,) = self._probabilities_and_jacobians(centre[None])
+        outcomes, k = jacobian.shape
+        weights = self.trials * (self.trials + 1) / (counts + 0.5)
+        curvature = (weights @ outer(jacobian).reshape(outcomes, -1)).reshape(-1, k, k)
+        gradient = weights * (counts / self.trials - probabilities) @ jacobian
         steps = newton_steps(gradient, curvature, np.tile(centre, (len(which), 1)), self.domain)
-        return centre + (1 - 1e-3) * (self.domain.clip(centre + steps) - centre)
+        return centre + (1 - _OFF_BOUNDARY) * (self.domain.clip(centre + steps) - centre)
 
-    def _jacobian(self, points: Array) -> tuple[Array, Array]:
+    def _probabilities_and_jacobians(self, points: Array) -> tuple[Array, Array]:
+        """Shapes (points, outcomes) and (points, outcomes, k). Raises where the model fails."""
         table = self.discrete.table(points, self.columns)[0]
         return table, self.discrete.jacobian(points, self.columns, table, self.starts)
 
     def _information(self, points: Array) -> Information:
         # An impossible outcome has infinite information; the floor gives its limit, variance 0.
-        table, jacobian = self._jacobian(points)
-        rows = jacobian / np.sqrt(np.where(table > 0, table, 1e-14))[..., None]
+        table, jacobians = self._probabilities_and_jacobians(points)
+        rows = jacobians / np.sqrt(np.where(table > 0, table, _IMPOSSIBLE))[..., None]
         return Information(rows, self.starts, self.discrete.noise)
 
-    def observed(self, which: Array, points: Array) -> InformationMatrix:
+    def observed_information(self, which: Array, points: Array) -> InformationMatrix:
         """A mixture's observed information, Σ count ∇P ∇P' / P²."""
-        table, jacobian = self._jacobian(points)
-        weights = np.sqrt(self.counts[which] / self.tested) / np.where(table > 0, table, np.inf)
-        return Information(jacobian * weights[..., None], self.starts).matrix(self.units)
+        table, jacobians = self._probabilities_and_jacobians(points)
+        weights = np.sqrt(self.counts[which] / self.trials) / np.where(table > 0, table, np.inf)
+        return Information(jacobians * weights[..., None], self.starts).matrix(self.units)

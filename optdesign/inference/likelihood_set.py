@@ -2,7 +2,7 @@
 
 A profile interval is the range of the target over this set. The set is sampled along rays from
 every peak in it, and at the points that the search began with. From the best samples the target is
-pushed as far as it will go. Unless the set is nearly an ellipsoid, a search beyond the end follows.
+maximised with a barrier. Unless the set is nearly an ellipsoid, a search beyond the end follows.
 """
 
 from collections.abc import Callable
@@ -11,189 +11,244 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdesign.inference import barrier, beyond, edges, infinity, starts
+from optdesign.inference import barrier, boundary, infinity, penalty, starts
+from optdesign.inference.barrier import Extremes, TargetFunction
+from optdesign.inference.batched import diagonals, highest, medians, outer
 from optdesign.inference.contour import Contours
 from optdesign.inference.maximum import Peaks
+from optdesign.inference.starts import Starts
 from optdesign.numerics import spread
 from optdesign.validate import Array
 
-# Distortions from which the ends are checked: by starts near the set, and from all over the domain.
-_ROUND, _ODD = 0.08, 0.35
-_SUMMITS = 8  # samples for each end from among the search's first points
+# A sample is most of the way from its peak to the contour, so that a barrier can start from it.
+_RAY_LENGTH = 0.94  # of the way there, if the log likelihood is quadratic
+_RAY_SLACK = 0.03, 0.2  # of the peak's slack: the least and the most that a ray's end has
+_CLOUD_SLACK = 0.01  # of the drop: the least that a sample from the cloud has
+_CLOUD_SAMPLES = 8  # for each end
+
+# The distortions from which the ends are checked.
+_DISTORTED = 0.08  # by starts near the set
+_VERY_DISTORTED = 0.35  # and by starts from all over the domain
+_MAX_CHECKS = 4
+_END_MOVED = 1e-4  # of the target's scale: a check that gains more is followed by another
+
+_AT_END = 1e-6  # of an end: a point whose target is this close is where the end was reached
+_WELL_INSIDE = 1e-2  # a slack in the log likelihood: it was not the contour that stopped a climb
 
 
 class Ends(NamedTuple):
+    """An interval for each survey."""
+
     low: Array
     high: Array
-    walled: Array
+    truncated: Array
     """Where an end may be too short, as the model could not be evaluated any further."""
 
 
 class LikelihoodSet:
-    """One set for each survey of `peaks`. `samples` is (sets, m, k); `inside` says which count."""
+    """One set for each survey of `peaks`.
 
-    @edges.quiet
+    Attributes:
+        samples: Shape (sets, m, k). Each peak, followed by the ends of its rays.
+        inside: Shape (sets, m). Which samples count; the others are padding.
+        distortion: How far each set is from the ellipsoid of large samples, as a share of its
+            radius. It is infinite for a set with several peaks.
+    """
+
+    @boundary.quiet
     def __init__(self, peaks: Peaks, drop: Array | float, rays: int = 4) -> None:
         """`rays` is how many random directions each parameter adds."""
-        self.peaks, self.domain = peaks, peaks.likelihood.domain
+        self.peaks = peaks
+        self.domain = peaks.likelihood.domain
         self.contours = Contours(peaks.likelihood, peaks.which, peaks.heights[:, 0] - drop)
-        self._shoot(rays)
+        self._sample_rays(rays)
 
-    def _shoot(self, rays: int) -> None:
+    def _sample_rays(self, rays: int) -> None:
         """Sample each peak in the set, and points most of the way from it to the contour."""
-        peaks, levels = self.peaks, self.contours.levels
-        held = peaks.heights > levels[:, None]
-        width = held.sum(axis=1).max()
-        held, centres, heights = held[:, :width], peaks.points[:, :width], peaks.heights[:, :width]
-        sets, k = np.nonzero(held)[0], centres.shape[2]
-        slack = heights[held] - levels[sets]
-        shape = starts.covariance(peaks.likelihood, peaks.which[sets], centres[held])
-        directions = _directions(shape, rays) * np.sqrt(2 * slack)[:, None, None]
+        peaks = self.peaks
+        levels = self.contours.levels
+        k = peaks.points.shape[2]
+        in_set = peaks.heights > levels[:, None]
+        width = in_set.sum(axis=1).max()
+        in_set = in_set[:, :width]
+        centres = peaks.points[:, :width]
+        sets = np.nonzero(in_set)[0]
+        slack = peaks.heights[:, :width][in_set] - levels[sets]
+
+        # A quadratic log likelihood meets the contour at √(2 slack) standard errors.
+        covariance = starts.rough_covariance(peaks.likelihood, peaks.which[sets], centres[in_set])
+        directions = _directions(covariance, rays) * np.sqrt(2 * slack)[:, None, None]
         count = directions.shape[1]
-        origins, slack = centres[held].repeat(count, axis=0), slack.repeat(count)
-        ends = self.contours.take(sets.repeat(count)).along(
-            origins, 0.94 * directions.reshape(-1, k), 0.03 * slack, 0.2 * slack
+        owners = sets.repeat(count)
+        origins = centres[in_set].repeat(count, axis=0)
+        least, most = (share * slack.repeat(count) for share in _RAY_SLACK)
+        ends = self.contours.take(owners).along(
+            origins, _RAY_LENGTH * directions.reshape(-1, k), least=least, most=most
         )
         samples = centres[:, :, None].repeat(1 + count, axis=2)
-        samples[held, 1:] = ends.reshape(-1, count, k)
-        self.samples, self.inside = (
-            samples.reshape(len(held), -1, k),
-            held.repeat(1 + count, axis=1),
-        )
+        samples[in_set, 1:] = ends.reshape(-1, count, k)
+        self.samples = samples.reshape(len(in_set), -1, k)
+        self.inside = in_set.repeat(1 + count, axis=1)
 
         lengths = np.abs(ends - origins).sum(axis=1) / np.abs(directions).sum(axis=2).ravel()
-        self.distortion = np.where(held.sum(axis=1) > 1, np.inf, 0)
-        """How far each set is from the ellipsoid of large samples, as a share of its radius."""
-        np.maximum.at(self.distortion, sets.repeat(count), np.abs(lengths - 0.94))
+        self.distortion = np.where(in_set.sum(axis=1) > 1, np.inf, 0)
+        np.maximum.at(self.distortion, owners, np.abs(lengths - _RAY_LENGTH))
 
-    @edges.quiet
-    def furthest(
-        self, sets: Array, points: Array, scores: Array, score: barrier.Score, most: int
-    ) -> barrier.Pushed:
-        """The highest score in each of `sets`, from the `most` best of what `scored` gives."""
+    @boundary.quiet
+    def maximise(
+        self, sets: Array, target: TargetFunction, points: Array, values: Array, max_starts: int
+    ) -> Extremes:
+        """The target's maximum in each of `sets`, from the best of what `evaluate` gives."""
         contours = self.contours.take(sets)
-        chosen = barrier.separate(contours, points, scores, score, most)
-        found, owners, best = barrier.push(contours, points, scores, score, chosen)
+        chosen = barrier.choose_starts(contours, target, points, values, count=max_starts)
+        extremes = barrier.maximise(contours, target, points, values, chosen)
         if points.shape[2] == 1 or self.peaks.likelihood.concave:
-            return barrier.Pushed(found, owners, best)
-        doubted, (seeds, usable) = self.distortion[sets] > _ROUND, self._seeds
-        scales = best - barrier.medians(np.where(np.isfinite(scores), scores, np.nan))
-        rise = best - scores[:, 0]  # from the estimate
-        scales = np.where(rise > 0, np.fmin(scales, rise), scales)
-        for _ in range(4):
-            doubted &= np.isfinite(best) & (scales > 0)
-            if not doubted.any():
+            return extremes
+        return self._look_beyond(sets, target, points, values, extremes)
+
+    def _look_beyond(
+        self, sets: Array, target: TargetFunction, points: Array, values: Array, extremes: Extremes
+    ) -> Extremes:
+        """In the distorted sets, search past each end, and go on from what is found there."""
+        contours = self.contours.take(sets)
+        found, owners, best = extremes
+        in_doubt = self.distortion[sets] > _DISTORTED
+        seeds = Starts(self._seeds.points[sets], self._seeds.usable[sets])
+        from_median = best - medians(np.where(np.isfinite(values), values, np.nan))
+        from_estimate = best - values[:, 0]
+        scales = np.where(from_estimate > 0, np.fmin(from_median, from_estimate), from_median)
+        for _ in range(_MAX_CHECKS):
+            in_doubt &= np.isfinite(best) & (scales > 0)
+            if not in_doubt.any():
                 break
-            tried = usable[sets] & doubted[:, None]
-            more, theirs = beyond.search(contours, seeds[sets], tried, score, best, scales)
-            chosen = barrier.separate(contours, more, theirs, score, 2)
-            further = barrier.push(
-                contours,
-                np.concatenate([points, more], axis=1),
-                np.hstack([scores, theirs]),
-                score,
-                np.hstack([np.zeros(scores.shape, bool), chosen]),
-                barrier.WEIGHTS[1:],
+            new_points, new_values = penalty.search_beyond(
+                contours, target, seeds.only_for(in_doubt), ends=best, scales=scales
             )
-            found, owners = np.vstack([found, further.points]), np.append(owners, further.owners)
-            doubted &= further.best > best + 1e-4 * scales
+            chosen = barrier.choose_starts(contours, target, new_points, new_values, count=2)
+            further = barrier.maximise(
+                contours,
+                target,
+                samples=np.concatenate([points, new_points], axis=1),
+                values=np.hstack([values, new_values]),
+                chosen=np.hstack([np.zeros(values.shape, bool), chosen]),
+                weights=barrier.WEIGHTS[1:],
+            )
+            found = np.vstack([found, further.points])
+            owners = np.append(owners, further.owners)
+            in_doubt &= further.best > best + _END_MOVED * scales
             best = np.maximum(best, further.best)
-        return barrier.Pushed(found, owners, best)
+        return Extremes(found, owners, best)
 
     @cached_property
-    def _seeds(self) -> tuple[Array, Array]:
-        """Starts from all over the domain, and which are usable: more on a rugged likelihood."""
+    def _seeds(self) -> Starts:
+        """Starts for the search beyond an end; more of them on a rugged likelihood."""
         peaks = self.peaks
-        # Each parameter's rays from the best peak, and points as far again.
-        k, best = peaks.points.shape[2], peaks.estimates[:, None]
-        led = self.samples[:, 1 : 1 + 2 * k]
-        further = edges.within(self.domain, (2 * led - best).reshape(-1, k)).reshape(led.shape)
-        seeds = [peaks.points, led, further]
-        usable = [peaks.heights > -np.inf, np.ones((len(led), 4 * k), bool)]
+        k = peaks.points.shape[2]
+        # The ends of the rays that each parameter leads from the estimate, and as far again.
+        ray_ends = self.samples[:, 1 : 1 + 2 * k]
+        doubled = 2 * ray_ends - peaks.estimates[:, None]
+        doubled = boundary.within(self.domain, doubled.reshape(-1, k)).reshape(ray_ends.shape)
+        parts = [
+            Starts(peaks.points, peaks.heights > -np.inf),
+            Starts.all_of(ray_ends),
+            Starts.all_of(doubled),
+        ]
         if peaks.cloud is not None:
-            few, some = starts.banded(peaks.likelihood, peaks.cloud, 6)
-            many, more = starts.banded(peaks.likelihood, peaks.cloud, 25)
-            odd = (self.distortion > _ODD) | (peaks.heights[:, 1] > peaks.heights[:, 0] - 10)
-            seeds += [few, many]
-            usable += [some & odd[:, None], more & starts.is_rugged(peaks.heights)[:, None]]
-        return np.concatenate(seeds, axis=1), np.hstack(usable)
+            second_peak = peaks.heights[:, 1] > peaks.heights[:, 0] - starts.HIGH_PEAK
+            irregular = (self.distortion > _VERY_DISTORTED) | second_peak
+            few = starts.banded(peaks.likelihood, peaks.cloud, starts.FEW_BANDS)
+            many = starts.banded(peaks.likelihood, peaks.cloud, starts.MANY_BANDS)
+            parts += [few.only_for(irregular), many.only_for(starts.is_rugged(peaks.heights))]
+        return Starts.joined(parts)
 
-    def scored(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Points of each set and a function's values there, NaN for those that do not count.
+    def evaluate(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Points of each set, (sets, m, k), and a function's values there; NaN for padding.
 
-        They are the samples, and those of `spread.points` that are higher or lower than all
-        their neighbours in the set.
+        They are the samples, and those of `spread.points` where the function is higher or lower
+        than at all their neighbours in the set.
         """
-        values = np.full(self.inside.shape, np.nan)
-        values[self.inside] = function(self.samples[self.inside])
+        at_samples = np.full(self.inside.shape, np.nan)
+        at_samples[self.inside] = function(self.samples[self.inside])
         if self.peaks.cloud is None:
-            return self.samples, values
-        cloud, levels = spread.points(self.domain), self.contours.levels
-        held = self.peaks.cloud > (0.99 * levels + 0.01 * self.peaks.heights[:, 0])[:, None]
-        there = np.full(len(cloud), np.nan)
-        there[held.any(axis=0)] = function(cloud[held.any(axis=0)])
-        points, scores = [self.samples], [values]
+            return self.samples, at_samples
+
+        cloud = spread.points(self.domain)
+        levels = (1 - _CLOUD_SLACK) * self.contours.levels + _CLOUD_SLACK * self.peaks.heights[:, 0]
+        in_set = self.peaks.cloud > levels[:, None]
+        needed = in_set.any(axis=0)
+        at_cloud = np.full(len(cloud), np.nan)
+        at_cloud[needed] = function(cloud[needed])
+        points = [self.samples]
+        values = [at_samples]
         for sign in (1, -1):
-            signed = np.where(held & ~np.isnan(there), sign * there, -np.inf)
-            places, found = starts.highest(starts.summits(signed, cloud.shape[1]), _SUMMITS)
-            points.append(cloud[places])
-            scores.append(np.where(found, there[places], np.nan))
-        return np.concatenate(points, axis=1), np.hstack(scores)
+            signed = np.where(in_set & ~np.isnan(at_cloud), sign * at_cloud, -np.inf)
+            indices, found = highest(starts.local_maxima(signed, cloud.shape[1]), _CLOUD_SAMPLES)
+            points.append(cloud[indices])
+            values.append(np.where(found, at_cloud[indices], np.nan))
+        return np.concatenate(points, axis=1), np.hstack(values)
 
     def range(self, function: Callable[[Array], Array]) -> Ends:
         """The least and the greatest value of a function of points over each set."""
-        limit = partial(edges.limits, function, self.domain)
-        points, values = self.scored(limit)
+        limit = partial(boundary.limits, function, self.domain)
+        points, values = self.evaluate(limit)
         count, _, k = points.shape
-        signs, sets = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
+        # Each set is taken twice: to maximise the function, and then to maximise minus it.
+        sets = np.tile(np.arange(count), 2)
+        signs = np.repeat([1.0, -1.0], count)
 
-        def score(rows: Array, at: Array) -> Array:
+        def target(rows: Array, at: Array) -> Array:
             return signs[rows] * limit(at)
 
-        pushed = self.furthest(
-            sets, points[sets], signs[:, None] * values[sets], score, min(3 + k, 8)
-        )
-        best, walled = self._past_walls(sets, pushed, score)
-        return Ends(-best[count:], best[:count], walled[count:] | walled[:count])
+        signed = signs[:, None] * values[sets]
+        extremes = self.maximise(sets, target, points[sets], signed, max_starts=min(3 + k, 8))
+        best, truncated = self._past_overflow(sets, target, extremes)
+        return Ends(-best[count:], best[:count], truncated[count:] | truncated[:count])
 
-    @edges.quiet
-    def _past_walls(
-        self, sets: Array, pushed: barrier.Pushed, score: barrier.Score
+    @boundary.quiet
+    def _past_overflow(
+        self, sets: Array, target: TargetFunction, extremes: Extremes
     ) -> tuple[Array, Array]:
         """The ends, and which were stopped by the model's failure while still inside the set.
 
-        If the likelihood had levelled off there and the score had not, the end is infinite.
+        If the likelihood had levelled off there and the target had not, the end is infinite.
         """
-        found, owners, best = pushed
-        walled, likelihood = np.zeros(len(best), bool), self.peaks.likelihood
-        if likelihood.concave or np.isfinite(self.domain.high - self.domain.low).all():
-            return best, walled
-        leading = score(owners, found) >= best[owners] - 0.5 * np.abs(best[owners])
-        found, owners = (
-            found[leading & np.isfinite(best[owners])],
-            owners[leading & np.isfinite(best[owners])],
+        points, owners, best = extremes
+        likelihood = self.peaks.likelihood
+        truncated = np.zeros(len(best), bool)
+        if likelihood.concave or not boundary.unbounded(self.domain).any():
+            return best, truncated
+        leading = target(owners, points) >= best[owners] - 0.5 * np.abs(best[owners])
+        leading &= np.isfinite(best[owners])
+        points = points[leading]
+        owners = owners[leading]
+
+        surveys = self.peaks.which[sets[owners]]
+        overflows, levelled = infinity.overflow_beyond(likelihood, surveys, points)
+        origin = boundary.origin(self.domain)
+        quarter, half, whole = (
+            target(owners, origin + (points - origin) * np.where(levelled, factor, 1))
+            for factor in (0.25, 0.5, 1)
         )
-        stopped, level = infinity.walls(likelihood, self.peaks.which[sets[owners]], found)
-        origin = edges.origin(self.domain)
-        steps = [
-            score(owners, origin + (found - origin) * np.where(level, f, 1)) for f in (0.25, 0.5, 1)
-        ]
-        best[owners[edges.limit_of(*steps) == np.inf]] = np.inf
-        inside = self.contours.slack(sets[owners], found) > 1e-2
-        at_end = steps[2] >= best[owners] - 1e-6 * np.abs(best[owners])
-        walled[owners[stopped & inside & at_end & ~level.any(axis=1)]] = True
-        return best, walled & np.isfinite(best)
+        best[owners[boundary.limit_of(quarter, half, whole) == np.inf]] = np.inf
+
+        inside = self.contours.slack(sets[owners], points) > _WELL_INSIDE
+        at_end = whole >= best[owners] - _AT_END * np.abs(best[owners])
+        truncated[owners[overflows & inside & at_end & ~levelled.any(axis=1)]] = True
+        return best, truncated & np.isfinite(best)
 
 
 def _directions(covariance: Array, rays: int) -> Array:
-    """Steps of about a standard error: led by each parameter, by it alone, and at random."""
+    """Steps of about a standard error: led by each parameter, by it alone, and at random.
+
+    The result has shape (peaks, directions, k), and has each step with both signs.
+    """
     k = covariance.shape[1]
-    steps = [starts.principal_steps(covariance)]
+    kinds = [starts.principal_steps(covariance)]
     if k > 1:
-        sizes = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
-        values, vectors = np.linalg.eigh(covariance / (sizes[:, :, None] * sizes[:, None]))
-        roots = sizes[..., None] * vectors * np.sqrt(values.clip(0))[:, None]
-        units = np.random.default_rng(0).standard_normal((rays * k // 2, k))
-        units /= np.linalg.norm(units, axis=1, keepdims=True)
-        steps += [sizes[..., None] * np.eye(k), units @ roots.swapaxes(1, 2)]
-    return np.concatenate([sign * own for own in steps for sign in (1, -1)], axis=1)
+        errors = np.sqrt(diagonals(covariance))
+        values, vectors = np.linalg.eigh(covariance / outer(errors))
+        roots = errors[..., None] * vectors * np.sqrt(values.clip(0))[:, None]
+        on_sphere = np.random.default_rng(0).standard_normal((rays * k // 2, k))
+        on_sphere /= np.linalg.norm(on_sphere, axis=1, keepdims=True)
+        kinds += [errors[..., None] * np.eye(k), on_sphere @ roots.swapaxes(1, 2)]
+    return np.concatenate([sign * steps for steps in kinds for sign in (1, -1)], axis=1)

@@ -1,4 +1,4 @@
-"""The maximum likelihood estimate, and the other peaks, of many surveys at once.
+"""The maximum likelihood estimate, and the other peaks (local maxima), of many surveys at once.
 
 Each survey's result depends on its own data alone, so `fit` and `simulate` share this estimator.
 """
@@ -8,210 +8,271 @@ from typing import Any
 import attrs
 import numpy as np
 
-from optdesign.inference import edges, infinity, starts
-from optdesign.inference.climb import Climbed, ascend, climb
-from optdesign.inference.likelihood import Likelihood
+from optdesign.inference import boundary, infinity, starts
+from optdesign.inference.climb import Maxima, climb, climb_past_kinks
+from optdesign.inference.likelihood import NOISY, Likelihood
+from optdesign.inference.observations import APPROXIMATION_SIZE
+from optdesign.inference.starts import Starts
 from optdesign.numerics import spread
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
-TIE = 1e-8  # peaks whose log likelihoods differ by less are equally high
+# Differences in the log likelihood, from the least to the greatest.
+_CLIMB_TOLERANCE = 1e-13  # the predicted gain at which a climb stops
+_ONTO_BOUND = 1e-11  # what may be given up to put an estimate on a bound
+_TIE = 1e-8  # between climbs that end this close, the choice is made on other grounds
+EQUALLY_HIGH = 100 * _TIE
+"""Peaks that differ by less are equally high, and a shallower dip is no valley."""
+_NEW_PEAK = 1e-3  # a search that gains this much has found another peak, and goes on from it
 _WINDOW = 15.0  # a peak that is lower by more cannot matter at any usual confidence
-_PEAKS = 10  # the most that are kept
-_EQUALS = 7  # of those, how many the points of one ridge may take from lower peaks
-_TOLERANCE = 1e-13
+
+_VALLEY_ROUNDING = 1e-11  # of the log likelihood: added to the least depth of a valley
+_SAME_POINT = 1e-6  # of each parameter: no valley is looked for between points this close
+_ORDINARY_SIZES = 1e-6, 1e6  # of a parameter that is not zero; a tie goes to one in this range
+
+_MAX_PEAKS = 10  # that are kept
+_MAX_EQUAL_PEAKS = 7  # of those, how many the points of one ridge may take from lower peaks
+_MAX_RESTARTS = 6
+
+# For Nelder and Mead's method, which works in standard errors.
+_SIMPLEX_SIZES = 0.3, 0.01  # for a first run, and for a restart
+_SIMPLEX_TOLERANCES = {"xatol": 1e-7, "fatol": 1e-10}
+_CHOLESKY_RIDGE = 1e-12  # on a correlation matrix that rounding may have left indefinite
 
 
 @attrs.frozen(eq=False)
 class Peaks:
-    """The peaks of the surveys `which`, the highest first; missing ones have height -inf."""
+    """The peaks of the surveys `which`, the highest first.
+
+    Attributes:
+        points: Shape (surveys, peaks, k).
+        heights: Shape (surveys, peaks). Their `likelihood.values`; -inf for a missing peak.
+        exists: By survey, whether the highest is a maximum at a finite point.
+        smooth: Whether the score vanishes there, as far as the domain lets it. If not, the
+            estimate is on a kink, or next to where the model fails.
+        cloud: Shape (surveys, points). The log likelihood on `spread.points`, if it is known.
+        sets: Likelihood sets by their drop, kept because every target uses the same one.
+    """
 
     likelihood: Likelihood
     which: Array
-    points: Array  # (surveys, peaks, k)
-    heights: Array  # (surveys, peaks), on the scale of `likelihood.values`
-    exists: Array  # whether the highest is a maximum at a finite point
-    smooth: Array  # whether its slope vanishes there; if not, it is on a kink or against a wall
-    cloud: Array | None = None  # (surveys, points): the values on `spread.points`, if known
+    points: Array
+    heights: Array
+    exists: Array
+    smooth: Array
+    cloud: Array | None = None
     sets: dict[float, Any] = attrs.field(factory=dict, init=False)
-    """Likelihood sets by their drop, kept because every target uses the same one."""
 
     @property
     def estimates(self) -> Array:
+        """Shape (surveys, k)."""
         return self.points[:, 0]
 
     def take(self, rows: Array) -> "Peaks":
+        """For some of the surveys."""
         return Peaks(
-            self.likelihood,
-            self.which[rows],
-            self.points[rows],
-            self.heights[rows],
-            self.exists[rows],
-            self.smooth[rows],
-            None if self.cloud is None else self.cloud[rows],
+            likelihood=self.likelihood,
+            which=self.which[rows],
+            points=self.points[rows],
+            heights=self.heights[rows],
+            exists=self.exists[rows],
+            smooth=self.smooth[rows],
+            cloud=None if self.cloud is None else self.cloud[rows],
         )
 
 
-@edges.quiet
+@boundary.quiet
 def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -> Peaks:
     """A concave likelihood has one peak. Any other is searched; `start` is one more start."""
-    domain = likelihood.domain
     if likelihood.concave:
-        points, _, arrived = climb(likelihood, which, likelihood.rough_estimates(which))
-        points = domain.snap(points)
-        heights = likelihood.values(which, points)
-        return Peaks(likelihood, which, points[:, None], heights[:, None], arrived, arrived)
+        return _only_peak(likelihood, which)
 
-    sketch = likelihood.sketch()
-    cloud = sketch.grid(which, spread.points(domain))
-    # A sketch exaggerates differences in height, as each observation stands for many.
-    window = _WINDOW if sketch is likelihood else _WINDOW * max(1, likelihood.units.sum() / 60)
-    peaks = _search(sketch, which, cloud, start, window)
-    if sketch is not likelihood:
-        usable = peaks.values > -np.inf
-        peaks = _distinct(
-            likelihood, which, _climbed(likelihood, which, peaks.points, usable, _WINDOW), _WINDOW
-        )
+    approximation = likelihood.approximation()
+    cloud_values = approximation.grid(which, spread.points(likelihood.domain))
+    exact = approximation is likelihood
+    if exact:
+        peaks = _search(likelihood, which, cloud_values, start, _WINDOW)
+    else:
+        # It exaggerates differences in log likelihood, as each observation stands for many.
+        window = _WINDOW * max(1, likelihood.units.sum() / APPROXIMATION_SIZE)
+        rough = _search(approximation, which, cloud_values, start, window)
+        ends = _climb_from(likelihood, which, Starts(rough.points, rough.values > -np.inf), _WINDOW)
+        peaks = _distinct(likelihood, which, ends, _WINDOW)
 
-    top = Climbed(peaks.points[:, 0], peaks.values[:, 0], peaks.arrived[:, 0])  # views
-    for i in np.flatnonzero(~top.arrived & np.isfinite(top.values) & ~edges.on_horizon(top.points)):
-        top.points[i], top.values[i] = _polished(likelihood, which[[i]], top.points[[i]])
-    top.points[:], exists = infinity.settle(likelihood, which, top)
-    top.points[:] = _onto_bounds(likelihood, which, top.points)
-    top.values[:] = likelihood.values(which, top.points)
-    known = cloud if sketch is likelihood else None
-    return Peaks(likelihood, which, peaks.points, peaks.values, exists, top.arrived, known)
+    # These are views, so what is written to them is written to `peaks`.
+    best = Maxima(peaks.points[:, 0], peaks.values[:, 0], peaks.converged[:, 0])
+    stuck = ~best.converged & np.isfinite(best.values) & ~boundary.on_horizon(best.points)
+    for i in np.flatnonzero(stuck):
+        best.points[i], best.values[i] = _nelder_mead(likelihood, which[[i]], best.points[[i]])
+    best.points[:], exists = infinity.finite_maxima(likelihood, which, best)
+    best.points[:] = _onto_bounds(likelihood, which, best.points)
+    best.values[:] = likelihood.values(which, best.points)
+    return Peaks(
+        likelihood,
+        which,
+        points=peaks.points,
+        heights=peaks.values,
+        exists=exists,
+        smooth=best.converged,
+        cloud=cloud_values if exact else None,
+    )
+
+
+def _only_peak(likelihood: Likelihood, which: Array) -> Peaks:
+    """Of a concave likelihood, by Newton's method."""
+    points, _, converged = climb(likelihood, which, likelihood.rough_estimates(which))
+    points = likelihood.domain.snap(points)
+    return Peaks(
+        likelihood,
+        which,
+        points=points[:, None],
+        heights=likelihood.values(which, points)[:, None],
+        exists=converged,
+        smooth=converged,
+    )
 
 
 def _search(
-    likelihood: Likelihood, which: Array, cloud: Array, start: Array | None, window: float
-) -> Climbed:
+    likelihood: Likelihood, which: Array, cloud_values: Array, start: Array | None, window: float
+) -> Maxima:
     """Climb from a spread of starts, and then from around the best peak while that rises."""
-    points, usable = starts.first(likelihood, which, cloud)
+    initial = starts.initial(likelihood, which, cloud_values)
     if start is not None:  # first, so that it wins a tie
-        points = np.concatenate([np.tile(start, (len(which), 1, 1)), points], axis=1)
-        usable = np.column_stack([np.ones(len(which), bool), usable])
-    peaks = _distinct(
-        likelihood, which, _climbed(likelihood, which, points, usable, window), window
-    )
+        initial = Starts.joined([Starts.all_of(np.tile(start, (len(which), 1, 1))), initial])
+    peaks = _distinct(likelihood, which, _climb_from(likelihood, which, initial, window), window)
 
-    def add(rows: Array, points: Array, usable: Array) -> None:
-        more = _climbed(likelihood, which[rows], points, usable, window)
-        both = Climbed(*(np.concatenate([a[rows], b], axis=1) for a, b in zip(peaks, more)))
-        for old, new in zip(peaks, _distinct(likelihood, which[rows], both, window)):
-            old[rows] = new
+    def add_peaks(rows: Array, more: Starts) -> None:
+        ends = _climb_from(likelihood, which[rows], more, window)
+        both = Maxima(*(np.concatenate([old[rows], new], axis=1) for old, new in zip(peaks, ends)))
+        merged = _distinct(likelihood, which[rows], both, window)
+        peaks.points[rows], peaks.values[rows], peaks.converged[rows] = merged
 
     rugged = np.flatnonzero(starts.is_rugged(peaks.values))
-    if rugged.size and points.shape[2] > 1:
-        add(rugged, *starts.banded(likelihood, cloud[rugged], 25))
+    if rugged.size and len(likelihood.domain.names) > 1:
+        add_peaks(rugged, starts.banded(likelihood, cloud_values[rugged], starts.MANY_BANDS))
     rows = np.flatnonzero(peaks.values[:, 0] > -np.inf)
-    for _ in range(6):
+    for _ in range(_MAX_RESTARTS):
         if not rows.size:
             break
         before = peaks.values[rows, 0]
-        add(rows, *starts.around(likelihood, which[rows], peaks.points[rows, 0]))
-        rows = rows[peaks.values[rows, 0] > before + 1e-3]
+        add_peaks(rows, starts.around(likelihood, which[rows], peaks.points[rows, 0]))
+        rows = rows[peaks.values[rows, 0] > before + _NEW_PEAK]
     return peaks
 
 
-def _climbed(
-    likelihood: Likelihood, which: Array, points: Array, usable: Array, window: float
-) -> Climbed:
-    """Climbs from starts of shape (surveys, m, k); one that is not usable ends at -inf."""
-    ends = Climbed(
-        np.where(usable[..., None], points, likelihood.domain.centre),
-        np.full(usable.shape, -np.inf),
-        np.zeros(usable.shape, bool),
+def _climb_from(likelihood: Likelihood, which: Array, origins: Starts, window: float) -> Maxima:
+    """Climbs with the leading shape (surveys, m); a start that is not usable ends at -inf."""
+    usable = origins.usable
+    points = np.where(usable[..., None], origins.points, likelihood.domain.centre)
+    values = np.full(usable.shape, -np.inf)
+    converged = np.zeros(usable.shape, bool)
+    surveys = which[np.nonzero(usable)[0]]
+    points[usable], values[usable], converged[usable] = climb_past_kinks(
+        likelihood, surveys, origins.points[usable], _CLIMB_TOLERANCE, window=window
     )
-    own = which[np.nonzero(usable)[0]]
-    for padded, found in zip(
-        ends, ascend(likelihood, own, points[usable], _TOLERANCE, window=window)
-    ):
-        padded[usable] = found
-    return ends
+    return Maxima(points, values, converged)
 
 
-def _distinct(likelihood: Likelihood, which: Array, ends: Climbed, window: float) -> Climbed:
-    """The highest end, then the highest that a valley parts from it, and so on."""
+def _distinct(likelihood: Likelihood, which: Array, ends: Maxima, window: float) -> Maxima:
+    """The highest end of a climb, then the highest that a valley parts from it, and so on.
+
+    The leading shape goes from (surveys, m) to (surveys, `_MAX_PEAKS`).
+    """
     count, _, k = ends.points.shape
     surveys = np.arange(count)
-    left = (ends.values > -np.inf) & (
-        ends.values >= ends.values.max(axis=1, keepdims=True) - window
-    )
-    # Among equally high ends, such as those on one ridge, prefer ordinary sizes; then the first.
+    maximum = ends.values.max(axis=1, keepdims=True)
+    remaining = (ends.values > -np.inf) & (ends.values >= maximum - window)
+
+    # Among equally high ends, such as those on one ridge, the first with fewest faults is taken.
     sizes = np.abs(ends.points)
-    odd = ((sizes > 1e6) | ((sizes > 0) & (sizes < 1e-6))).sum(axis=2) + ~ends.arrived
-    places, present = np.zeros((count, _PEAKS), int), np.zeros((count, _PEAKS), bool)
-    for peak in range(_PEAKS):
-        if not left.any():
+    least, greatest = _ORDINARY_SIZES
+    extreme = (sizes > greatest) | ((sizes > 0) & (sizes < least))
+    faults = extreme.sum(axis=2) + ~ends.converged  # from 0 to k + 1
+
+    chosen = np.zeros((count, _MAX_PEAKS), int)
+    present = np.zeros((count, _MAX_PEAKS), bool)
+    for peak in range(_MAX_PEAKS):
+        if not remaining.any():
             break
-        values = np.where(left, ends.values, -np.inf)
-        if peak >= _EQUALS:
-            lower = left & (values < ends.values.max(axis=1, keepdims=True) - 100 * TIE)
+        values = np.where(remaining, ends.values, -np.inf)
+        if peak >= _MAX_EQUAL_PEAKS:
+            lower = remaining & (values < maximum - EQUALLY_HIGH)
             values[lower.any(axis=1, keepdims=True) & ~lower] = -np.inf
         best = values.max(axis=1, keepdims=True)
-        tied = left & (values >= best - TIE - 1e-13 * np.abs(best))
-        places[:, peak], present[:, peak] = (
-            np.where(tied, odd, k + 2).argmin(axis=1),
-            tied.any(axis=1),
+        tied = remaining & (values >= best - _TIE - ROUNDING_ERROR * np.abs(best))
+        chosen[:, peak] = np.where(tied, faults, k + 2).argmin(axis=1)
+        present[:, peak] = tied.any(axis=1)
+
+        remaining[surveys, chosen[:, peak]] = False
+        rows = np.nonzero(remaining)[0]
+        remaining[remaining] = _valley_between(
+            likelihood,
+            which[rows],
+            lower=ends.points[remaining],
+            lower_values=ends.values[remaining],
+            higher=ends.points[rows, chosen[rows, peak]],
         )
-        left[surveys, places[:, peak]] = False
-        rows = np.nonzero(left)[0]
-        summit = ends.points[rows, places[rows, peak]]
-        left[left] = _valley(likelihood, which[rows], ends.points[left], ends.values[left], summit)
-    points, values, arrived = (own[surveys[:, None], places] for own in ends)
-    return Climbed(points, np.where(present, values, -np.inf), arrived)
+    index = surveys[:, None], chosen
+    values = np.where(present, ends.values[index], -np.inf)
+    return Maxima(ends.points[index], values, ends.converged[index])
 
 
-def _valley(likelihood: Likelihood, which: Array, low: Array, heights: Array, high: Array) -> Array:
+def _valley_between(
+    likelihood: Likelihood, which: Array, lower: Array, lower_values: Array, higher: Array
+) -> Array:
     """Whether the likelihood dips on the straight way from each lower point to its higher one."""
     found = np.zeros(len(which), bool)
-    apart = ~np.isclose(low, high, 1e-6, 0).all(axis=1)
+    apart = ~np.isclose(lower, higher, rtol=_SAME_POINT, atol=0).all(axis=1)
     noise = np.zeros(len(which))
-    noise[apart] = likelihood.noise(which[apart], low[apart])
+    noise[apart] = likelihood.noise(which[apart], lower[apart])
+    floor = lower_values - EQUALLY_HIGH - _VALLEY_ROUNDING * np.abs(lower_values) - 30 * noise
     for share in (0.5, 0.2, 0.03, 0.85):
         rows = np.flatnonzero(apart & ~found)
-        between = likelihood.domain.clip(low[rows] + share * (high[rows] - low[rows]))
-        floor = heights[rows] - 100 * TIE - 1e-11 * np.abs(heights[rows]) - 30 * noise[rows]
+        between = likelihood.domain.clip(lower[rows] + share * (higher[rows] - lower[rows]))
         values = likelihood.values(which[rows], between)
         # Where rounding error is large, a bump on a plateau is no peak, and a failure no valley.
-        found[rows] = (values < floor) & (np.isfinite(values) | (noise[rows] < 1e-5))
+        found[rows] = (values < floor[rows]) & (np.isfinite(values) | (noise[rows] < NOISY))
     return found
 
 
-def _polished(likelihood: Likelihood, which: Array, point: Array) -> tuple[Array, float]:
-    """Where Newton's method is stuck, Nelder and Mead's needs no slopes."""
+def _nelder_mead(likelihood: Likelihood, which: Array, point: Array) -> tuple[Array, float]:
+    """One survey's maximum near `point` (1, k), without derivatives, and its log likelihood."""
     from scipy.optimize import minimize
 
-    domain, k = likelihood.domain, point.shape[1]
-    shape = starts.covariance(likelihood, which, point)[0]
-    sizes = np.sqrt(shape.diagonal())
-    axes = np.linalg.cholesky(shape / np.outer(sizes, sizes) + 1e-12 * np.eye(k)).T * sizes
+    domain = likelihood.domain
+    k = point.shape[1]
+    covariance = starts.rough_covariance(likelihood, which, point)[0]
+    errors = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(errors, errors)
+    axes = np.linalg.cholesky(correlation + _CHOLESKY_RIDGE * np.eye(k)).T * errors
 
-    def depth(z: Array) -> float:
-        return min(
-            -float(likelihood.values(which, edges.within(domain, point + z @ axes))[0]), 1e300
-        )
+    def loss(z: Array) -> float:
+        value = likelihood.values(which, boundary.within(domain, point + z @ axes))[0]
+        return min(-float(value), boundary.LARGEST)
 
     z = np.zeros(k)
-    for size in (0.3, 0.01):
+    for size in _SIMPLEX_SIZES:
         simplex = z + size * np.vstack([np.zeros(k), np.eye(k)])
-        options = {"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-10}
-        z = minimize(depth, z, method="Nelder-Mead", options=options).x
-    return edges.within(domain, point + z @ axes)[0], -depth(z)
+        options = {"initial_simplex": simplex, **_SIMPLEX_TOLERANCES}
+        z = minimize(loss, z, method="Nelder-Mead", options=options).x
+    return boundary.within(domain, point + z @ axes)[0], -loss(z)
 
 
 def _onto_bounds(likelihood: Likelihood, which: Array, points: Array) -> Array:
-    """A likelihood that flattens toward a bound stops the climb short of it; finish the way."""
-    domain, k = likelihood.domain, points.shape[1]
-    level = likelihood.values(which, points) - 1e-11
+    """A likelihood that flattens toward a bound stops the climb short of it; finish the way.
+
+    A parameter that is as likely at both of its bounds stays where it is.
+    """
+    domain = likelihood.domain
+    k = points.shape[1]
+    level = likelihood.values(which, points) - _ONTO_BOUND
     for j in np.flatnonzero(np.isfinite(domain.low) | np.isfinite(domain.high)):
-        low, high = (
-            edges.within(domain, np.where(np.arange(k) == j, end, points))
-            for end in (domain.low, domain.high)
-        )
-        to_low, to_high = (likelihood.values(which, end) >= level for end in (low, high))
+        at_low = boundary.within(domain, np.where(np.arange(k) == j, domain.low, points))
+        at_high = boundary.within(domain, np.where(np.arange(k) == j, domain.high, points))
+        low_will_do = likelihood.values(which, at_low) >= level
+        high_will_do = likelihood.values(which, at_high) >= level
         if np.isfinite(domain.low[j]):
-            points = np.where((to_low & ~to_high)[:, None], low, points)
+            points = np.where((low_will_do & ~high_will_do)[:, None], at_low, points)
         if np.isfinite(domain.high[j]):
-            points = np.where((to_high & ~to_low)[:, None], high, points)
+            points = np.where((high_will_do & ~low_will_do)[:, None], at_high, points)
     return points

@@ -1,4 +1,4 @@
-"""Whether the data contradict the model, and whether patterns were chosen by results.
+"""Tests of lack of fit: whether the data contradict the model.
 
 The deviance has no chi-squared distribution on the boundary or with small counts, so it is judged
 against surveys simulated from the fit and fitted again: a parametric bootstrap.
@@ -7,72 +7,103 @@ against surveys simulated from the fit and fitted again: a parametric bootstrap.
 import numpy as np
 
 from optdesign.display import number
-from optdesign.inference import edges
+from optdesign.inference import boundary
 from optdesign.inference.climb import climb
 from optdesign.inference.drawing import drawn
-from optdesign.inference.likelihood import Counts, Likelihood
+from optdesign.inference.likelihood import SAME_VALUE, Counts, Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.inference.observations import Means
-from optdesign.models.discrete import discrete_evaluator
 from optdesign.models.panel import PanelModel
+from optdesign.tolerances import TINY
 from optdesign.validate import Array
 
-LEVEL = 1e-3  # how often a true model is meant to be accused, over all strata together
-_DRAWS, _AS_BAD = 5000, 5  # the fit passes once this many of those surveys are as bad as the data
-_PLAIN = 12  # standard deviations of the bootstrap beyond which there is no need to draw them all
-_FEW = 5  # observations on a pattern, below which their distribution can show nothing
-_SMALL = 9.0  # no smaller deviance is as rare as LEVEL: one event of that probability gives 11.8
+LEVEL = 1e-3
+"""The significance level: how often a true model is rejected, over all strata together."""
+
+_SMALL_DEVIANCE = 9.0  # no smaller one is as rare as LEVEL: an event that rare gives 11.8
+_FEW_OBSERVATIONS = 5  # on a pattern; with fewer, their distribution can show nothing
+_SAME_TAIL = 1.001  # a ratio of tail probabilities up to which outcomes are equally surprising
+
+# The bootstrap.
+_MAX_DRAWS = 5000
+_EXCEEDANCES = 5  # the fit passes once this many draws have as large a deviance as the data
+_FIRST_BATCH = 25
+_LARGEST_BATCH = 400
+_OBVIOUS = 12  # standard deviations of the first batch beyond which no more need be drawn
+_LARGEST_SEED = 1e15  # so that an enormous deviance still rounds to an integer
+_REFIT_TOLERANCE = 1e-4  # in the log likelihood
+_MAX_REFIT_STEPS = 20
+_REFIT_TIE = 1e-6  # a refitted deviance this close to the data's counts as equally large
 
 
 def contradiction(peaks: Peaks, strata: int) -> str | None:
-    """What the model cannot explain, if anything. Raises ModelError if it cannot draw surveys."""
-    likelihood, p = peaks.likelihood, peaks.estimates[0]
+    """What the model cannot explain in the one survey of `peaks`, if anything.
+
+    Raises:
+        ModelError: The model cannot draw surveys.
+    """
+    likelihood = peaks.likelihood
+    p = peaks.estimates[0]
     deviance = -2 * float(peaks.heights[0, 0])
     if isinstance(likelihood, Means):
-        return _normal(likelihood, deviance, LEVEL / strata)
-    if isinstance(likelihood, Counts) and deviance < _SMALL:
+        return _chi_squared_tests(likelihood, deviance, LEVEL / strata)
+    if isinstance(likelihood, Counts) and deviance < _SMALL_DEVIANCE:
         return None
-    if fault := _wrong_shape(likelihood, p, LEVEL / strata):
-        return fault
-    if not _is_rare(likelihood, p, deviance - _allowance(likelihood, strata)):
+    wrong_shape = _kolmogorov_smirnov(likelihood, p, LEVEL / strata)
+    if wrong_shape:
+        return wrong_shape
+    if not _bootstrap_rejects(likelihood, p, deviance - _bonferroni_shift(likelihood, strata)):
         return None
     if isinstance(likelihood, Counts):
         return _worst_outcome(likelihood, p)
     return "the observations are far less likely at the best fit than those that it would produce"
 
 
-def _wrong_shape(likelihood: Likelihood, p: Array, level: float) -> str | None:
-    """Kolmogorov and Smirnov's test of each pattern's observations against draws from the fit.
+def _kolmogorov_smirnov(likelihood: Likelihood, p: Array, level: float) -> str | None:
+    """The two-sample test of each pattern's n observations against m draws from the fit.
 
-    It is conservative, as the fit was made to these data. The distributions are compared between
-    the values that were seen, so that rounded measurements pass.
+    It rejects if D² > log(2 patterns / level) (1/n + 1/m) / 2, for the greatest distance D between
+    the empirical distributions. It is conservative, as the fit was made to these data.
     """
-    y, owners = likelihood.observations(0)
+    y, pattern_of_y = likelihood.observations(0)
     if not y.size:
         return None
-    p, units = edges.just_inside(likelihood.domain, p[None])[0], likelihood.units
-    sizes = np.where(units >= _FEW, 3 * units + 200, 1)
+    p = boundary.just_inside(likelihood.domain, p[None])[0]
+    units = likelihood.units
+    testable = units >= _FEW_OBSERVATIONS
+    sizes = np.where(testable, 3 * units + 200, 1)
     rng = np.random.default_rng(0)
-    draws, theirs = drawn(likelihood.model, likelihood.columns, sizes, p, 1, rng).observations(0)
-    for t in np.flatnonzero(units >= _FEW) if draws.size else ():
-        seen, made = np.sort(y[owners == t]), np.sort(draws[theirs == t])
-        values = np.unique(seen)
-        gaps = np.diff(values) if len(values) > 1 else np.ones(1)
-        cuts = np.concatenate([values[:1] - gaps[0] / 2, values + np.append(gaps, gaps[-1]) / 2])
-        if (made == made.round()).all():  # counts, of which some may never have been seen
-            cuts = np.union1d(values - 0.5, values + 0.5)
-        shares = np.array([own.searchsorted(cuts) / len(own) for own in (seen, made)])
-        at = np.abs(shares[0] - shares[1]).argmax()
-        limit = np.log(2 * len(units) / level) / 2 * (1 / len(seen) + 1 / len(made))
-        if (shares[0, at] - shares[1, at]) ** 2 > limit:
+    survey = drawn(likelihood.model, likelihood.columns, units=sizes, p=p, count=1, rng=rng)
+    draws, pattern_of_draw = survey.observations(0)
+    if not draws.size:
+        return None
+    for t in np.flatnonzero(testable):
+        observed = np.sort(y[pattern_of_y == t])
+        simulated = np.sort(draws[pattern_of_draw == t])
+        cuts = _cut_points(observed, simulated)
+        observed_cdf = observed.searchsorted(cuts) / len(observed)
+        simulated_cdf = simulated.searchsorted(cuts) / len(simulated)
+        at = np.abs(observed_cdf - simulated_cdf).argmax()
+        critical = np.log(2 * len(units) / level) / 2 * (1 / len(observed) + 1 / len(simulated))
+        if (observed_cdf[at] - simulated_cdf[at]) ** 2 > critical:
+            name = likelihood.patterns[t].name
             return (
-                f"on pattern {likelihood.patterns[t].name!r}, {shares[0, at]:.0%} of observations "
-                f"are below {cuts[at]:.4g}, where the best fit expects {shares[1, at]:.0%}"
+                f"on pattern {name!r}, {observed_cdf[at]:.0%} of observations "
+                f"are below {cuts[at]:.4g}, where the best fit expects {simulated_cdf[at]:.0%}"
             )
     return None
 
 
-def _allowance(likelihood: Likelihood, strata: int) -> float:
+def _cut_points(observed: Array, simulated: Array) -> Array:
+    """Where to compare distributions: between the values seen, so that rounded data pass."""
+    values = np.unique(observed)
+    if (simulated == simulated.round()).all():  # counts, of which some may never have been seen
+        return np.union1d(values - 0.5, values + 0.5)
+    gaps = np.diff(values) if len(values) > 1 else np.ones(1)
+    return np.concatenate([values[:1] - gaps[0] / 2, values + np.append(gaps, gaps[-1]) / 2])
+
+
+def _bonferroni_shift(likelihood: Likelihood, strata: int) -> float:
     """How much worse the worst of several strata may be: the shift in chi-squared's quantile."""
     from scipy.special import chdtri
 
@@ -80,113 +111,75 @@ def _allowance(likelihood: Likelihood, strata: int) -> float:
     return float(chdtri(cells, LEVEL / strata) - chdtri(cells, LEVEL))
 
 
-def _is_rare(likelihood: Likelihood, p: Array, deviance: float) -> bool:
+def _bootstrap_rejects(likelihood: Likelihood, p: Array, deviance: float) -> bool:
     """Whether fewer than LEVEL of the surveys drawn at p have so large a deviance."""
     # The seed comes from the data. With one seed for all, so would the draws' luck and the level.
-    rng = np.random.default_rng(round(min(1000 * abs(deviance), 1e15)))
-    as_bad, done, count = 0, 0, 25
-    p = edges.just_inside(likelihood.domain, p[None])[0]
-    while done < _DRAWS:
-        surveys = drawn(likelihood.model, likelihood.columns, likelihood.units, p, count, rng)
-        # Fitting only lowers a survey's deviance, so those that are already better need none.
+    rng = np.random.default_rng(round(min(1000 * abs(deviance), _LARGEST_SEED)))
+    p = boundary.just_inside(likelihood.domain, p[None])[0]
+    exceedances = 0
+    done = 0
+    count = _FIRST_BATCH
+    while done < _MAX_DRAWS:
+        surveys = drawn(
+            likelihood.model, likelihood.columns, likelihood.units, p=p, count=count, rng=rng
+        )
         at_p = -2 * surveys.grid(np.arange(count), p[None])[:, 0]
-        if not done and deviance > at_p.mean() + _PLAIN * max(at_p.std(), 3):
+        if done == 0 and deviance > at_p.mean() + _OBVIOUS * max(at_p.std(), 3):
             return True
-        worse = np.argsort(-at_p)[: np.count_nonzero(at_p >= deviance - 1e-9)]
-        for some in np.array_split(worse, len(worse) // _AS_BAD + 1):
-            fitted = climb(surveys, some, np.tile(p, (len(some), 1)), 1e-4, most=20)
-            as_bad += int((-2 * fitted.values >= deviance - 1e-6).sum())
-            if as_bad >= _AS_BAD:
+        # Fitting only lowers a survey's deviance, so those that are already better need none.
+        worse = np.argsort(-at_p)[: np.count_nonzero(at_p >= deviance - SAME_VALUE)]
+        for some in np.array_split(worse, len(worse) // _EXCEEDANCES + 1):
+            starts = np.tile(p, (len(some), 1))
+            refitted = climb(surveys, some, starts, _REFIT_TOLERANCE, max_steps=_MAX_REFIT_STEPS)
+            exceedances += int((-2 * refitted.values >= deviance - _REFIT_TIE).sum())
+            if exceedances >= _EXCEEDANCES:
                 return False
         done += count
-        count = min(done, 400, _DRAWS - done)
+        count = min(done, _LARGEST_BATCH, _MAX_DRAWS - done)
     return True
 
 
 def _worst_outcome(likelihood: Counts, p: Array) -> str:
+    """In words, the outcome whose count has the smallest binomial tail probability at p."""
     from scipy.special import betainc
 
-    counts, tested = likelihood.counts[0], likelihood.tested
-    shares = likelihood.probabilities(p[None])[0].clip(0, 1)
-    few = counts < tested * shares
+    counts = likelihood.counts[0]
+    trials = likelihood.trials
+    probabilities = likelihood.probabilities(p[None])[0].clip(0, 1)
+    expected = trials * probabilities
+    too_few = counts < expected
     tails = np.where(
-        few,
-        betainc(np.maximum(tested - counts, 1e-300), counts + 1, 1 - shares),
-        betainc(np.maximum(counts, 1e-300), tested - counts + 1, shares),
+        too_few,
+        betainc(np.maximum(trials - counts, TINY), counts + 1, 1 - probabilities),
+        betainc(np.maximum(counts, TINY), trials - counts + 1, probabilities),
     )
     # Of outcomes that are equally surprising, as two always are, name the rarer.
-    cell = int(np.where(tails <= tails.min() * 1.001, shares, np.inf).argmin())
+    cell = int(np.where(tails <= tails.min() * _SAME_TAIL, probabilities, np.inf).argmin())
     t = int(likelihood.starts.searchsorted(cell, side="right")) - 1
     pattern = likelihood.patterns[t]
     outcome = likelihood.discrete.labels(pattern)[cell - likelihood.starts[t]]
     if isinstance(likelihood.model, PanelModel):
         outcome = " ".join(("negative", "positive")[result] for result in outcome)
-    chance = f"{tails[cell]:.1g}" if tails[cell] > 1e-300 else "below 1e-300"
+    tail = f"{tails[cell]:.1g}" if tails[cell] > TINY else f"below {TINY:g}"
     return (
-        f"on pattern {pattern.name!r}, {number(counts[cell])} of {number(tested[cell])} have the "
-        f"outcome {outcome!r}, where the best fit expects {number(tested[cell] * shares[cell])}; "
-        f"so {'few' if few[cell] else 'many'} have probability {chance}"
+        f"on pattern {pattern.name!r}, {number(counts[cell])} of {number(trials[cell])} have the "
+        f"outcome {outcome!r}, where the best fit expects {number(expected[cell])}; "
+        f"so {'few' if too_few[cell] else 'many'} have probability {tail}"
     )
 
 
-def _normal(likelihood: Means, between: float, level: float) -> str | None:
+def _chi_squared_tests(likelihood: Means, between_squares: float, level: float) -> str | None:
     """With a variance of 1, the sums of squares between and within patterns are chi-squared."""
     from scipy.special import chdtrc
 
     means = len(likelihood.rows)
     bounded = len(likelihood.domain.faces[1]) > 0  # then the fit may use no degrees of freedom
-    free = means if bounded else means - np.linalg.matrix_rank(likelihood.rows)
-    parts = [
-        ("between patterns", between, free),
-        ("within patterns", likelihood.scatter[0], likelihood.weights.sum() - means),
+    fitted = 0 if bounded else np.linalg.matrix_rank(likelihood.rows)
+    sources = [
+        ("between patterns", between_squares, means - fitted),
+        ("within patterns", likelihood.within_squares[0], likelihood.weights.sum() - means),
     ]
-    for where, squares, freedom in parts:
+    for where, squares, freedom in sources:
         if freedom > 0 and chdtrc(freedom, squares) < level / 2:
             return f"the residual variance {where} is {squares / freedom:.3g}, not 1"
     return None
-
-
-def selecting_assay(likelihood: Likelihood, strata: int, suspected: bool) -> str | None:
-    """An assay whose results differ with the other tests that a person had, if there is one.
-
-    If patterns are fixed beforehand that cannot happen, whatever the model. Each pattern is set
-    against the rest by Fisher's exact test. Less evidence will do where a misfit is `suspected`
-    and would be explained, or where the positives alone all had one pattern.
-    """
-    model = likelihood.model
-    if not (
-        isinstance(likelihood, Counts) and likelihood.concave and isinstance(model, PanelModel)
-    ):
-        return None
-    tables: dict[str, list[tuple[float, float]]] = {}
-    for pattern, counts in zip(
-        likelihood.patterns, np.split(likelihood.counts[0], likelihood.starts[1:-1])
-    ):
-        positives = counts @ np.array(discrete_evaluator(model).labels(pattern))
-        for assay, positive in zip(pattern.setting, positives):
-            tables.setdefault(assay, []).append((positive, counts.sum()))
-    tables = {assay: rows for assay, rows in tables.items() if len(rows) > 1}
-    level = (0.02 if suspected else LEVEL / strata) / max(sum(map(len, tables.values())), 1)
-    found = {}
-    for assay, rows in tables.items():
-        positives, tested = np.array(rows).round().T
-        for positive, own in zip(positives, tested):
-            tail = _fisher_tail(positive, own, positives.sum(), tested.sum())
-            if tail < (0.05 if positive == own == positives.sum() else level):
-                found[tail] = assay
-    return found[min(found)] if found else None
-
-
-def _fisher_tail(positive: float, tested: float, all_positive: float, everyone: float) -> float:
-    """The hypergeometric probability of so many positives; or 1 if there are no more than usual."""
-    from scipy.special import betaln
-
-    def log_choose(n: float, r: Array | float) -> Array:
-        return -np.log(n + 1) - betaln(n - r + 1, r + 1)
-
-    if positive * everyone <= all_positive * tested:
-        return 1.0
-    most = min(tested, all_positive, positive + 20 * positive**0.5 + 20)
-    more = np.arange(positive, most + 1)
-    logs = log_choose(all_positive, more) + log_choose(everyone - all_positive, tested - more)
-    return float(np.exp(logs - log_choose(everyone, tested)).sum())

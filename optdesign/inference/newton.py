@@ -2,56 +2,90 @@
 
 import numpy as np
 
+from optdesign.inference.batched import diagonals, outer
 from optdesign.numerics.domain import Domain
+from optdesign.tolerances import SMALL
 from optdesign.validate import Array
+
+# These apply once the curvature has a unit diagonal and the faces have unit normals.
+_RIDGE = 1e-11  # on that diagonal; it only picks a short step along null directions
+_DEPENDENT_FACES = 1e-30  # keeps the KKT system regular when active faces are dependent
+_PARALLEL = 1e-12  # of a move's largest entry: a face approached more slowly never blocks it
+_NEGATIVE_MULTIPLIER = -1e-12  # above this, a Lagrange multiplier is zero but for rounding
 
 
 def newton_steps(gradient: Array, curvature: Array, points: Array, domain: Domain) -> Array:
-    """The maximiser of each quadratic model within the domain."""
+    """For each point p, the d that maximises g'd - d'Hd / 2 with p + d in the domain.
+
+    Args:
+        gradient: g, with shape (n, k).
+        curvature: H, positive semidefinite, with shape (n, k, k).
+    """
     k = points.shape[1]
-    scale = np.sqrt(curvature.diagonal(axis1=1, axis2=2))
-    scale = np.where(scale > 1e-100, scale, 1 / domain.widths)
-    # The shift only picks a short step along directions that the data do not see.
-    H = curvature / (scale[:, :, None] * scale[:, None]) + 1e-11 * np.eye(k)
+    scale = np.sqrt(diagonals(curvature))
+    scale = np.where(scale > SMALL, scale, 1 / domain.widths)
+    H = curvature / outer(scale) + _RIDGE * np.eye(k)
     g = gradient / scale
     steps = np.linalg.solve(H, g[..., None])[..., 0]
+
     G, h = domain.faces
     slack = np.maximum(h - points @ G.T, 0)
-    rows = np.flatnonzero((steps / scale @ G.T > slack).any(axis=1))
-    if rows.size:
-        normals = G / scale[rows, None]
+    outside = np.flatnonzero((steps / scale @ G.T > slack).any(axis=1))
+    if outside.size:
+        normals = G / scale[outside, None]
         norms = np.linalg.norm(normals, axis=2)
-        steps[rows] = _active_set(H[rows], g[rows], normals / norms[..., None], slack[rows] / norms)
+        steps[outside] = _active_set(
+            H[outside], g[outside], G=normals / norms[..., None], h=slack[outside] / norms
+        )
     return steps / scale
 
 
 def _active_set(H: Array, g: Array, G: Array, h: Array) -> Array:
-    """Maximise g'd - d'Hd/2 subject to G d <= h, from d = 0."""
-    count, m, k = G.shape
-    d, active, rows = np.zeros((count, k)), np.zeros((count, m), bool), np.arange(count)
-    for _ in range(4 * m + 4):
-        held, normals = active[rows], G[rows]
-        system = np.zeros((len(rows), k + m, k + m))
-        system[:, :k, :k], system[:, k:, :k] = H[rows], normals * held[..., None]
-        system[:, :k, k:] = system[:, k:, :k].swapaxes(1, 2)
-        system[:, k:, k:] = np.eye(m) * np.where(held, -1e-30, 1)[:, None]
-        pull = g[rows] - (H[rows] @ d[rows, :, None])[..., 0]
-        solved = np.linalg.solve(system, np.pad(pull, ((0, 0), (0, m)))[..., None])[..., 0]
-        move, prices = solved[:, :k], solved[:, k:]
+    """Maximise g'd - d'Hd / 2 subject to G d <= h, by the primal active-set method from d = 0.
+
+    G has shape (n, faces, k) and h has shape (n, faces).
+    """
+    count, faces, k = G.shape
+    d = np.zeros((count, k))
+    active = np.zeros((count, faces), bool)
+    rows = np.arange(count)
+    for _ in range(4 * faces + 4):
+        held = active[rows]
+        normals = G[rows]
+        curvature = H[rows]
+        gradient = g[rows] - (curvature @ d[rows, :, None])[..., 0]
+        move, multipliers = _solve_kkt(curvature, gradient, normals, held)
+
+        # The ratio test: how much of the move can be made before it meets another face.
         rate = (normals @ move[..., None])[..., 0]
-        room = np.maximum(h[rows] - (normals @ d[rows, :, None])[..., 0], 0)
-        closing = (
-            ~held
-            & (rate > 1e-12 * np.abs(move).max(axis=1, keepdims=True))
-            & (held.sum(axis=1) < k)[:, None]
-        )
-        reach = np.where(closing, room / np.where(closing, rate, 1), np.inf)
-        blocked = reach.min(axis=1) < 1
-        d[rows] += np.minimum(reach.min(axis=1), 1)[:, None] * move
-        release = ~blocked & (prices.min(axis=1) < -1e-12)
-        active[rows[blocked], reach.argmin(axis=1)[blocked]] = True
-        active[rows[release], prices.argmin(axis=1)[release]] = False
-        rows = rows[blocked | release]
+        slack = np.maximum(h[rows] - (normals @ d[rows, :, None])[..., 0], 0)
+        approached = rate > _PARALLEL * np.abs(move).max(axis=1, keepdims=True)
+        can_block = ~held & approached & (held.sum(axis=1) < k)[:, None]
+        ratios = np.where(can_block, slack / np.where(can_block, rate, 1), np.inf)
+        length = ratios.min(axis=1)
+        d[rows] += np.minimum(length, 1)[:, None] * move
+
+        blocked = length < 1
+        released = ~blocked & (multipliers.min(axis=1) < _NEGATIVE_MULTIPLIER)
+        active[rows[blocked], ratios.argmin(axis=1)[blocked]] = True
+        active[rows[released], multipliers.argmin(axis=1)[released]] = False
+        rows = rows[blocked | released]
         if not rows.size:
             break
     return d
+
+
+def _solve_kkt(H: Array, g: Array, G: Array, active: Array) -> tuple[Array, Array]:
+    """The move d along the active faces, and their multipliers m: H d + G'm = g and G d = 0.
+
+    An inactive face has the equation m = 0 instead, so that all systems have one size.
+    """
+    count, faces, k = G.shape
+    system = np.zeros((count, k + faces, k + faces))
+    system[:, :k, :k] = H
+    system[:, k:, :k] = G * active[..., None]
+    system[:, :k, k:] = system[:, k:, :k].swapaxes(1, 2)
+    system[:, k:, k:] = np.eye(faces) * np.where(active, -_DEPENDENT_FACES, 1)[:, None]
+    right_side = np.pad(g, ((0, 0), (0, faces)))
+    solution = np.linalg.solve(system, right_side[..., None])[..., 0]
+    return solution[:, :k], solution[:, k:]

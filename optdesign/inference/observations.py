@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optdesign.errors import InputError
-from optdesign.inference import edges
-from optdesign.inference.climb import Slopes
+from optdesign.inference import boundary
+from optdesign.inference.climb import Derivatives
 from optdesign.inference.differences import differences
 from optdesign.inference.likelihood import Likelihood
 from optdesign.models.base import ParametricModel, evaluator
@@ -18,170 +18,210 @@ from optdesign.models.linear import LinearModel
 from optdesign.models.parts import Pattern
 from optdesign.validate import Array
 
-_SKETCH = 60  # different observations that the search for peaks works with
-_LARGE, _NOISY = 1e5, 3e-3  # beyond that size, a log likelihood with this much noise has failed
+APPROXIMATION_SIZE = 60
+"""How many distinct observations the search for peaks works with."""
+
+_LARGE_PARAMETER = 1e5  # beyond this size, a log likelihood is checked for cancellation
+_FATAL_NOISE = 3e-3  # a log likelihood with more noise than this has failed,
+_RELATIVE_NOISE = 1e-9  # once this share of its own size has been allowed for
+_NOISE_STEP = 1e-11  # of a parameter: so short that a smooth function has no second difference
+_SEMIDEFINITE = -1e-12  # the least eigenvalue that rounding leaves in a correlation matrix
+_CURVATURE_MISMATCH = 30  # the most that expected information may differ from observed, as a ratio
 
 
 class Tally(NamedTuple):
-    """A survey's different observations, each with its pattern; and how often each occurred."""
+    """A survey's distinct observations, each with its pattern; and how often each occurred."""
 
-    seen: list[tuple[Pattern, Any]]
-    times: Array
+    distinct: list[tuple[Pattern, Any]]
+    frequencies: Array
 
 
 class Observations(Likelihood):
-    """Any model, one observation at a time. `data[survey][pattern]` holds them."""
+    """Any model, one observation at a time: Σ frequency log f(y | p, pattern).
+
+    Attributes:
+        data: `data[survey][pattern]` holds the observations.
+        frequencies: Shape (surveys, distinct observations), padded with zeros.
+        failure: The last exception from the user's code, for a message.
+        worked: Whether that code has ever run without one.
+    """
 
     def __init__(
         self,
         model: ParametricModel,
         columns: Array,
         data: Sequence[Sequence[Any]],
-        most: float = math.inf,
+        max_distinct: float = math.inf,
     ) -> None:
-        super().__init__(model, columns, np.array([len(own) for own in data[0]], float), len(data))
-        self.data, self.constants = data, np.zeros(len(data))
-        self.tallies = [self._tally(survey, most) for survey in data]
-        self.times = np.zeros((len(data), max(len(tally.seen) for tally in self.tallies)))
-        for row, tally in zip(self.times, self.tallies):
-            row[: len(tally.times)] = tally.times
+        super().__init__(model, columns, _units(data), count=len(data))
+        self.data = data
+        self.constants = np.zeros(len(data))
+        self.tallies = [self._tally(survey, max_distinct) for survey in data]
+        width = max(len(tally.distinct) for tally in self.tallies)
+        self.frequencies = np.zeros((len(data), width))
+        for row, tally in zip(self.frequencies, self.tallies):
+            row[: len(tally.frequencies)] = tally.frequencies
         self.failure: str | None = None
         self.worked = False
 
-    def _tally(self, survey: Sequence[Any], most: float) -> Tally:
-        seen, times = [], []
-        for pattern, own, units in zip(self.patterns, survey, self.units):
-            pairs: list[tuple[Any, float]] = [(y, 1) for y in own]
-            if all(isinstance(y, int | float | np.number) for y in own):
-                pairs = sorted(Counter(own).items())
-            if len(pairs) > (share := max(most * units / self.units.sum(), 3)):  # take quantiles
-                running = np.cumsum([n for _, n in pairs])
-                picks = running.searchsorted((np.arange(int(share)) + 0.5) / int(share) * units)
-                pairs = [(pairs[i][0], units / len(picks)) for i in picks]
-            seen += [(pattern, y) for y, _ in pairs]
-            times += [n for _, n in pairs]
-        return Tally(seen, np.array(times, float))
+    def _tally(self, survey: Sequence[Any], max_distinct: float) -> Tally:
+        """A pattern with more than its share of `max_distinct` is thinned to its quantiles."""
+        distinct = []
+        frequencies = []
+        for pattern, sample, units in zip(self.patterns, survey, self.units):
+            pairs: list[tuple[Any, float]] = [(y, 1) for y in sample]
+            if all(isinstance(y, int | float | np.number) for y in sample):
+                pairs = sorted(Counter(sample).items())
+            share = max(max_distinct * units / self.units.sum(), 3)
+            if len(pairs) > share:
+                cumulative = np.cumsum([n for _, n in pairs])
+                ranks = (np.arange(int(share)) + 0.5) / int(share) * units
+                pairs = [(pairs[i][0], units / len(ranks)) for i in cumulative.searchsorted(ranks)]
+            distinct += [(pattern, y) for y, _ in pairs]
+            frequencies += [n for _, n in pairs]
+        return Tally(distinct, np.array(frequencies, float))
 
-    def sketch(self) -> Likelihood:
-        if self.times.shape[1] <= _SKETCH:
+    def approximation(self) -> Likelihood:
+        if self.frequencies.shape[1] <= APPROXIMATION_SIZE:
             return self
-        return Observations(self.model, self.columns, self.data, _SKETCH)
+        return Observations(self.model, self.columns, self.data, max_distinct=APPROXIMATION_SIZE)
 
     def observations(self, survey: int) -> tuple[Array, Array]:
         with suppress(TypeError, ValueError):
-            each = [np.array(own, float).reshape(len(own), -1)[:, 0] for own in self.data[survey]]
-            return np.concatenate(each), np.arange(len(each)).repeat([*map(len, each)])
+            samples = [np.array(y, float).reshape(len(y), -1)[:, 0] for y in self.data[survey]]
+            sizes = [len(sample) for sample in samples]
+            return np.concatenate(samples), np.arange(len(samples)).repeat(sizes)
         return super().observations(survey)
 
-    def _logs(self, which: Array, points: Array) -> Array:
-        """The log likelihood of each different observation; NaN where the model fails."""
-        log, logs = (
-            evaluator(self.model).method("log_likelihood"),
-            np.zeros((len(which), self.times.shape[1])),
-        )
+    def _log_densities(self, which: Array, points: Array) -> Array:
+        """Shape (points, distinct observations); NaN where the model fails."""
+        log_density = evaluator(self.model).method("log_likelihood")
+        logs = np.zeros((len(which), self.frequencies.shape[1]))
 
-        def attempt(row: Array, survey: int, p: Array) -> None:
-            seen = self.tallies[survey].seen
+        def fill(row: Array, survey: int, p: Array) -> None:
+            distinct = self.tallies[survey].distinct
             try:
-                row[: len(seen)] = np.ravel([log(p.copy(), pattern, y) for pattern, y in seen])
+                row[: len(distinct)] = np.ravel([log_density(p.copy(), t, y) for t, y in distinct])
                 self.worked = True
             except Exception as error:
-                row[:], self.failure = np.nan, f"{type(error).__name__}: {error}"
+                row[:] = np.nan
+                self.failure = f"{type(error).__name__}: {error}"
 
         with np.errstate(all="ignore"):
             for row, survey, p in zip(logs, which.tolist(), points):
-                attempt(row, survey, p)
-        for i in np.flatnonzero(~(logs < np.inf).all(axis=1) & self.domain.on_edge(points)):
+                fill(row, survey, p)
+        failed = ~(logs < np.inf).all(axis=1)
+        for i in np.flatnonzero(failed & self.domain.on_edge(points)):
             with np.errstate(all="ignore"):
-                attempt(logs[i], which[i], edges.just_inside(self.domain, points[[i]])[0])
+                fill(logs[i], which[i], boundary.just_inside(self.domain, points[[i]])[0])
         return logs
 
     def values(self, which: Array, points: Array) -> Array:
         with np.errstate(all="ignore"):
-            logs = self._logs(which, points)
-            totals = (logs * self.times[which]).sum(axis=1)
+            logs = self._log_densities(which, points)
+            values = (logs * self.frequencies[which]).sum(axis=1)
             # Far out, a difference such as lgamma(k + y) - lgamma(k) is all rounding error.
-            far = np.isfinite(totals) & (np.abs(points) > _LARGE).any(axis=1)
+            far = np.isfinite(values) & (np.abs(points) > _LARGE_PARAMETER).any(axis=1)
             noise = self._noise(which[far], points[far], logs[far])
-            totals[far] = np.where(noise > _NOISY + 1e-9 * np.abs(totals[far]), np.nan, totals[far])
-        return np.where(np.isfinite(totals), totals, -np.inf)
+            allowed = _FATAL_NOISE + _RELATIVE_NOISE * np.abs(values[far])
+            values[far] = np.where(noise > allowed, np.nan, values[far])
+        return np.where(np.isfinite(values), values, -np.inf)
 
     def fails(self, which: Array, points: Array) -> Array:
-        impossible = np.isneginf(self._logs(which, points)).any(axis=1)
+        impossible = np.isneginf(self._log_densities(which, points)).any(axis=1)
         return np.isinf(self.values(which, points)) & ~impossible
 
     def noise(self, which: Array, points: Array) -> Array:
-        return self._noise(which, points, self._logs(which, points))
+        return self._noise(which, points, self._log_densities(which, points))
 
     def _noise(self, which: Array, points: Array, logs: Array) -> Array:
-        """From second differences over steps so short that a smooth function has none."""
-        steps = -1e-11 * points * np.isinf(self.domain.high - self.domain.low)
-        near, far = (self._logs(which, self.domain.clip(points + n * steps)) for n in (1, 3))
+        """From the second difference 3 f(h) - 2 f(0) - f(3 h), in the unbounded parameters."""
+        steps = -_NOISE_STEP * points * boundary.unbounded(self.domain)
+        near = self._log_densities(which, self.domain.clip(points + steps))
+        far = self._log_densities(which, self.domain.clip(points + 3 * steps))
         with np.errstate(all="ignore"):
-            rough = np.abs(3 * near - 2 * logs - far) * self.times[which]
-        return np.nan_to_num(rough, posinf=0).sum(axis=1) / 3
+            roughness = np.abs(3 * near - 2 * logs - far) * self.frequencies[which]
+        return np.nan_to_num(roughness, posinf=0).sum(axis=1) / 3
 
-    def slopes(self, which: Array, points: Array) -> Slopes:
-        first, second, reach, _ = differences(
-            lambda rows, at: self._logs(which[rows], at), points, self.domain
+    def derivatives(self, which: Array, points: Array) -> Derivatives:
+        jacobian, second, radius, _ = differences(
+            lambda rows, at: self._log_densities(which[rows], at), points, self.domain
         )
-        times = self.times[which][:, None]
+        frequencies = self.frequencies[which][:, None]
         with np.errstate(all="ignore"):
-            gradient, bend = (times @ first)[:, 0], np.abs(times @ second)[:, 0]
-            curvature = np.array([self._scoring(p, own) for p, own in zip(points, bend)])
-        return Slopes(gradient, curvature, reach)
+            score = (frequencies @ jacobian)[:, 0]
+            diagonals = np.abs(frequencies @ second)[:, 0]
+            curvature = np.array([self._scoring_matrix(p, d) for p, d in zip(points, diagonals)])
+        return Derivatives(score, curvature, radius)
 
-    def _scoring(self, p: Array, bend: Array) -> Array:
-        """The Fisher information, scaled where it is far from the curvature that is seen."""
-        try:
+    def _scoring_matrix(self, p: Array, hessian_diagonal: Array) -> Array:
+        """The expected information, rescaled where it is far from the size of the Hessian.
+
+        If the model gives no valid information at p, that diagonal is used alone.
+        """
+        with suppress(Exception):
             each = [np.asarray(self.model.fisher(p.copy(), t), float) for t in self.patterns]
-            matrix = np.tensordot(self.units, each, 1).reshape(len(p), len(p))
-            own = matrix.diagonal()
-            correlation = matrix / np.sqrt(np.outer(own, own))
-            if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > -1e-12:
-                sizes = np.sqrt(own.clip(bend / 30, bend * 30))
-                return correlation * np.outer(sizes, sizes)
-        except Exception:
-            pass
-        return np.diag(bend)
+            information = np.tensordot(self.units, each, 1).reshape(len(p), len(p))
+            diagonal = information.diagonal()
+            correlation = information / np.sqrt(np.outer(diagonal, diagonal))
+            finite = np.isfinite(correlation).all()
+            if finite and np.linalg.eigvalsh(correlation)[0] > _SEMIDEFINITE:
+                least = hessian_diagonal / _CURVATURE_MISMATCH
+                greatest = hessian_diagonal * _CURVATURE_MISMATCH
+                scale = np.sqrt(diagonal.clip(least, greatest))
+                return correlation * np.outer(scale, scale)
+        return np.diag(hessian_diagonal)
 
 
 class Means(Likelihood):
-    """The Gaussian linear model, which needs only each pattern's mean response."""
+    """The Gaussian linear model with variance 1: -Σ weight (mean - x'p)² / 2.
+
+    Attributes:
+        rows: Shape (m, k). The x of each response of each pattern.
+        means: Shape (surveys, m). The mean responses, which are sufficient for p.
+        weights: Shape (m,). How many observations each mean has.
+        within_squares: By survey, the sum of squares within patterns.
+    """
 
     concave = True
 
     def __init__(self, model: LinearModel, columns: Array, data: Sequence[Sequence[Any]]) -> None:
-        super().__init__(model, columns, np.array([len(own) for own in data[0]], float), len(data))
+        super().__init__(model, columns, _units(data), count=len(data))
         self.rows = model.rows[columns].reshape(-1, model.rows.shape[-1])
         responses = len(self.rows) // len(columns)
-        for pattern, own in zip(self.patterns, data[0]):
-            if np.size(own) != len(own) * responses:
+        for pattern, sample in zip(self.patterns, data[0]):
+            if np.size(sample) != len(sample) * responses:
                 raise InputError(
                     f"Each observation of pattern {pattern.name!r} needs {responses} responses."
                 )
         self.means = np.array(
-            [np.concatenate([np.mean(own, axis=0).ravel() for own in survey]) for survey in data]
+            [np.concatenate([np.mean(y, axis=0).ravel() for y in survey]) for survey in data]
         )
         self.weights = self.units.repeat(responses)
-        self.scatter = np.array(
-            [sum(len(own) * np.var(own, axis=0).sum() for own in survey) for survey in data]
+        self.within_squares = np.array(
+            [sum(len(y) * np.var(y, axis=0).sum() for y in survey) for survey in data]
         )
-        """The sum of squares within patterns."""
-        self.constants = -(self.scatter + self.weights.sum() * math.log(2 * math.pi)) / 2
+        self.constants = -(self.within_squares + self.weights.sum() * math.log(2 * math.pi)) / 2
 
     def values(self, which: Array, points: Array) -> Array:
-        return (self.means[which] - points @ self.rows.T) ** 2 @ self.weights / -2
+        residuals = self.means[which] - points @ self.rows.T
+        return residuals**2 @ self.weights / -2
 
-    def slopes(self, which: Array, points: Array) -> Slopes:
+    def derivatives(self, which: Array, points: Array) -> Derivatives:
+        residuals = self.means[which] - points @ self.rows.T
         weighted = self.rows * self.weights[:, None]
-        hessians = np.tile(self.rows.T @ weighted, (len(points), 1, 1))
-        return Slopes((self.means[which] - points @ self.rows.T) @ weighted, hessians)
+        information = np.tile(self.rows.T @ weighted, (len(points), 1, 1))
+        return Derivatives(residuals @ weighted, information)
+
+
+def _units(data: Sequence[Sequence[Any]]) -> Array:
+    """How many observations each pattern has, which is the same in every survey."""
+    return np.array([len(sample) for sample in data[0]], float)
 
 
 def observed(model: ParametricModel, columns: Array, data: Sequence[Sequence[Any]]) -> Likelihood:
-    if isinstance(model, LinearModel) and not evaluator(model).overrides(
-        "likelihood", "log_likelihood"
-    ):
+    """The likelihood of `data[survey][pattern]`, from sufficient statistics if they are known."""
+    densities = "likelihood", "log_likelihood"
+    if isinstance(model, LinearModel) and not evaluator(model).overrides(*densities):
         return Means(model, columns, data)
     return Observations(model, columns, data)

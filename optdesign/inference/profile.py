@@ -4,43 +4,50 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optdesign.inference import sharing, tilting
+from optdesign.inference import boundary, sharing, tilting
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
 from optdesign.validate import Array
 
+_DIGITS = 9  # of an end, after the first of its standard error; the rest are noise
+
 
 def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
-    """Where the profile of the terms' sum has fallen by z² / 2.
+    """Where the profile log likelihood of the terms' sum has fallen by z² / 2.
 
-    `errors` has each term's standard errors; only concave terms need them.
+    Args:
+        errors: Standard errors with shape (terms, surveys), if all terms are concave; else None.
     """
     if errors is not None:
-        return _concave(terms, errors, z)
-    if len(terms) == 1:
-        term, drop = terms[0], z**2 / 2
-        if drop not in term.peaks.sets:
-            term.peaks.sets[drop] = LikelihoodSet(term.peaks, drop)
-        low, high, walled = term.peaks.sets[drop].range(term.target.attempt)
-        return Ends(term.weight * low, term.weight * high, walled)
-    return sharing.ends(terms, z)
+        return _concave_ends(terms, errors, z)
+    if len(terms) > 1:
+        return sharing.ends(terms, z)
+    (term,) = terms
+    drop = z**2 / 2
+    if drop not in term.peaks.sets:
+        term.peaks.sets[drop] = LikelihoodSet(term.peaks, drop)
+    low, high, truncated = term.peaks.sets[drop].range(term.target.attempt)
+    return Ends(term.weight * low, term.weight * high, truncated)
 
 
-def _concave(terms: Sequence[Term], errors: Array, z: float) -> Ends:
-    scales = errors.copy()
-    for term, scale in zip(terms, scales):
-        domain = term.likelihood.domain
-        across = term.weight * np.abs(term.target.gradients(term.points) * domain.widths).max(
-            axis=1
-        )
-        # On the edge the standard error can be 0, while the interval is about 1 / units wide.
-        edge = domain.on_edge(term.points) | (scale == 0)
-        scale[:] = np.where(
-            edge, np.maximum(scale, 0.1 * across / term.likelihood.units.sum()), scale
-        )
-        if np.isfinite(domain.high - domain.low).all():
-            scale[:] = np.minimum(scale, across)
-    # Drop the digits that are noise, so that an end on the domain's edge is exactly there.
-    grid, scale = 10 ** (9 - np.floor(np.log10(scales.max(axis=0)))), np.linalg.norm(scales, axis=0)
-    low, high = (np.round(tilting.end(terms, scale, z, side) * grid) / grid for side in (-1, 1))
-    return Ends(low, high, np.zeros(len(low), bool))
+def _concave_ends(terms: Sequence[Term], errors: Array, z: float) -> Ends:
+    scales = np.array([_scale(term, error) for term, error in zip(terms, errors)])
+    scale = np.linalg.norm(scales, axis=0)
+    # Drop the digits that are noise, so that an end on the domain's boundary is exactly there.
+    grid = 10 ** (_DIGITS - np.floor(np.log10(scales.max(axis=0))))
+    low = np.round(tilting.end(terms, scale, z, side=-1) * grid) / grid
+    high = np.round(tilting.end(terms, scale, z, side=1) * grid) / grid
+    return Ends(low, high, truncated=np.zeros(len(low), bool))
+
+
+def _scale(term: Term, errors: Array) -> Array:
+    """The standard errors, made positive, and no wider than the target's span in the domain."""
+    domain = term.likelihood.domain
+    span = term.weight * np.abs(term.target.gradients(term.points) * domain.widths).max(axis=1)
+    # On the boundary the standard error can be 0, while the interval is about 1 / units wide.
+    degenerate = domain.on_edge(term.points) | (errors == 0)
+    least = 0.1 * span / term.likelihood.units.sum()
+    scale = np.where(degenerate, np.maximum(errors, least), errors)
+    if boundary.unbounded(domain).any():
+        return scale
+    return np.minimum(scale, span)

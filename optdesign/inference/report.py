@@ -16,19 +16,26 @@ from optdesign.plain import plain
 from optdesign.tables import review
 from optdesign.version import FORMAT, __version__
 
-_MOST = 10  # named targets that are all printed
-_BLIND = "not estimable"
+_MAX_PRINTED = 10  # with more named targets than this, only the first is printed
+_NOT_ESTIMABLE = "not estimable"
 
 
 @attrs.frozen(eq=False)
 class Report:
+    """The figures of a fit. A quantity is a target or a parameter, by name.
+
+    Attributes:
+        readings: How each table of results was read.
+        method: Of the intervals: "profile" or "wald".
+        doubts: Warnings about the study itself.
+    """
+
     strata: Sequence[Fitted]
     readings: Sequence[review.Reading]
     confidence: float = 0.95
     method: str = "profile"
     doubts: Sequence[str] = ()
-    """Warnings about the study itself."""
-    _known: dict[tuple[str | None, str], dict[str, Any]] = attrs.field(factory=dict, init=False)
+    _cache: dict[tuple[str | None, str], dict[str, Any]] = attrs.field(factory=dict, init=False)
 
     @property
     def stratified(self) -> bool:
@@ -37,11 +44,20 @@ class Report:
     @property
     def warnings(self) -> tuple[str, ...]:
         about_tables = [sentence for reading in self.readings for sentence in reading.warnings]
-        return (
-            *about_tables,
-            *self.doubts,
-            *(s for own in self.strata for s in own.cautions.sentences),
-        )
+        about_fits = [sentence for own in self.strata for sentence in own.cautions.sentences]
+        return (*about_tables, *self.doubts, *about_fits)
+
+    @property
+    def _units(self) -> float:
+        return sum(stratum.units for stratum in self.strata)
+
+    @property
+    def _unusable(self) -> int:
+        return sum(stratum.unusable for stratum in self.strata)
+
+    @property
+    def _log_likelihood(self) -> float:
+        return sum(stratum.log_likelihood for stratum in self.strata)
 
     def _own_target(self) -> str | None:
         """The name of the target that the fit was asked for."""
@@ -50,36 +66,42 @@ class Report:
 
     def quantities(self, stratum: Fitted | None = None, main: bool = False) -> list[str]:
         """The fit's own target, and the named targets and parameters that all strata have."""
-        models = [own.likelihood.model for own in ([stratum] if stratum else self.strata)]
+        strata = [stratum] if stratum else self.strata
+        models = [own.likelihood.model for own in strata]
         shared = set.intersection(*({*m.targets, *schema_of(m).domain.names} for m in models))
         targets = list(models[0].targets)
-        if main and len(targets) > _MOST:
+        if main and len(targets) > _MAX_PRINTED:
             targets = targets[:1]
         names = [name for name in (*targets, *schema_of(models[0]).domain.names) if name in shared]
-        return list(dict.fromkeys(filter(None, [self._own_target(), *names])))
+        return list(dict.fromkeys(name for name in (self._own_target(), *names) if name))
 
     def figures(self, quantity: str, stratum: Fitted | None = None) -> dict[str, Any]:
         """The estimate, standard error and interval, overall or in a stratum; or an error."""
-        if (key := (stratum.name if stratum else None, quantity)) not in self._known:
-            target = None if quantity == self._own_target() else quantity
-            try:
-                terms = [
-                    own.term(target) for own in ([stratum.alone()] if stratum else self.strata)
-                ]
-                error = math.sqrt(estimates.variances(terms)[0])
-                low, high, walled = estimates.intervals(terms, self.confidence, self.method)
-                self._known[key] = {
-                    "estimate": float(estimates.values(terms)[0]),
-                    "standard_error": error,
-                    "interval": (float(low[0]), float(high[0])),
-                }
-                if walled[0]:
-                    self._known[key]["warning"] = cautions.about_short_interval(quantity)
-            except NotEstimableError:
-                self._known[key] = {"error": _BLIND}
-            except (ModelError, ConvergenceError) as failure:
-                self._known[key] = {"error": str(failure)}
-        return self._known[key]
+        key = (stratum.name if stratum else None, quantity)
+        if key not in self._cache:
+            self._cache[key] = self._compute_figures(quantity, stratum)
+        return self._cache[key]
+
+    def _compute_figures(self, quantity: str, stratum: Fitted | None) -> dict[str, Any]:
+        target = None if quantity == self._own_target() else quantity
+        strata = [stratum.alone()] if stratum else self.strata
+        try:
+            terms = [own.term(target) for own in strata]
+            standard_error = math.sqrt(estimates.variances(terms)[0])
+            low, high, truncated = estimates.intervals(terms, self.confidence, self.method)
+            estimate = float(estimates.values(terms)[0])
+        except NotEstimableError:
+            return {"error": _NOT_ESTIMABLE}
+        except (ModelError, ConvergenceError) as failure:
+            return {"error": str(failure)}
+        figures: dict[str, Any] = {
+            "estimate": estimate,
+            "standard_error": standard_error,
+            "interval": (float(low[0]), float(high[0])),
+        }
+        if truncated[0]:
+            figures["warning"] = cautions.about_short_interval(quantity)
+        return figures
 
     def headline(self) -> str | None:
         """The quantity that is shown by stratum: the first that some stratum can estimate."""
@@ -89,15 +111,16 @@ class Report:
         return None
 
     def data(self) -> dict[str, Any]:
+        """Plain data for JSON, with every quantity."""
         data: dict[str, Any] = {
             "format": FORMAT,
             "version": __version__,
             "confidence": self.confidence,
             "method": self.method,
-            "units": sum(own.units for own in self.strata),
-            "unusable": sum(own.unusable for own in self.strata),
+            "units": self._units,
+            "unusable": self._unusable,
             "on_boundary": any(own.on_boundary for own in self.strata),
-            "log_likelihood": sum(own.log_likelihood for own in self.strata),
+            "log_likelihood": self._log_likelihood,
             "warnings": self.warnings,
             "tables": [reading.to_dict() for reading in self.readings],
             "estimates": {name: self.figures(name) for name in self.quantities()},
@@ -111,20 +134,33 @@ class Report:
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each main quantity: overall, where `stratum` is empty, and in each stratum."""
-        rows, cautioned = [], listed(self.warnings, 5, separator=" ") or None
-        for stratum in [None, *self.strata] if self.stratified else [None]:
-            units = stratum.units if stratum else sum(own.units for own in self.strata)
-            for quantity in self.quantities(stratum, main=True):
-                found = self.figures(quantity, stratum)
-                low, high = found.get("interval", (None, None))
-                row: dict[str, Any] = (
-                    {"stratum": stratum and stratum.name} if self.stratified else {}
-                )
-                row |= {"quantity": quantity, "units": units, "estimate": found.get("estimate")}
-                row |= {"standard_error": found.get("standard_error"), "low": low, "high": high}
-                note = found.get("error", found.get("warning", None if stratum else cautioned))
-                rows.append(row | {"confidence": self.confidence, "note": note})
+        rows = [self._record(quantity, None) for quantity in self.quantities(main=True)]
+        warnings = listed(self.warnings, 5, separator=" ") or None
+        for row in rows:
+            if row["note"] is None:
+                row["note"] = warnings
+        if self.stratified:
+            for stratum in self.strata:
+                quantities = self.quantities(stratum, main=True)
+                rows += [self._record(quantity, stratum) for quantity in quantities]
         return rows
+
+    def _record(self, quantity: str, stratum: Fitted | None) -> dict[str, Any]:
+        figures = self.figures(quantity, stratum)
+        low, high = figures.get("interval", (None, None))
+        row: dict[str, Any] = {}
+        if self.stratified:
+            row["stratum"] = stratum.name if stratum else None
+        return row | {
+            "quantity": quantity,
+            "units": stratum.units if stratum else self._units,
+            "estimate": figures.get("estimate"),
+            "standard_error": figures.get("standard_error"),
+            "low": low,
+            "high": high,
+            "confidence": self.confidence,
+            "note": figures.get("error", figures.get("warning")),
+        }
 
     def table(self) -> list[dict[str, Any]]:
         """The records for a file that people read, without idle digits."""
@@ -135,13 +171,15 @@ class Report:
         ]
 
     def sheet(self) -> Sheet:
+        """The main quantities, the headline by stratum, and notes: for text, HTML or LaTeX."""
         heads = ["estimate", "standard error", f"{100 * self.confidence:g}% {self.method} interval"]
         rows = [[name, *_cells(self.figures(name))] for name in self.quantities(main=True)]
         grids = [Grid(["quantity", *heads], rows)]
-        title = f"Maximum likelihood fit to {number(sum(own.units for own in self.strata))} units"
+        title = f"Maximum likelihood fit to {number(self._units)} units"
         if self.stratified:
             title += f" in {len(self.strata):,} strata, population-weighted"
-        if self.stratified and (quantity := self.headline()):
+        quantity = self.headline() if self.stratified else None
+        if quantity:
             rows = [
                 [str(own.name), number(own.units), *_cells(self.figures(quantity, own))]
                 for own in self.strata
@@ -150,36 +188,51 @@ class Report:
         return Sheet(title, grids, list(self._facts()))
 
     def _facts(self) -> Iterator[tuple[str, str]]:
-        used: Counter[str] = Counter()
-        for own in self.strata:
-            used.update({t.name: n for t, n in zip(own.likelihood.patterns, own.likelihood.units)})
-        yield "patterns", listed((f"{name} ({number(n)})" for name, n in used.items()), 8)
-        if unusable := sum(own.unusable for own in self.strata):
-            counted = any(own.used.keys() & {"count", "positive"} for own in self.readings)
-            yield f"{'units' if counted else 'rows'} with no usable result", f"{unusable:,}"
-        yield "log likelihood", f"{sum(own.log_likelihood for own in self.strata):,.2f}"
-        shown = self.quantities(main=True)
-        if rest := [name for name in self.quantities() if name not in shown]:
+        """The labelled lines under the tables."""
+        yield "patterns", self._patterns_used()
+        if self._unusable:
+            counted = any(reading.used.keys() & {"count", "positive"} for reading in self.readings)
+            yield f"{'units' if counted else 'rows'} with no usable result", f"{self._unusable:,}"
+        yield "log likelihood", f"{self._log_likelihood:,.2f}"
+        shown = {name: self.figures(name) for name in self.quantities(main=True)}
+        rest = [name for name in self.quantities() if name not in shown]
+        if rest:
             yield "other targets", f"{len(rest)}, in the JSON or by name: {listed(rest, 3)}"
-        for name in shown:
-            if (error := self.figures(name).get("error", _BLIND)) != _BLIND:
-                yield name, error
-        if any(own.cautions.untested for own in self.strata):
+        for name, figures in shown.items():
+            if "error" in figures and figures["error"] != _NOT_ESTIMABLE:
+                yield name, figures["error"]
+        if any(stratum.cautions.untested for stratum in self.strata):
             yield "lack of fit", "not tested, as the model has no `sample` that works"
-        if on_edge := [own.name for own in self.strata if own.on_boundary]:
-            note = f"the estimate in {listed(on_edge)}" if self.stratified else "the estimate"
-            note += " is on the boundary of the domain"
-            if not any(own.cautions.contradicted for own in self.strata):
-                note += "; trust the profile interval, not the standard error"
-            yield "boundary", note
+        if any(stratum.on_boundary for stratum in self.strata):
+            yield "boundary", self._boundary_note()
         yield from review.facts(self.readings)
-        short = [self.figures(name)["warning"] for name in shown if "warning" in self.figures(name)]
-        yield from (("warning", sentence) for sentence in (*self.warnings, *short))
+        for sentence in self.warnings:
+            yield "warning", sentence
+        for figures in shown.values():
+            if "warning" in figures:
+                yield "warning", figures["warning"]
+
+    def _patterns_used(self) -> str:
+        used: Counter[str] = Counter()
+        for stratum in self.strata:
+            likelihood = stratum.likelihood
+            used.update({t.name: n for t, n in zip(likelihood.patterns, likelihood.units)})
+        return listed((f"{name} ({number(n)})" for name, n in used.items()), 8)
+
+    def _boundary_note(self) -> str:
+        note = "the estimate"
+        if self.stratified:
+            note += f" in {listed([own.name for own in self.strata if own.on_boundary])}"
+        note += " is on the boundary of the domain"
+        if not any(stratum.cautions.contradicted for stratum in self.strata):
+            note += "; trust the profile interval, not the standard error"
+        return note
 
 
 def _cells(figures: dict[str, Any]) -> list[str]:
+    """The estimate, standard error and interval, as they are printed."""
     if "error" in figures:
-        return [_BLIND if figures["error"] == _BLIND else "failed", "", ""]
+        return [_NOT_ESTIMABLE if figures["error"] == _NOT_ESTIMABLE else "failed", "", ""]
     low, high = figures["interval"]
     return [
         f"{figures['estimate']:.4g}",

@@ -1,7 +1,7 @@
 """Interval ends for a sum over strata whose profiles need not be concave.
 
 Each stratum's end is traced against r, the root of its own deviance. The sum's end is then the
-most that Σ end(r) can be with Σ r² = z².
+most that Σ end(r) can be with Σ r² = z². Side 0 is the low end, and side 1 the high one.
 """
 
 from collections.abc import Sequence
@@ -9,119 +9,172 @@ from typing import Any
 
 import numpy as np
 
-from optdesign.inference.edges import quiet
+from optdesign.inference.boundary import quiet
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
+from optdesign.tolerances import TINY
 from optdesign.validate import Array
 
-_NODES = 7  # to begin with, on each stratum's profile
-# What the nodes may leave in doubt, as a share of the end's move: anywhere, and at the chosen r.
-_ROUGH, _FINE = 0.04, 0.002
-_TICKS = 400  # parts of the deviance to share out among strata
-_CORNERED = 10  # how many strata, those with most nodes, are also tried at each node
-_LEAST = 1e-7  # the smallest fall in the log likelihood that is worked with
+_INITIAL_NODES = 7  # on each stratum's profile
+# The error of interpolation between nodes, as a share of the way from the estimate to the end.
+_ERROR_ANYWHERE = 0.04
+_ERROR_IN_USE = 0.002  # next to the r that is chosen
+_LEAST_SPAN = 1e-3  # in r: three nodes that are this close are not refined, even across a jump
+_LEAST_DROP = 1e-7  # in the log likelihood, so that the set at r = 0 has an inside
+_MAX_REFINEMENTS = 12
+
+_PARTS = 400  # of the deviance, to share out among strata
+_MAX_ASCENT_STEPS = 40
+_STRATA_AT_NODES = 10  # how many strata, those with most nodes, are also tried at each node
+_LEAST_SHARE = 1e-9  # of z, so that strata which all have r = 0 can be scaled up
+
+Curve = Any
+"""A stratum's end against r / z, signed to rise outward: SciPy's monotone cubic interpolant."""
 
 
 def ends(terms: Sequence[Term], z: float) -> Ends:
-    traces = [_Trace(term, z) for term in terms]
+    """Share the deviance z² among the strata, refining their profiles where it matters."""
+    profiles = [_Profile(term, z) for term in terms]
     count = len(terms[0].which)
-    for _ in range(12):
-        shares = np.array([[_shares(traces, side, i) for i in range(count)] for side in (0, 1)])
-        if not sum(trace.refine(z * shares[..., d]) for d, trace in enumerate(traces)):
+    for _ in range(_MAX_REFINEMENTS):
+        shares = [[_shares(profiles, side, i) for i in range(count)] for side in (0, 1)]
+        roots = z * np.array(shares)  # (sides, surveys, strata)
+        refined = [profile.refine(roots[..., s]) for s, profile in enumerate(profiles)]
+        if not any(refined):
             break
-    total, surveys = np.zeros((2, count)), np.arange(count)
-    for d, trace in enumerate(traces):
-        low, high = trace.at(np.tile(surveys, 2), z * shares[..., d].ravel())
-        total += low[:count], high[count:]
-    return Ends(total[0], total[1], np.any([trace.walled for trace in traces], axis=0))
+    low = np.zeros(count)
+    high = np.zeros(count)
+    for s, profile in enumerate(profiles):
+        lows, highs = profile.ends_at(np.tile(np.arange(count), 2), roots[..., s].ravel())
+        low += lows[:count]
+        high += highs[count:]
+    return Ends(low, high, truncated=np.any([profile.truncated for profile in profiles], axis=0))
 
 
-class _Trace:
-    """A stratum's two ends at some r, sorted by survey and then by r."""
+class _Profile:
+    """A stratum's two ends at some nodes, which are sorted by survey and then by r.
+
+    Attributes:
+        surveys: Shape (nodes,).
+        roots: Shape (nodes,). The r of each.
+        ends: Shape (2, nodes).
+        truncated: By survey, as in `Ends`.
+    """
 
     def __init__(self, term: Term, z: float) -> None:
         count = len(term.which)
-        self.term, self.surveys = term, np.arange(count).repeat(_NODES)
-        self.roots = np.tile(np.linspace(0, z, _NODES), count)
-        self.walled = np.zeros(count, bool)
-        self.ends = self.at(self.surveys, self.roots)
+        self.term = term
+        self.surveys = np.arange(count).repeat(_INITIAL_NODES)
+        self.roots = np.tile(np.linspace(0, z, _INITIAL_NODES), count)
+        self.truncated = np.zeros(count, bool)
+        self.ends = self.ends_at(self.surveys, self.roots)
 
-    def at(self, surveys: Array, roots: Array) -> Array:
-        within = LikelihoodSet(self.term.peaks.take(surveys), np.maximum(roots**2 / 2, _LEAST))
-        low, high, walled = within.range(self.term.target.attempt)
-        self.walled[surveys[walled]] = True
+    def ends_at(self, surveys: Array, roots: Array) -> Array:
+        """The weighted target's range where each survey's deviance is at most r²."""
+        sets = LikelihoodSet(self.term.peaks.take(surveys), np.maximum(roots**2 / 2, _LEAST_DROP))
+        low, high, truncated = sets.range(self.term.target.attempt)
+        self.truncated[surveys[truncated]] = True
         return self.term.weight * np.array([low, high])
 
     @quiet
-    def refine(self, chosen: Array) -> bool:
-        """Add nodes where an end jumps, as when a peak enters the set, or bends; say if any.
+    def refine(self, in_use: Array) -> bool:
+        """Add nodes where an end jumps, as when a peak enters the set, or curves; say if any.
 
-        `chosen` has the r that is in use, for each side and survey.
+        `in_use` has the r that is chosen, with shape (sides, surveys).
         """
-        surveys, roots = self.surveys, self.roots
+        surveys = self.surveys
+        roots = self.roots
         slopes = np.diff(self.ends) / np.diff(roots)
         slopes[:, surveys[1:] != surveys[:-1]] = np.nan
-        moves = self.ends[:, surveys.searchsorted(surveys, "right") - 1] - self.term.values[surveys]
+        last_nodes = surveys.searchsorted(surveys, "right") - 1
+        half_widths = self.ends[:, last_nodes] - self.term.values[surveys]
         spans = roots[2:] - roots[:-2]
-        doubt = np.abs(np.diff(slopes) * spans / moves[:, 1:-1])
-        near = np.abs(chosen[:, surveys[1:-1]] - roots[1:-1]) <= spans
-        bent = (doubt > np.where(near, _FINE, _ROUGH)).any(axis=0) & (spans > 1e-3)
-        after = np.flatnonzero(np.append(bent, False) | np.append(False, bent)) + 1
-        if after.size:
-            middles = (roots[after - 1] + roots[after]) / 2
-            self.ends = np.insert(self.ends, after, self.at(surveys[after], middles), axis=1)
-            self.surveys = np.insert(surveys, after, surveys[after])
-            self.roots = np.insert(roots, after, middles)
-        return bool(after.size)
+        errors = np.abs(np.diff(slopes) * spans / half_widths[:, 1:-1])
+        near = np.abs(in_use[:, surveys[1:-1]] - roots[1:-1]) <= spans
+        allowed = np.where(near, _ERROR_IN_USE, _ERROR_ANYWHERE)
+        curved = (errors > allowed).any(axis=0) & (spans > _LEAST_SPAN)
+
+        # A new node goes on each side of a curved one.
+        positions = np.flatnonzero(np.append(curved, False) | np.append(False, curved)) + 1
+        if not positions.size:
+            return False
+        middles = (roots[positions - 1] + roots[positions]) / 2
+        new_ends = self.ends_at(surveys[positions], middles)
+        self.ends = np.insert(self.ends, positions, new_ends, axis=1)
+        self.surveys = np.insert(surveys, positions, surveys[positions])
+        self.roots = np.insert(roots, positions, middles)
+        return True
 
 
-def _shares(traces: list[_Trace], side: int, survey: int) -> Array:
-    """Each stratum's r / z for the low end (side 0) or the high one."""
-    profiles = []
-    for trace in traces:
-        own = trace.surveys == survey
-        nodes, outward = trace.roots[own], trace.ends[side, own] * (1 if side else -1)
-        if outward[-1] == np.inf:
-            return np.array([other is trace for other in traces], float)
-        profiles.append((nodes / nodes[-1], outward))
-    return _best_shares(profiles)
+def _shares(profiles: list[_Profile], side: int, survey: int) -> Array:
+    """Each stratum's r / z, with squares that sum to 1, to take one end as far as it goes."""
+    traced = []
+    for profile in profiles:
+        nodes = profile.surveys == survey
+        roots = profile.roots[nodes]
+        outward = profile.ends[side, nodes] * (1 if side else -1)
+        if outward[-1] == np.inf:  # this stratum alone takes the end to infinity
+            return np.array([other is profile for other in profiles], float)
+        traced.append((roots / roots[-1], outward))
+    curves = [_curve(shares, outward) for shares, outward in traced]
+    shares, best = _best_on_grid(curves)
+    shares, best = _improve_by_ascent(curves, shares, best)
+    return _improve_at_nodes(curves, shares, best)
 
 
-def _best_shares(profiles: list[tuple[Array, Array]]) -> Array:
-    """r, with Σ r² = 1, that maximises Σ end(r), given each stratum's ends at some r."""
+def _curve(shares: Array, outward: Array) -> Curve:
     from scipy.interpolate import PchipInterpolator
 
-    curves: list[Any] = []
-    for nodes, ends in profiles:
-        lowest = ends[np.isfinite(ends)].min(initial=0)
-        curves.append(PchipInterpolator(nodes, np.maximum.accumulate(np.maximum(ends, lowest))))
-    ticks = np.arange(_TICKS + 1)
-    gone = ticks[:, None] - ticks  # what is left for the earlier strata
-    best, choices = curves[0](np.sqrt(ticks / _TICKS)), list[Array]()
-    for curve in curves[1:]:  # dynamic programming, as the ends need not be concave in r²
-        options = np.where(gone >= 0, best[gone] + curve(np.sqrt(ticks / _TICKS)), -np.inf)
-        best, choices = options.max(axis=1), [options.argmax(axis=1), *choices]
-    left, shares = _TICKS, []
-    for choice in choices:
-        shares.append(choice[left])
-        left -= shares[-1]
-    roots = np.sqrt(np.array([left, *shares[::-1]]) / _TICKS)
+    lowest = outward[np.isfinite(outward)].min(initial=0)
+    return PchipInterpolator(shares, np.maximum.accumulate(np.maximum(outward, lowest)))
 
-    # The ticks are coarse among many strata. At the optimum, r is in proportion to the slopes.
-    top, trial = best[-1], np.maximum(roots, 0.3 / len(curves) ** 0.5)
-    for _ in range(40):
+
+def _best_on_grid(curves: list[Curve]) -> tuple[Array, float]:
+    """The best shares in whole parts of the deviance, and the sum of the ends there.
+
+    This is dynamic programming, as the ends need not be concave in r²: with n parts, the best for
+    the strata up to s is best_s(n) = max over m of best_{s-1}(n - m) + end_s(m).
+    """
+    parts = np.arange(_PARTS + 1)
+    grid = np.sqrt(parts / _PARTS)
+    for_earlier = parts[:, None] - parts  # n - m
+    best = curves[0](grid)
+    choices = []
+    for curve in curves[1:]:
+        options = np.where(for_earlier >= 0, best[for_earlier] + curve(grid), -np.inf)
+        best = options.max(axis=1)
+        choices.append(options.argmax(axis=1))
+
+    remaining = _PARTS
+    taken = []
+    for choice in reversed(choices):
+        taken.append(choice[remaining])
+        remaining -= taken[-1]
+    return np.sqrt(np.array([remaining, *reversed(taken)]) / _PARTS), best[-1]
+
+
+def _improve_by_ascent(curves: list[Curve], shares: Array, best: float) -> tuple[Array, float]:
+    """The grid is coarse among many strata. At the optimum, r is in proportion to the gradient."""
+    trial = np.maximum(shares, 0.3 / len(curves) ** 0.5)
+    for _ in range(_MAX_ASCENT_STEPS):
         trial = trial / np.linalg.norm(trial)
-        total, slopes = np.array([(curve(r), curve(r, 1)) for curve, r in zip(curves, trial)]).T
-        if total.sum() > top:
-            roots, top = trial, total.sum()
-        trial = trial + slopes.clip(0) / max(float(np.linalg.norm(slopes)), 1e-300)
+        values, gradient = np.array([(curve(r), curve(r, 1)) for curve, r in zip(curves, trial)]).T
+        if values.sum() > best:
+            shares = trial
+            best = values.sum()
+        trial = trial + gradient.clip(0) / max(float(np.linalg.norm(gradient)), TINY)
+    return shares, best
 
-    # Or a stratum stops at a corner or just past a jump, and the others share what is left.
-    for d in np.argsort([-len(curve.x) for curve in curves])[:_CORNERED]:
-        others = np.where(np.arange(len(curves)) == d, 0, roots + 1e-9)
-        trials = np.outer(others / np.linalg.norm(others), np.sqrt(1 - curves[d].x ** 2))
-        trials[d] = curves[d].x
-        totals = np.sum([curve(own) for curve, own in zip(curves, trials)], axis=0)
-        if totals.max() > top:
-            roots, top = trials[:, totals.argmax()], totals.max()
-    return roots
+
+def _improve_at_nodes(curves: list[Curve], shares: Array, best: float) -> Array:
+    """Or a stratum stops at a corner or just past a jump, and the others share what is left."""
+    for s in np.argsort([-len(curve.x) for curve in curves])[:_STRATA_AT_NODES]:
+        nodes = curves[s].x
+        others = np.where(np.arange(len(curves)) == s, 0, shares + _LEAST_SHARE)
+        trials = np.outer(others / np.linalg.norm(others), np.sqrt(1 - nodes**2))
+        trials[s] = nodes
+        sums = np.sum([curve(r) for curve, r in zip(curves, trials)], axis=0)
+        if sums.max() > best:
+            shares = trials[:, sums.argmax()]
+            best = sums.max()
+    return shares

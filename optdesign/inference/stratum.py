@@ -28,6 +28,15 @@ NO_MAXIMUM = (
 
 @attrs.frozen(eq=False)
 class Fitted:
+    """A stratum's maximum likelihood fit.
+
+    Attributes:
+        weight: Its share of the population.
+        watch: Notices if the user's code gives other values than it did at the fit.
+        unusable: How many of its units had no usable result.
+        default: The target where none is given; None for the model's own.
+    """
+
     name: str | None
     weight: float
     peaks: Peaks
@@ -35,7 +44,6 @@ class Fitted:
     watch: Watch | None
     unusable: int
     default: Any
-    """The target where none is given; None for the model's own."""
 
     @classmethod
     def of(
@@ -47,14 +55,22 @@ class Fitted:
         start: Point | None,
         strata: int,
     ) -> "Fitted":
+        """Fit the results of one stratum, and test the fit. `strata` is how many there are."""
         likelihood = results.likelihood(where(name))
         peaks = _maximised(likelihood, start, where(name))
-        others = [default] if callable(default) else []
+        watched = [default] if callable(default) else []
         if not likelihood.concave:
-            others.append(partial(_height, likelihood.sketch()))
-        watch = Watch.of(likelihood.model, peaks.estimates, *others)
-        found = cautions.of(peaks, where(name), strata)
-        return cls(name, weight, peaks, found, watch, results.unusable, default)
+            watched.append(partial(_log_likelihood_at, likelihood.approximation()))
+        watch = Watch.of(likelihood.model, peaks.estimates, *watched)
+        return cls(
+            name=name,
+            weight=weight,
+            peaks=peaks,
+            cautions=cautions.of(peaks, where(name), strata),
+            watch=watch,
+            unusable=results.unusable,
+            default=default,
+        )
 
     @property
     def likelihood(self) -> Likelihood:
@@ -77,26 +93,32 @@ class Fitted:
         return bool(self.likelihood.domain.on_edge(self.p))
 
     def alone(self) -> "Fitted":
+        """The stratum as a whole population."""
         return attrs.evolve(self, name=None, weight=1.0)
 
     def term(self, target: TargetLike | None) -> Term:
+        """This stratum's part in a population-weighted target."""
         if self.watch is not None:
             self.watch.check("it was fitted")
-        aim = targets.resolve(self.likelihood.model, self.default if target is None else target)
-        return Term(self.name, self.weight, self.peaks, aim, self.cautions.selected)
+        if target is None:
+            target = self.default
+        resolved = targets.resolve(self.likelihood.model, target)
+        return Term(self.name, self.weight, self.peaks, resolved, observed=self.cautions.selected)
 
 
 def where(stratum: str | None) -> str:
+    """The words that place a message in a stratum, with a space before them."""
     return "" if stratum is None else f" in stratum {stratum!r}"
 
 
 def _maximised(likelihood: Likelihood, start: Point | None, place: str) -> Peaks:
+    """The peaks of the one survey. Raises unless it has a maximum at a finite point."""
     point = None if start is None else likelihood.domain.point(start, "start")
     peaks = maximum.estimate(likelihood, np.zeros(1, int), point)
     if peaks.heights[0, 0] == -np.inf:
         advice = "" if likelihood.concave else " If you know a better point, give it as `start`."
         if isinstance(likelihood, Observations):
-            likelihood.values(peaks.which, likelihood.domain.centre[None])
+            likelihood.values(peaks.which, likelihood.domain.centre[None])  # sets `failure`
             if likelihood.failure and not likelihood.worked:
                 name = type(likelihood.model).__name__
                 raise ModelError(
@@ -112,5 +134,5 @@ def _maximised(likelihood: Likelihood, start: Point | None, place: str) -> Peaks
     return peaks
 
 
-def _height(likelihood: Likelihood, p: Array) -> Array:
+def _log_likelihood_at(likelihood: Likelihood, p: Array) -> Array:
     return likelihood.values(np.zeros(1, int), p[None])

@@ -5,7 +5,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from optdesign.inference import edges
+from optdesign.inference import boundary
 from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.models.targets import Function, Target
@@ -33,6 +33,7 @@ class Term:
 
     @property
     def points(self) -> Array:
+        """The estimates of the parameters, with shape (surveys, k)."""
         return self.peaks.estimates
 
     @property
@@ -42,8 +43,8 @@ class Term:
 
     @cached_property
     def values(self) -> Array:
-        """On the edge, a limit, which may be infinite."""
-        values = edges.limits(self.target.attempt, self.likelihood.domain, self.points)
+        """The weighted target in each survey. On the boundary, a limit, which may be infinite."""
+        values = boundary.limits(self.target.attempt, self.likelihood.domain, self.points)
         if np.isnan(values).any():
             self.target.values(self.points[np.isnan(values)][:1])  # raises, with the cause
         return self.weight * values

@@ -1,7 +1,8 @@
 """Interval ends for a linear target under concave likelihoods, in thousands of surveys at once.
 
-The maximiser of log likelihood + tilt * target lies on the target's profile. One tilt serves all
-strata, which shares the fall among them in the best way.
+The maximiser of log likelihood + tilt * target lies on the target's profile: the tilt is a
+Lagrange multiplier. One tilt serves all strata, which shares the deviance among them in the best
+way. It is adjusted until the root of the deviance is z.
 """
 
 from collections.abc import Sequence
@@ -10,109 +11,142 @@ import attrs
 import numpy as np
 
 from optdesign.errors import ConvergenceError
-from optdesign.inference.climb import Slopes, climb
+from optdesign.inference.climb import Derivatives, climb
 from optdesign.inference.term import Term
 from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
+_CLIMB_TOLERANCE = 1e-11  # in the log likelihood
+_ROOT_TOLERANCE = 1e-5  # in the root of the deviance; a last linear step then squares the error
+_WARM_START = 0.1  # in the same: a maximiser that overshoots z by less starts the next climb
+_CLOSED_BRACKET = 1e-9  # of the tilt: the deviance jumps in a bracket this narrow
+_GREATEST_TILT = 1e8  # over the standard error: the target is then at the end of its range
+_GREATEST_GROWTH = 30  # the factor on the tilt from one trial to the next, until it is bracketed
+_MAX_TRIALS = 100
+
 
 @attrs.frozen(eq=False)
-class _Tilted:
-    """log likelihood + tilt (f - f̂) - stiffness (f - f̂)² / 2, for the target f."""
+class TiltedLikelihood:
+    """log likelihood + tilt (f - f̂) - stiffness (f - f̂)² / 2, for the term's weighted target f.
+
+    This is an augmented Lagrangian. `tilt`, `stiffness` and f̂, `estimate`, are by survey.
+    """
 
     term: Term
     tilt: Array
     stiffness: Array
-    middle: Array
+    estimate: Array
 
     @property
     def domain(self) -> Domain:
         return self.term.likelihood.domain
 
     def _change(self, which: Array, points: Array) -> Array:
-        return self.term.weight * self.term.target.values(points) - self.middle[which]
+        return self.term.weight * self.term.target.values(points) - self.estimate[which]
 
     def values(self, which: Array, points: Array) -> Array:
         change = self._change(which, points)
-        pull = (self.tilt[which] - self.stiffness[which] * change / 2) * change
-        return self.term.likelihood.values(self.term.which[which], points) + pull
+        added = (self.tilt[which] - self.stiffness[which] * change / 2) * change
+        return self.term.likelihood.values(self.term.which[which], points) + added
 
-    def slopes(self, which: Array, points: Array) -> Slopes:
-        term, stiffness = self.term, self.stiffness[which]
-        gradient, curvature, _ = term.likelihood.slopes(term.which[which], points)
+    def derivatives(self, which: Array, points: Array) -> Derivatives:
+        term = self.term
+        stiffness = self.stiffness[which]
+        score, curvature, _ = term.likelihood.derivatives(term.which[which], points)
         u = term.weight * term.target.gradients(points)
-        pull = self.tilt[which] - stiffness * self._change(which, points)
-        bend = stiffness[:, None, None] * u[:, :, None] * u[:, None]
-        return Slopes(gradient + pull[:, None] * u, curvature + bend)
+        multiplier = self.tilt[which] - stiffness * self._change(which, points)
+        added_curvature = stiffness[:, None, None] * u[:, :, None] * u[:, None]
+        return Derivatives(score + multiplier[:, None] * u, curvature + added_curvature)
 
 
-class _Root:
-    """Where a rising function of the tilt is zero, for many at once: secants, then Illinois."""
+class _Bracket:
+    """Where a rising function of the tilt is zero, for many at once: secants, then Illinois.
+
+    Attributes:
+        low: The last tilt at which the function was not positive, and `low_value` its value.
+        high: The last at which it was, and `high_value` its value; infinite until there is one.
+    """
 
     def __init__(self, at_zero: Array) -> None:
-        # Each holds a row of tilts and a row of values.
-        self.below, self.above = (
-            np.array([0 * at_zero, at_zero]),
-            np.full((2, len(at_zero)), np.inf),
-        )
-        self.was_above = np.zeros(len(at_zero), bool)
+        count = len(at_zero)
+        self.low = np.zeros(count)
+        self.low_value = at_zero.copy()
+        self.high = np.full(count, np.inf)
+        self.high_value = np.full(count, np.inf)
+        self.was_positive = np.zeros(count, bool)
 
-    def next(self, rows: Array, tilt: Array, value: Array) -> Array:
-        over, now, previous = value > 0, np.array([tilt, value]), self.below[:, rows]
-        self.below[1, rows[over & self.was_above[rows]]] /= 2
-        self.above[1, rows[~over & ~self.was_above[rows]]] /= 2
-        self.below[:, rows[~over]], self.above[:, rows[over]] = now[:, ~over], now[:, over]
-        self.was_above[rows] = over
-        low, high = self.below[:, rows], self.above[:, rows]
-        bracketed = np.isfinite(high[0])
-        other = np.where(bracketed, high, previous)
+    def next_tilt(self, rows: Array, tilt: Array, value: Array) -> Array:
+        """Record a trial for each of `rows`, and give the tilts to try next."""
+        positive = value > 0
+        previous = self.low[rows]
+        previous_value = self.low_value[rows]
+        # The Illinois rule: an end that is kept twice running has its value halved.
+        self.low_value[rows[positive & self.was_positive[rows]]] /= 2
+        self.high_value[rows[~positive & ~self.was_positive[rows]]] /= 2
+        self.low[rows[~positive]] = tilt[~positive]
+        self.low_value[rows[~positive]] = value[~positive]
+        self.high[rows[positive]] = tilt[positive]
+        self.high_value[rows[positive]] = value[positive]
+        self.was_positive[rows] = positive
+
+        low = self.low[rows]
+        low_value = self.low_value[rows]
+        bracketed = np.isfinite(self.high[rows])
+        other = np.where(bracketed, self.high[rows], previous)
+        other_value = np.where(bracketed, self.high_value[rows], previous_value)
         with np.errstate(divide="ignore", invalid="ignore"):
-            secant = low[0] - low[1] * (other[0] - low[0]) / (other[1] - low[1])
-        return np.where(
-            bracketed | ((secant > low[0]) & (secant < 30 * low[0])), secant, 30 * low[0]
-        )
+            secant = low - low_value * (other - low) / (other_value - low_value)
+        greatest = _GREATEST_GROWTH * low
+        return np.where(bracketed | ((secant > low) & (secant < greatest)), secant, greatest)
 
 
 def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
-    """Where the profile has fallen by z² / 2. `scale` is about the standard error, and never 0.
+    """For each survey, where the profile of the terms' sum has fallen by z² / 2.
 
-    Stiffness keeps the tilt in step with f where the profile is straight.
-    Across strata it would change how the fall is shared, so there it is left out.
+    Stiffness keeps the tilt in step with the target where the profile is straight. Across strata
+    it would change how the fall is shared, so there it is left out.
+
+    Args:
+        scale: By survey, about the standard error, and never 0.
+        side: -1 for the low end and 1 for the high one.
     """
-    middles = [term.values for term in terms]
-    middle, stiffness = np.sum(middles, axis=0), (4 if len(terms) == 1 else 0) / scale**2
-    tops = [term.likelihood.values(term.which, term.points) for term in terms]
-    inner = [term.points.copy() for term in terms]
-    tilt = z * (1 / scale + stiffness * scale)
-    ceiling, ends, rows, root = (
-        1e8 / scale,
-        middle.copy(),
-        np.arange(len(scale)),
-        _Root(np.full(len(scale), -z)),
-    )
-    for _ in range(100):
-        fall, reach, found = np.zeros(len(rows)), np.zeros(len(rows)), []
-        settled = np.ones(len(rows), bool)
-        for term, top, own, start in zip(terms, tops, middles, inner):
-            surface = _Tilted(term, side * tilt, stiffness, own)
-            points, _, reached = climb(surface, rows, start[rows], 1e-11)
-            fall += top[rows] - term.likelihood.values(term.which[rows], points)
-            reach += term.weight * term.target.values(points)
-            settled &= reached
-            found.append(points)
-        excess, moved = np.sqrt(2 * fall.clip(0)) - z, reach - middle[rows]
-        for start, points in zip(inner, found):
-            start[rows[excess < 0.1]] = points[excess < 0.1]
-        close = (np.abs(excess) < 1e-5) & settled
-        # The last step follows the profile's slope. If the profile jumps, the outer side is kept.
-        slope = side * tilt[rows] - stiffness[rows] * moved
-        last = np.divide(z**2 / 2 - fall, slope, out=0 * fall, where=close & (slope != 0))
-        keep = close | (excess > 0) | np.isinf(root.above[0, rows])
-        ends[rows[keep]] = (reach + last)[keep]
+    estimate = np.sum([term.values for term in terms], axis=0)
+    stiffness = (4 if len(terms) == 1 else 0) / scale**2
+    maxima = [term.likelihood.values(term.which, term.points) for term in terms]
+    starts = [term.points.copy() for term in terms]
+    tilt = z * (1 / scale + stiffness * scale)  # exact if the profile is quadratic
+    greatest_tilt = _GREATEST_TILT / scale
+    bracket = _Bracket(at_zero=np.full(len(scale), -z))
+    ends = estimate.copy()
+    rows = np.arange(len(scale))
+    for _ in range(_MAX_TRIALS):
+        fall = np.zeros(len(rows))
+        target = np.zeros(len(rows))
+        converged = np.ones(len(rows), bool)
+        maximisers = []
+        for term, maximum, start in zip(terms, maxima, starts):
+            tilted = TiltedLikelihood(term, side * tilt, stiffness, estimate=term.values)
+            found = climb(tilted, rows, start[rows], _CLIMB_TOLERANCE)
+            fall += maximum[rows] - term.likelihood.values(term.which[rows], found.points)
+            target += term.weight * term.target.values(found.points)
+            converged &= found.converged
+            maximisers.append(found.points)
+        excess = np.sqrt(2 * fall.clip(0)) - z
+        warm = excess < _WARM_START
+        for start, points in zip(starts, maximisers):
+            start[rows[warm]] = points[warm]
 
-        tilt[rows] = root.next(rows, tilt[rows], excess)
-        jump = root.above[0, rows] - root.below[0, rows] < 1e-9 * tilt[rows]
-        rows = rows[~(close | jump | (tilt[rows] > ceiling[rows]))]
+        # The last step follows the profile's slope. If the profile jumps, the outer side is kept.
+        close = (np.abs(excess) < _ROOT_TOLERANCE) & converged
+        slope = side * tilt[rows] - stiffness[rows] * (target - estimate[rows])
+        last_step = 0 * fall  # NaN where the fall is not finite, so that no end is made up
+        np.divide(z**2 / 2 - fall, slope, out=last_step, where=close & (slope != 0))
+        keep = close | (excess > 0) | np.isinf(bracket.high[rows])
+        ends[rows[keep]] = (target + last_step)[keep]
+
+        tilt[rows] = bracket.next_tilt(rows, tilt[rows], excess)
+        jump = bracket.high[rows] - bracket.low[rows] < _CLOSED_BRACKET * tilt[rows]
+        rows = rows[~(close | jump | (tilt[rows] > greatest_tilt[rows]))]
         if not rows.size:
             return ends
     raise ConvergenceError("The profile likelihood interval did not converge; try method='wald'.")

@@ -12,27 +12,28 @@ from scipy.special import xlogy
 import optdesign as od
 import peers
 from cases import Poisson, Z, bernoulli, logistic, one_test
-from optdesign.inference import tilting
+from optdesign.inference import maximum
 from optdesign.inference.climb import climb
+from optdesign.inference.likelihood import Counts
+from optdesign.inference.term import Term
+from optdesign.inference.tilting import TiltedLikelihood
+from optdesign.models import targets
 
 COUNTS = {"IgG": [360, 163], "RAT+IgG": [8400, 3700, 850, 174]}
 
 
 def binomial_interval(positive, n):
-    def excess(p):
-        return (
-            2
-            * (
-                xlogy(positive, positive / n / p)
-                + xlogy(n - positive, (1 - positive / n) / (1 - p))
-            )
-            - Z**2
-        )
+    """The 95% profile likelihood interval of a proportion: where the deviance is Z²."""
+    share = positive / n
 
-    middle = np.clip(positive / n, 1e-15, 1 - 1e-15)
-    return (brentq(excess, 1e-15, middle) if positive else 0), (
-        brentq(excess, middle, 1 - 1e-15) if positive < n else 1
-    )
+    def excess(p):
+        fall = xlogy(positive, share / p) + xlogy(n - positive, (1 - share) / (1 - p))
+        return 2 * fall - Z**2
+
+    middle = np.clip(share, 1e-15, 1 - 1e-15)
+    low = brentq(excess, 1e-15, middle) if positive else 0
+    high = brentq(excess, middle, 1 - 1e-15) if positive < n else 1
+    return low, high
 
 
 @pytest.mark.parametrize("model", [one_test(), bernoulli(lambda p, _: p[0], [(0, 1)], ["T"])])
@@ -84,9 +85,10 @@ def test_panel_against_scipy(model, counts):
             {"type": "eq", "fun": lambda p, end=end: p[0] + p[2] - end},
             start=[end / 2, (1 - end) / 2, end / 2],
         ) - loss(fit.p)
-        assert (
-            drop == approx(Z**2 / 2, abs=1e-4) if 1e-9 < end < 1 - 1e-9 else drop <= Z**2 / 2 + 1e-4
-        )
+        if 1e-9 < end < 1 - 1e-9:
+            assert drop == approx(Z**2 / 2, abs=1e-4)
+        else:
+            assert drop <= Z**2 / 2 + 1e-4
 
 
 def test_profile_intervals_follow_a_transformation(model):
@@ -102,8 +104,8 @@ def test_profile_intervals_follow_a_transformation(model):
 def test_santa_clara_interval():
     def drop(prevalence):
         def loss(q):
-            chances = np.array([prevalence * q[0] + (1 - prevalence) * (1 - q[1]), q[0], q[1]])
-            return -(xlogy([50, 103, 399], chances) + xlogy([3280, 19, 2], 1 - chances)).sum()
+            positive = np.array([prevalence * q[0] + (1 - prevalence) * (1 - q[1]), q[0], q[1]])
+            return -(xlogy([50, 103, 399], positive) + xlogy([3280, 19, 2], 1 - positive)).sum()
 
         return minimize(
             loss, [0.84, 0.99], method="Nelder-Mead", bounds=[(0.5, 1 - 1e-9)] * 2, tol=1e-11
@@ -135,7 +137,8 @@ def test_a_singular_design(model):
 
 
 def test_continuous_and_unbounded_outcomes():
-    rng, rows = np.random.default_rng(0), np.vander([0, 1, 5], 2)
+    rng = np.random.default_rng(0)
+    rows = np.vander([0, 1, 5], 2)
     data = {str(t): rng.normal(t, 1, 4 + t) for t in range(3)}
     fit = od.fit(od.LinearModel(rows), data)
     X = rows.repeat([4, 5, 6], axis=0)
@@ -232,7 +235,8 @@ def test_stratified_fit():
 
 def test_a_fit_feeds_the_next_round(model):
     fit = od.fit(model, COUNTS)
-    guess, cautious = od.COptimal(model, fit).solve(), od.Minimax(model, fit.region()).solve()
+    guess = od.COptimal(model, fit).solve()
+    cautious = od.Minimax(model, fit.region()).solve()
     assert guess == od.COptimal(model, fit.p).solve()
     assert guess.variance < cautious.variance < 1.1 * guess.variance
 
@@ -247,10 +251,8 @@ def test_strata_whose_profiles_are_not_concave():
         "a": {"2": [18, 2], "5": [10, 10], "7": [3, 17]},
         "b": {"2": [17, 3], "5": [12, 8], "7": [6, 14]},
     }
-    fit, counts = (
-        od.fit(dose_response(), data, populations={"a": 1, "b": 1}),
-        np.array([list(d.values()) for d in data.values()]),
-    )
+    fit = od.fit(dose_response(), data, populations={"a": 1, "b": 1})
+    counts = np.array([list(d.values()) for d in data.values()])
 
     def loss(q):
         return np.sum(
@@ -299,7 +301,12 @@ def test_every_pool_positive(size):
 
 
 def test_the_climb_ends_in_a_corner_of_the_domain(model):
-    term = od.fit(model, {"RAT+IgG": [12500, 290, 330, 4]})._terms(None)[0]
-    steep = tilting._Tilted(term, np.array([-1e10]), np.array([1e6]), np.zeros(1))
-    points, _, reached = climb(steep, term.which, np.full((1, 3), 1e-3))
-    assert reached.all() and points.max() < 1e-15
+    column = [pattern.name for pattern in model.patterns].index("RAT+IgG")
+    likelihood = Counts(model, np.array([column]), np.array([[12500.0, 290, 330, 4]]))
+    peaks = maximum.estimate(likelihood, np.zeros(1, int))
+    term = Term(name=None, weight=1.0, peaks=peaks, target=targets.resolve(model, None))
+    steep = TiltedLikelihood(
+        term, tilt=np.array([-1e10]), stiffness=np.array([1e6]), estimate=np.zeros(1)
+    )
+    points, _, converged = climb(steep, term.which, np.full((1, 3), 1e-3))
+    assert converged.all() and points.max() < 1e-15
