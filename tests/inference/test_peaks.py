@@ -42,7 +42,8 @@ def validation(field, positive, negative):
 
 
 def test_a_change_point():
-    ages, positive = [2, 5, 8, 12, 17, 25, 35, 50], [1, 1, 1, 14, 46, 74, 97, 98]
+    ages = [2, 5, 8, 12, 17, 25, 35, 50]
+    positive = [1, 1, 1, 14, 46, 74, 97, 98]
     model = bernoulli(
         lambda p, age: -math.expm1(-p[0] * min(age, p[2]) - p[1] * max(age - p[2], 0)),
         [(0, 1), (0, 1), (0, 60)],
@@ -60,7 +61,8 @@ class HuiWalter(od.DiscreteModel):
     patterns = [od.Pattern("a", 1, setting=0), od.Pattern("b", 1, setting=1)]
 
     def probabilities(self, p, pattern):
-        share, (se1, se2, sp1, sp2) = p[pattern.setting], p[2:]
+        share = p[pattern.setting]
+        se1, se2, sp1, sp2 = p[2:]
         ill = itertools.product([1 - se1, se1], [1 - se2, se2])
         well = itertools.product([sp1, 1 - sp1], [sp2, 1 - sp2])
         return [share * a * b + (1 - share) * c * d for (a, b), (c, d) in zip(ill, well)]
@@ -126,8 +128,8 @@ def test_any_scale(scale, ends):
     assert fit.estimate() / scale == approx(-math.log(0.37), rel=1e-6)
     assert fit.standard_error() / scale == approx(math.sqrt(0.63 / 37), rel=1e-6)
     for end in np.array(fit.interval()) / scale:
-        height = -37 * end + 63 * math.log(1 - math.exp(-end))
-        assert fit.log_likelihood - height == approx(DROP, abs=1e-6)
+        log_likelihood = -37 * end + 63 * math.log(1 - math.exp(-end))
+        assert fit.log_likelihood - log_likelihood == approx(DROP, abs=1e-6)
 
 
 class Rate(Poisson):
@@ -176,8 +178,8 @@ def test_a_four_parameter_logistic(unit):
             return -((y - curve(p, pattern.setting)) ** 2) / 2
 
         def fisher(self, p, pattern):
-            slopes = curve(p[:, None] + 1e-30j * np.eye(4), pattern.setting).imag / 1e-30
-            return np.outer(slopes, slopes)
+            gradient = curve(p[:, None] + 1e-30j * np.eye(4), pattern.setting).imag / 1e-30
+            return np.outer(gradient, gradient)
 
     y = curve([100, 20, 10 * unit, 1.2], doses) + np.random.default_rng(0).normal(size=(2, 9))
     best = least_squares(lambda p: (curve(p, doses / unit) - y).ravel(), [100, 20, 10, 1])
@@ -217,11 +219,14 @@ def test_the_region_at_a_boundary_estimate():
 )
 @pytest.mark.parametrize("level", [0.5, 0.95])
 def test_the_region_holds_the_likelihood_region(data, level):
-    fit, axis = validation(*data), np.linspace(0, 1, 121)
+    fit = validation(*data)
+    axis = np.linspace(0, 1, 121)
     p, se, sp = (a.ravel() for a in np.meshgrid(axis**2, axis, 1 - axis**2))
-    chances = [p * se + (1 - p) * (1 - sp), se, 1 - sp]
-    heights = sum(xlogy(n, 1 - c.clip(0, 1)) + xlogy(y, c) for (n, y), c in zip(data, chances))
-    inside = 2 * (fit.log_likelihood - heights) <= chi2.ppf(level, 3)
+    probabilities = [p * se + (1 - p) * (1 - sp), se, 1 - sp]
+    log_likelihoods = sum(
+        xlogy(n, 1 - c.clip(0, 1)) + xlogy(y, c) for (n, y), c in zip(data, probabilities)
+    )
+    inside = 2 * (fit.log_likelihood - log_likelihoods) <= chi2.ppf(level, 3)
     assert 0.8 < holds(fit.region(level), np.column_stack([p, se, sp])[inside]) <= 1
 
 
@@ -229,8 +234,8 @@ def test_the_region_of_strata():
     data = {"a": {"T": [50, 0]}, "b": {"T": [18, 2]}}
     fit = od.fit(one_test(), data, populations={"a": 3, "b": 1})
     a, b = (x.ravel() for x in np.meshgrid(np.linspace(0, 0.1, 400), np.linspace(1e-9, 0.5, 400)))
-    heights = 50 * np.log1p(-a) + 18 * np.log1p(-b) + 2 * np.log(b)
-    inside = fit.log_likelihood - heights <= DROP
+    log_likelihoods = 50 * np.log1p(-a) + 18 * np.log1p(-b) + 2 * np.log(b)
+    inside = fit.log_likelihood - log_likelihoods <= DROP
     assert 0.5 < holds(fit.region(), (0.75 * a + 0.25 * b)[inside, None]) <= 1
 
 
@@ -273,7 +278,7 @@ def test_confirmation_of_a_screen_s_positives():
     assert (fit.estimate(), fit.standard_error()) == approx((0.1, 0.01005), abs=1e-5)
     assert fit.covariance.item() == approx(fit.standard_error() ** 2)
     fixed = od.fit(model, {"S": [675, 145], "S+G": [145, 2, 17, 16]})
-    information = np.tensordot([0, 820, 180], model.information(fixed.p + 0), 1)
+    information = np.tensordot([0, 820, 180], model.information(fixed.p.copy()), 1)
     assert fixed.covariance == approx(np.linalg.inv(information))
 
 
@@ -303,9 +308,12 @@ def test_other_labelled_results(model):
 
 
 def test_a_model_edited_after_the_fit():
-    model, data = od.load_model("pooled"), {"pool of 5": [80, 20]}
-    fit, expected = od.fit(model, data), od.fit(model, data).to_dict()
-    model.sensitivity, data["pool of 5"][0] = 0.5, 1
+    model = od.load_model("pooled")
+    data = {"pool of 5": [80, 20]}
+    fit = od.fit(model, data)
+    expected = od.fit(model, data).to_dict()
+    model.sensitivity = 0.5
+    data["pool of 5"][0] = 1
     assert fit.to_dict() == expected
     rate = [0.9]
     fit = od.fit(bernoulli(lambda p, _: rate[0] * p[0], [(0, 1)]), {"None": [80, 20]})
@@ -355,10 +363,11 @@ def negative_binomial(p, _, y):
 def test_rounding_error_far_out_is_no_peak():
     model = density(negative_binomial, [(0,), (0,)])
     y = np.repeat(range(10), [2, 4, 6, 8, 9, 7, 5, 4, 3, 2])
-    fit, sizes = od.fit(model, {"None": y}), np.geomspace(1, 1e4, 20_001)
-    heights = nbinom.logpmf(y[:, None], sizes, sizes / (sizes + y.mean())).sum(axis=0)
-    assert fit.log_likelihood == approx(heights.max(), abs=1e-6)
-    lowest = sizes[heights > heights.max() - DROP][0]
+    fit = od.fit(model, {"None": y})
+    sizes = np.geomspace(1, 1e4, 20_001)
+    log_likelihoods = nbinom.logpmf(y[:, None], sizes, sizes / (sizes + y.mean())).sum(axis=0)
+    assert fit.log_likelihood == approx(log_likelihoods.max(), abs=1e-6)
+    lowest = sizes[log_likelihoods > log_likelihoods.max() - DROP][0]
     assert fit.interval("p1") == approx((lowest, np.inf), rel=1e-3)
     with pytest.raises(od.ConvergenceError, match="no maximum"):
         od.fit(model, {"None": [3, 4, 4, 5, 4, 3, 5, 4]})
