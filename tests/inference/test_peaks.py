@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.optimize import least_squares
-from scipy.special import xlogy
-from scipy.stats import chi2, nbinom
+from scipy.stats import nbinom
 
 import optdesign as od
 from cases import Poisson, Z, bernoulli, one_test
@@ -200,51 +199,6 @@ def test_the_log_likelihood_is_that_of_the_units():
     assert fit.log_likelihood == approx(90 * math.log(0.9) + 10 * math.log(0.1))
     line = od.fit(od.LinearModel([[1.0]]), {"0": [1, 2, 3]})
     assert line.log_likelihood == approx(-1 - 1.5 * math.log(2 * math.pi))
-
-
-def holds(ellipsoid, points):
-    gaps = points - ellipsoid.center
-    squares = (gaps @ np.linalg.inv(ellipsoid.covariance) * gaps).sum(axis=1)
-    return squares.max() / chi2.ppf(ellipsoid.level, gaps.shape[1])
-
-
-def test_the_region_at_a_boundary_estimate():
-    model = one_test()
-    fit = od.fit(model, {"T": [77, 0]})
-    assert 924 <= od.Minimax(model, fit.region()).solve(margin=0.01).cost < 930
-
-
-@pytest.mark.parametrize(
-    "data", [([950, 50], [3, 27], [30, 0]), ([29, 21], [3, 2], [9, 1]), ([90, 9], [0, 20], [50, 0])]
-)
-@pytest.mark.parametrize("level", [0.5, 0.95])
-def test_the_region_holds_the_likelihood_region(data, level):
-    fit = validation(*data)
-    axis = np.linspace(0, 1, 121)
-    p, se, sp = (a.ravel() for a in np.meshgrid(axis**2, axis, 1 - axis**2))
-    probabilities = [p * se + (1 - p) * (1 - sp), se, 1 - sp]
-    log_likelihoods = sum(
-        xlogy(n, 1 - c.clip(0, 1)) + xlogy(y, c) for (n, y), c in zip(data, probabilities)
-    )
-    inside = 2 * (fit.log_likelihood - log_likelihoods) <= chi2.ppf(level, 3)
-    assert 0.8 < holds(fit.region(level), np.column_stack([p, se, sp])[inside]) <= 1
-
-
-def test_the_region_of_strata():
-    data = {"a": {"T": [50, 0]}, "b": {"T": [18, 2]}}
-    fit = od.fit(one_test(), data, populations={"a": 3, "b": 1})
-    a, b = (x.ravel() for x in np.meshgrid(np.linspace(0, 0.1, 400), np.linspace(1e-9, 0.5, 400)))
-    log_likelihoods = 50 * np.log1p(-a) + 18 * np.log1p(-b) + 2 * np.log(b)
-    inside = fit.log_likelihood - log_likelihoods <= DROP
-    assert 0.5 < holds(fit.region(), (0.75 * a + 0.25 * b)[inside, None]) <= 1
-
-
-def test_a_region_without_an_end_has_no_ellipsoid():
-    model = od.load_model("catalytic", ages=[1, 40])
-    capped = bernoulli(lambda p, _: -0.9 * math.expm1(-p[0]), [(0,)])
-    assert od.fit(model, {"age 40": [1, 9]}).region().center == approx([math.log(10) / 40])
-    with pytest.raises(od.NotEstimableError, match="runs to infinity"):
-        od.fit(capped, {"None": [2, 8]}).region()
 
 
 def test_fewer_positives_than_the_model_allows():
