@@ -127,7 +127,7 @@ def _lowest(
         return -np.maximum(_least(information_in(model, space, points, column)[0])[:, 0], 0)
 
     values, points = search.maxima(negated, space)
-    zero = search.is_spike(lambda at: -1 / np.minimum(negated(at), -1e-300), space, points[0])
+    zero = search.is_pole(lambda at: -1 / np.minimum(negated(at), -1e-300), space, points[0])
     return 0.0 if zero else float(-values[0]), schema_of(model).domain.clip(points[0])
 
 

@@ -76,7 +76,7 @@ class Game(Worst):
             balance, z[:, None], information.rows[0, possible] @ root * np.sqrt(unit)[:, None]
         )
         programme.shift(balance, -self.u @ root / np.sqrt(scale))
-        slope, y, costs, cuts = region.dualise(programme)
+        slope, y, costs, cuts = region.maximum(programme)
         programme.add(
             slope, shares[:, None], self.slopes[outcomes] @ region.axes / central[:, None]
         )

@@ -118,7 +118,7 @@ class Searched(Worst):
             return self.source(points, None).variances(np.ones(len(counts)))
 
         values, points = self.explore(counts)
-        if np.inf > values[0] > 1e3 * self.modelled(counts) and search.is_spike(
+        if np.inf > values[0] > 1e3 * self.modelled(counts) and search.is_pole(
             with_every_pattern, self.region, points[0]
         ):
             at = self.source(points[:1], None)
