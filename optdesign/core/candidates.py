@@ -8,6 +8,9 @@ import numpy as np
 from optdesign.core.information import Information, segments
 from optdesign.validate import Array
 
+FEW_PATTERNS = 64  # with more, solvers work on some of them and only price the rest
+PROMISING = 1e-10  # relative: by how much a pattern's worth must exceed its charge, to join those
+
 
 class AffineProbabilities(NamedTuple):
     """Outcome y has the probability P_y(p) = q_y + d_y'p, as it does in a mixture.

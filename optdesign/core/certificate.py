@@ -1,0 +1,181 @@
+"""The general equivalence theorem: a lower bound for every design, and so an efficiency.
+
+Solvers are not trusted. They offer counts and multipliers, and whatever those are, the bound that
+is computed here holds. Poor multipliers only make it weak. At the optimum there are multipliers
+that make it an equality, which is the equivalence in the theorem's name.
+
+1. One loss. Take any x of shape (k, s), and let G = x x'. The objective gives a level v with
+
+       loss(M) >= v² / trace(G M)   for every M.
+
+   This is the tangent of the concave function 1 / loss, where the loss has the gradient -G. With
+   M = Σ n_t I_t the denominator is linear in the counts: it is d @ n, for d_t = trace(G I_t).
+   That d_t is the directional derivative, the rate at which units on pattern t lower the loss.
+
+2. Sums of losses, over points, strata or margins, with weights w_i >= 0. By Cauchy-Schwarz,
+
+       Σ w_i v_i² / (d_i @ n)  >=  (Σ w_i v_i)² / (Σ w_i d_i @ n),
+
+   so a weighted sum has a bound of the same form. So does a worst case, being at least any mean.
+
+3. Constraints. Give each limit a price y >= 0, and money the least price λ at which no pattern is
+   worth more than it is charged: d_t <= λ c_t + y @ limits_t. The difference is the pattern's
+   reduced cost. Then d @ n <= λ cost + y @ bounds for any n within the limits. Give each margin
+   a price μ >= 0, which is its weight in step 2. For every design that meets the constraints,
+
+       (loss + μ @ ceilings) (λ cost + y @ bounds)  >=  v².                          (*)
+
+   With a budget, cost <= budget, and (*) bounds the loss. Without one no loss is minimised, so
+   that term drops out, and (*) bounds the cost. With a budget alone it is the classical
+
+       loss  >=  v² / (budget max_t d_t / c_t).
+"""
+
+from collections.abc import Iterable, Sequence
+
+import attrs
+import numpy as np
+
+from optdesign.core.constraints import NONE, Constraints
+from optdesign.core.information import Information
+from optdesign.core.objectives import Objective
+from optdesign.errors import ConvergenceError
+from optdesign.tolerances import CERTIFIED_GAP
+from optdesign.validate import Array
+
+
+@attrs.define(eq=False)
+class Tangent:
+    """Steps 1 and 2 for one stratum's loss, scaled to v = 1: loss(n) >= 1 / (derivatives @ n).
+
+    Attributes:
+        points: Shape (points, k).
+        weights: w, with shape (points,) and sum 1: the prior, or a least favourable one.
+        targets: U, with shape (points, k, s).
+        x: The same shape as U.
+        derivatives: d, with shape (patterns,).
+    """
+
+    points: Array
+    weights: Array
+    targets: Array
+    x: Array
+    derivatives: Array
+
+
+def linearise(
+    objective: Objective, information: Information, U: Array, weights: Array, x: Array
+) -> tuple[Array, Array, Array]:
+    """Steps 1 and 2 over points: the level v of any x, then x / v and its derivatives d.
+
+    There may be an axis over strata before the one over points.
+    """
+    level = (objective.level(U, x) * weights).sum(axis=-1)
+    x = x / np.where(level == 0, 1, level)[..., None, None, None]
+    return level, x, (weights[..., None, :] @ information.traces(x))[..., 0, :]
+
+
+@attrs.define(eq=False)
+class Dual:
+    """The multipliers in (*), but for λ, which follows from the others.
+
+    Attributes:
+        derivatives: d, for the flat counts. A leading axis runs over independent problems.
+        level: v.
+        limit_prices: y.
+        margin_prices: μ.
+        tangents: Each loss's, or None where it plays no part. These three are kept for users.
+        weights: Each loss's w_i in step 2.
+        levels: Each loss's v_i, by which its tangent's x is multiplied.
+    """
+
+    derivatives: Array
+    level: float = 1.0
+    limit_prices: Array = NONE
+    margin_prices: Array = NONE
+    tangents: Sequence[Tangent | None] = ()
+    weights: Array = NONE
+    levels: Array = NONE
+
+    @classmethod
+    def of(
+        cls,
+        tangents: Sequence[Tangent | None],
+        weights: Array,
+        levels: Array,
+        spans: Iterable[slice],
+        constraints: Constraints,
+        margin_prices: Array,
+    ) -> "Dual":
+        """Step 2 over losses, whose counts are at `spans`. The limits have no price yet."""
+        derivatives = np.zeros(len(constraints.costs))
+        for tangent, factor, span in zip(tangents, (weights * levels**2).tolist(), spans):
+            if tangent is not None:
+                derivatives[span] += factor * tangent.derivatives
+        level = float(weights @ levels)
+        limit_prices = np.zeros(len(constraints.bounds))
+        return cls(derivatives, level, limit_prices, margin_prices, tangents, weights, levels)
+
+    def padded(self, constraints: Constraints) -> "Dual":
+        """For constraints with further limits, at a price of zero."""
+        further = len(constraints.bounds) - len(self.limit_prices)
+        return attrs.evolve(self, limit_prices=np.append(self.limit_prices, np.zeros(further)))
+
+
+def cost_price(dual: Dual, constraints: Constraints) -> Array:
+    """λ, the least price of money at which no pattern's reduced cost is negative."""
+    worth = dual.derivatives
+    if constraints.limits is not None:
+        worth = worth - constraints.charges(np.append(0, dual.limit_prices))
+    return (worth / constraints.costs).max(axis=-1, initial=0)
+
+
+def prices(dual: Dual, constraints: Constraints) -> Array:
+    """λ and then y: a price for each of `Constraints.rows`."""
+    return np.append(cost_price(dual, constraints), dual.limit_prices)
+
+
+def lower_bound(dual: Dual, constraints: Constraints) -> Array:
+    """No design that meets the constraints has a smaller loss, or with no budget a smaller cost.
+
+    This is (*), solved for what is minimised. Every bound in the library comes from here.
+    """
+    price = cost_price(dual, constraints)
+    limits = dual.limit_prices @ constraints.bounds
+    margins = dual.margin_prices @ constraints.ceilings
+    if constraints.budget is None:
+        return _quotient(_quotient(dual.level**2, margins) - limits, price)
+    return _quotient(dual.level**2, price * constraints.budget + limits) - margins
+
+
+def _quotient(a: Array | float, b: Array) -> Array:
+    """a / b; or 0, a bound that says nothing, where the multipliers leave b without a value."""
+    return a / np.where(b > 0, b, np.inf)
+
+
+def slack(dual: Dual, constraints: Constraints, achieved: float) -> float:
+    """The most that the reduced costs of all units can add up to, in a design this good.
+
+    d @ n falls short of λ cost + y @ bounds by at least that sum, and (*) has only so much room.
+    If it is negative, no design is this good.
+    """
+    cost, loss = (achieved, 0) if constraints.budget is None else (constraints.budget, achieved)
+    charged = prices(dual, constraints) @ np.append(cost, constraints.bounds)
+    allowed = loss + dual.margin_prices @ constraints.ceilings
+    return float(charged - _quotient(dual.level**2, allowed))
+
+
+def efficiency(bound: float, achieved: float) -> float:
+    """bound / achieved, for a design that meets the constraints. It cannot exceed 1."""
+    ratio = bound / achieved
+    if not ratio <= 1 + CERTIFIED_GAP:
+        raise ContradictionError(
+            f"The certificate contradicts the design: no design should do better than "
+            f"{bound:.10g}, but this one gives {achieved:.10g}. Neither figure can be trusted. "
+            "If the model gives the same information on every call, this is a fault in optdesign."
+        )
+    return min(max(ratio, 0.0), 1.0)  # the excess is within the accuracy of the loss itself
+
+
+class ContradictionError(ConvergenceError):
+    """A lower bound lies above the value of a feasible design, so one of them is wrong."""

@@ -1,0 +1,102 @@
+"""A worst case by exchange: design for a few points, find a worse one, take it in, and repeat.
+
+The loss over any few points is at most the worst case, so a certificate for it is one for the
+worst case too. What a search cannot prove is the other side: that no point is worse still.
+"""
+
+import numpy as np
+
+from optdesign.core.certificate import Tangent
+from optdesign.core.loss import Local, Loss, NullDirectionError
+from optdesign.core.uncertainty import AtPoints, Worst, WorstInRegion, WorstOfList
+from optdesign.numerics import search
+from optdesign.validate import Array
+
+WORSE = 1e-9  # relative: a point must exceed the modelled loss by this to count as worse
+_SOARING = 1e3  # times the modelled loss: a point as bad as this may be next to a pole
+_NEGLIGIBLE_WEIGHT = 1e-6  # a least favourable point with less is not reported
+
+
+class WorstLoss(Loss):
+    """The loss under a `Worst` uncertainty."""
+
+    uncertainty: Worst
+    _listed: Local | None = None
+    _found: tuple[bytes, Array, Array] | None = None  # the last search, by its counts
+
+    @property
+    def proved(self) -> bool:
+        return isinstance(self.uncertainty, WorstOfList)
+
+    def value(self, counts: Array) -> float:
+        modelled = self.modelled(counts)
+        if modelled == np.inf:
+            return modelled
+        return max(modelled, float(self.worst_points(counts)[0][0]))
+
+    def adopt(self, points: Array) -> None:
+        """Design for these points from now on."""
+        self.local = self.evaluate(points, self.candidates)
+        self.weights = self.uncertainty.weights_of(points)
+
+    def everywhere(self, counts: Array) -> AtPoints:
+        """The loss of these counts at any points; on a list, at all of its points."""
+        if isinstance(self.uncertainty, WorstOfList):
+            listed = self._listed or self.evaluate(self.uncertainty.points, self.candidates)
+            self._listed = listed
+            return lambda points: listed.losses(self.objective, counts)
+        support = np.flatnonzero(counts)
+        used = self.candidates.take(support)
+        return lambda points: self.evaluate(points, used).losses(self.objective, counts[support])
+
+    def worst_points(self, counts: Array) -> tuple[Array, Array]:
+        """(losses, points), worst first."""
+        if self._found is None or self._found[0] != counts.tobytes():
+            self._found = (counts.tobytes(), *self._search(counts))
+        return self._found[1:]
+
+    def _search(self, counts: Array) -> tuple[Array, Array]:
+        hints = self.local.points[np.argsort(-self.losses(counts), kind="stable")[:3]]
+        return self.uncertainty.worst_points(self.everywhere(counts), hints)
+
+    def refine(self, counts: Array) -> bool:
+        """Take in the points where these counts do worse than modelled; say if there were any."""
+        losses, points = self.worst_points(counts)
+        modelled, present = self.modelled(counts), self.local.points
+        if not self.proved and np.inf > losses[0] > _SOARING * modelled:
+            self._refuse_pole(points[0])
+        worse = points[losses > modelled * (1 + WORSE)]
+        new = worse[~(worse[:, None] == present).all(axis=2).any(axis=1)]
+        if len(new):
+            self.adopt(np.vstack([present, new]))
+        return len(new) > 0
+
+    def _refuse_pole(self, point: Array) -> None:
+        """A search only lands next to a point where no design can estimate the target."""
+        assert isinstance(self.uncertainty, WorstInRegion)
+        every_pattern = np.ones(len(self.candidates.costs))
+        if search.is_pole(self.everywhere(every_pattern), self.uncertainty.region, point):
+            local = self.evaluate(point[None], self.candidates)
+            root = local.information.at(0).matrix(every_pattern).root
+            direction = root @ (root.T @ local.targets[0, :, 0])
+            raise NullDirectionError(self, point, (direction / max(direction, key=abs)).round(4))
+
+    def peaks(self, counts: Array, tangent: Tangent) -> Array:
+        """For each of the tangent's points, the peak of the loss that it stands for."""
+        if not isinstance(self.uncertainty, WorstInRegion):
+            return tangent.points
+        region = self.uncertainty.region
+        return search.merged(self.everywhere(counts), region, tangent.points, tangent.weights)
+
+    def least_favourable(self, counts: Array, tangent: Tangent | None) -> tuple[Array, Array]:
+        """Points and weights: the tangent's if these counts are optimal, else their worst point."""
+        if tangent is None:
+            losses, points = self.worst_points(counts)
+            present = self.losses(counts)
+            worst = points[0] if losses[0] >= present.max() else self.local.points[present.argmax()]
+            return worst[None], np.ones(1)
+        if len(tangent.points) == 1:
+            return tangent.points, tangent.weights
+        points, peak = np.unique(self.peaks(counts, tangent), axis=0, return_inverse=True)
+        weights = np.bincount(peak.ravel(), tangent.weights)
+        return points[weights > _NEGLIGIBLE_WEIGHT], weights[weights > _NEGLIGIBLE_WEIGHT]

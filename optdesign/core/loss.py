@@ -1,0 +1,171 @@
+"""One stratum's loss as a function of its counts: candidates, objective and uncertainty together.
+
+`modelled` is the loss over the points taken in so far, and `value` over all. For a mean the two
+are the same; for a worst case, see `exchange`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from optdesign.core.candidates import Candidates
+from optdesign.core.certificate import Tangent, linearise
+from optdesign.core.information import Information
+from optdesign.core.objectives import CountVariables, Objective
+from optdesign.core.uncertainty import (
+    AtPoints,
+    Mean,
+    Uncertainty,
+)
+from optdesign.numerics.cones import Answer, Programme
+from optdesign.validate import Array
+
+_FEW_ENTRIES = 500  # of information: with no more, leaving out unused patterns saves no time
+
+
+@attrs.define(eq=False)
+class Local:
+    """What the loss needs at each of some points.
+
+    Attributes:
+        points: Shape (points, k).
+        information: I_t(p), behind an axis over the points.
+        targets: U(p), with shape (points, k, s).
+    """
+
+    points: Array
+    information: Information
+    targets: Array
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Those of one shape can be stacked and handled together."""
+        own = self.information
+        return own.shape, own.starts.tobytes(), own.noise, self.targets.shape
+
+    def at(self, which: Array | list[int]) -> "Local":
+        return Local(self.points[which], self.information.at(which), self.targets[which])
+
+    def take(self, patterns: Array) -> "Local":
+        return Local(self.points, self.information.take(patterns), self.targets)
+
+    def losses(self, objective: Objective, counts: Array) -> Array:
+        information = self.information
+        if math.prod(information.shape) >= _FEW_ENTRIES:
+            support = np.flatnonzero(counts)
+            if not support.size:
+                return np.full(len(self.points), np.inf)
+            information = information.take(support)
+            counts = counts[support]
+        return objective.loss(information.matrix(counts), self.targets)
+
+
+class Epigraph(NamedTuple):
+    """A loss inside a cone programme: loss <= scale * x[variable].
+
+    `read` takes an answer and the stratum's counts. It gives the tangent there, and its level.
+    """
+
+    variable: Array
+    scale: float
+    read: Callable[[Answer, Array], tuple[Tangent, float]]
+
+
+class Loss:
+    """uncertainty.combine of objective.loss(Σ n_t I_t(p), U(p)) over the points p.
+
+    Attributes:
+        targets: Gives U for rows of points.
+        local: At the points taken in so far. `start` may give other first ones.
+        weights: Those points' weights.
+    """
+
+    def __init__(
+        self,
+        candidates: Candidates,
+        objective: Objective,
+        targets: AtPoints,
+        uncertainty: Uncertainty,
+        start: Local | Array | None = None,
+    ) -> None:
+        self.candidates = candidates
+        self.objective = objective
+        self.targets = targets
+        self.uncertainty = uncertainty
+        start = uncertainty.first_points() if start is None else start
+        self.local = start if isinstance(start, Local) else self.evaluate(start, candidates)
+        self.weights = uncertainty.weights_of(self.local.points)
+
+    @property
+    def proved(self) -> bool:
+        """Whether `value` is sure not to understate the loss."""
+        return True
+
+    def evaluate(self, points: Array, candidates: Candidates) -> Local:
+        information, points = self.uncertainty.information(candidates, points)
+        return Local(points, information, self.uncertainty.targets(self.targets(points), points))
+
+    def losses(self, counts: Array) -> Array:
+        """At each of the points taken in."""
+        return self.local.losses(self.objective, counts)
+
+    def modelled(self, counts: Array) -> float:
+        return float(self.uncertainty.combine(self.losses(counts), self.weights))
+
+    def value(self, counts: Array) -> float:
+        return self.modelled(counts)
+
+    def mean_on(self, patterns: Array) -> "Loss":
+        """The mean over the points taken in, on some of the patterns."""
+        mean = Mean(self.local.points, self.weights)
+        local = self.local.take(patterns)
+        return Loss(self.candidates.take(patterns), self.objective, self.targets, mean, local)
+
+    def tangent(self, x: Array, weights: Array) -> tuple[Tangent, float]:
+        """For an x at each point taken in, and weights with sum 1; and its level."""
+        local = self.local
+        if not weights.all():
+            which = np.flatnonzero(weights)
+            local, x, weights = local.at(which), x[which], weights[which]
+        level, x, derivatives = linearise(
+            self.objective, local.information, local.targets, weights, x
+        )
+        return Tangent(local.points, weights, local.targets, x, derivatives), float(level)
+
+    def cone_form(self, programme: Programme, counts: CountVariables) -> Epigraph:
+        """The objective's cone form at each point, and then the uncertainty's over the points."""
+        information = self.local.information.take(counts.chosen)
+        each = self.objective.cone_form(programme, information, self.local.targets, counts)
+        scale = float(self.uncertainty.combine(each.sizes, self.weights))
+        bound = programme.variables(1)
+        scaled = each._replace(sizes=each.sizes / scale)
+        read_multipliers = self.uncertainty.cone_form(programme, bound, scaled, self.weights)
+
+        def read(answer: Answer, own_counts: Array) -> tuple[Tangent, float]:
+            multipliers = read_multipliers(answer)
+            x = each.read(answer, own_counts[counts.chosen], multipliers / scale)
+            return self.tangent(x, multipliers / multipliers.sum())
+
+        return Epigraph(bound, scale, read)
+
+    def not_estimable(self, counts: Array) -> "NullDirectionError":
+        """The error for counts whose modelled loss is infinite."""
+        local, i = self.local, int(self.losses(counts).argmax())
+        direction = local.information.at(i).matrix(counts).null_direction(local.targets[i])
+        return NullDirectionError(self, local.points[i], direction)
+
+
+@attrs.define(eq=False)
+class NullDirectionError(Exception):
+    """At this point the patterns have no information on a direction that moves a target.
+
+    `rows` are the limits to blame, if the patterns would do without them.
+    """
+
+    loss: Loss
+    point: Array
+    direction: Array
+    rows: Array | None = None

@@ -1,0 +1,169 @@
+"""A design problem, and its solution.
+
+    minimise     aim(n), or the cost
+    subject to   money, limits and margins      (see `constraints`)
+
+The aim and each margin are weighted sums of the strata's losses. A budget and a margin are two
+arrangements of this one problem: the first minimises the overall loss and bounds the cost, and
+the second minimises the cost and bounds the loss.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign.core.certificate import Dual, Tangent, lower_bound, prices
+from optdesign.core.constraints import Constraints
+from optdesign.core.loss import Loss
+from optdesign.validate import Array
+
+
+@attrs.frozen(eq=False)
+class WeightedSum:
+    """Σ weights * losses[terms]."""
+
+    terms: Array
+    weights: Array
+
+    def of(self, losses: Array) -> float:
+        return float(self.weights @ losses[self.terms])
+
+
+NO_LOSS = WeightedSum(np.zeros(0, int), np.zeros(0))
+
+
+@attrs.frozen(eq=False, slots=False)
+class Problem:
+    """Strata are independent, so each loss depends on the counts of one stratum.
+
+    Attributes:
+        losses: Each stratum's own, in order; then any for the further targets of margins.
+        owners: The stratum of each loss.
+        offsets: Where each stratum's counts start in the flat vector, and where the last ends.
+        aim: `NO_LOSS` if there is no budget, and the cost is minimised instead.
+        margins: One for each of `constraints.ceilings`.
+    """
+
+    losses: Sequence[Loss]
+    owners: Sequence[int]
+    offsets: Array
+    aim: WeightedSum
+    margins: Sequence[WeightedSum]
+    constraints: Constraints
+
+    @property
+    def strata(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def sizes(self) -> Array:
+        """How many patterns each stratum has."""
+        return np.diff(self.offsets)
+
+    @cached_property
+    def proved(self) -> bool:
+        return all(loss.proved for loss in self.losses)
+
+    @property
+    def cost_weight(self) -> float:
+        """What is minimised is aim(n) + cost_weight * cost."""
+        return 1.0 if self.constraints.budget is None else 0.0
+
+    @cached_property
+    def sums(self) -> list[WeightedSum]:
+        """The aim, unless it is empty, and then the margins."""
+        return [own for own in (self.aim, *self.margins) if len(own.terms)]
+
+    def span(self, stratum: int) -> slice:
+        return slice(self.offsets[stratum], self.offsets[stratum + 1])
+
+    def wanted(self) -> Iterator[tuple[int, Loss, slice]]:
+        """The losses that are in some sum, each with its number and the span of its counts."""
+        for j in np.unique(np.concatenate([own.terms for own in self.sums])).tolist():
+            yield j, self.losses[j], self.span(self.owners[j])
+
+    def values(self, counts: Array) -> Array:
+        """Each loss at these counts."""
+        pairs = zip(self.losses, self.owners)
+        return np.array([loss.value(counts[self.span(owner)]) for loss, owner in pairs])
+
+    def modelled(self, counts: Array) -> Array:
+        """The same over the points taken in so far."""
+        pairs = zip(self.losses, self.owners)
+        return np.array([loss.modelled(counts[self.span(owner)]) for loss, owner in pairs])
+
+    def totals(self, losses: Array) -> Array:
+        """Each of `sums`."""
+        return np.array([own.of(losses) for own in self.sums])
+
+    def margin_totals(self, losses: Array) -> Array:
+        return np.array([margin.of(losses) for margin in self.margins])
+
+    def achieved(self, counts: Array, losses: Array) -> float:
+        """What is minimised."""
+        return self.aim.of(losses) + self.cost_weight * float(self.constraints.costs @ counts)
+
+    def with_limits(self, limits: Any, bounds: Array) -> "Problem":
+        return attrs.evolve(self, constraints=self.constraints.with_limits(limits, bounds))
+
+    def only(self, limits: Array) -> "Problem":
+        """With just these of its limits."""
+        return attrs.evolve(self, constraints=self.constraints.only(limits))
+
+    def dual(self, tangents: Sequence[Tangent | None], levels: Array, margin_prices: Array) -> Dual:
+        """Each loss counts with its weight in the aim, and in the margins at their prices."""
+        weights = np.zeros(len(self.losses))
+        weights[self.aim.terms] += self.aim.weights
+        for margin, price in zip(self.margins, margin_prices):
+            weights[margin.terms] += price * margin.weights
+        spans = map(self.span, self.owners)
+        return Dual.of(tangents, weights, levels, spans, self.constraints, margin_prices)
+
+
+@attrs.define(eq=False)
+class Optimum:
+    """One loss's best counts for a budget of 1 and no limits, with the bound that shows it."""
+
+    counts: Array
+    loss: float
+    bound: float
+    tangent: Tangent
+
+    @classmethod
+    def of(cls, counts: Array, loss: float, tangent: Tangent, costs: Array) -> "Optimum":
+        bound = lower_bound(Dual(tangent.derivatives), Constraints(costs, budget=1.0))
+        return cls(counts, loss, float(bound), tangent)
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """Counts that meet the constraints, and the certificate that they are judged by.
+
+    Attributes:
+        losses: Each of the problem's, at these counts.
+        prices: Of money and the limits, as the dual implies.
+        bound: `lower_bound` of the dual.
+        alone: Each loss's optimum on its own.
+    """
+
+    counts: Array
+    losses: Array
+    dual: Dual
+    prices: Array
+    bound: float
+    alone: Sequence[Optimum] = ()
+
+    @classmethod
+    def of(
+        cls,
+        counts: Array,
+        losses: Array,
+        dual: Dual,
+        constraints: Constraints,
+        alone: Sequence[Optimum] = (),
+    ) -> "Solution":
+        bound = float(lower_bound(dual, constraints))
+        return cls(counts, losses, dual, prices(dual, constraints), bound, alone)

@@ -1,0 +1,187 @@
+"""Uncertainty about p: which points count, and how the losses there become one number.
+
+    a guess, or a prior      Σ w_i loss(p_i)              `Mean`
+    a worst case             max loss(p)                  `WorstOfList`, `WorstInRegion`
+    a relative worst case    max loss(p) / optimum(p)     the same, with `optima`
+
+Each is convex and homogeneous in M if the loss is. A worst case is at least any mean over its
+points, which is why one certificate serves them all. It is found by exchange: design for a few
+points, find a worse one, add it, and repeat.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from optdesign.core.candidates import Candidates
+from optdesign.core.information import Information
+from optdesign.core.objectives import ConeForm
+from optdesign.errors import InfiniteInformationError
+from optdesign.numerics import search
+from optdesign.numerics.cones import LEAST_MULTIPLIER, Answer, Programme
+from optdesign.numerics.convex import ConvexSet
+from optdesign.numerics.domain import Domain
+from optdesign.validate import Array
+
+AtPoints = Callable[[Array], Array]
+"""From rows of points to a number for each."""
+
+INWARD_STEPS = (1e-9, 1e-7)  # of the way to a region's centre, off an edge where I_t is infinite
+_NEGLIGIBLE_WEIGHT = 1e-9  # of the largest multiplier: that point is not among the worst
+_FIRST_POINTS = 8, 6  # how many points of a list, and of a region, the exchange starts with
+_ADDED_POINTS = 5  # of a list, in each round
+_ONE = np.broadcast_to(1.0, 1)  # shared by every guess, and so read-only
+
+
+class Uncertainty(ABC):
+    """Losses and weights have the points along their last axis."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def first_points(self) -> Array:
+        """The points to design for, until a worse one is found."""
+
+    @abstractmethod
+    def weights_of(self, points: Array) -> Array:
+        """A weight for each of the points that are designed for; their sum is 1."""
+
+    @abstractmethod
+    def combine(self, losses: Array, weights: Array) -> Array:
+        """The one number."""
+
+    @abstractmethod
+    def derivative(self, losses: Array, weights: Array) -> Array:
+        """That of `combine`, in each point's loss."""
+
+    @abstractmethod
+    def cone_form(
+        self, programme: Programme, bound: Array, losses: ConeForm, weights: Array
+    ) -> Callable[[Answer], Array]:
+        """Make the variable `bound` at least `combine`; give the reader of each multiplier."""
+
+    def information(self, candidates: Candidates, points: Array) -> tuple[Information, Array]:
+        """I_t at these points; and the points, which may have had to move."""
+        return candidates.information(points), points
+
+    def targets(self, U: Array, points: Array) -> Array:
+        """The targets whose losses are combined."""
+        return U
+
+
+@attrs.define(eq=False)
+class Mean(Uncertainty):
+    """The mean over a prior. A guess is a prior on one point."""
+
+    points: Array
+    weights: Array
+
+    @classmethod
+    def at(cls, p: Array) -> "Mean":
+        return cls(p[None], _ONE)
+
+    def first_points(self) -> Array:
+        return self.points
+
+    def weights_of(self, points: Array) -> Array:
+        return self.weights
+
+    def combine(self, losses: Array, weights: Array) -> Array:
+        return (losses * weights).sum(axis=-1)
+
+    def derivative(self, losses: Array, weights: Array) -> Array:
+        return weights
+
+    def cone_form(
+        self, programme: Programme, bound: Array, losses: ConeForm, weights: Array
+    ) -> Callable[[Answer], Array]:
+        row = programme.nonnegative(1)
+        programme.add(row, bound)
+        programme.add(row, losses.terms, -(weights * losses.sizes)[:, None])
+        return lambda answer: weights * max(answer.z[row[0]], LEAST_MULTIPLIER)
+
+
+@attrs.define(eq=False)
+class Worst(Uncertainty):
+    """The largest loss. If `optima` gives the least possible at each point, the largest ratio."""
+
+    optima: AtPoints | None = attrs.field(default=None, kw_only=True)
+
+    @abstractmethod
+    def worst_points(self, loss: AtPoints, hints: Array) -> tuple[Array, Array]:
+        """The worst that can be found, as (losses, points), worst first. `hints` are bad points."""
+
+    def weights_of(self, points: Array) -> Array:
+        return np.full(len(points), 1 / len(points))
+
+    def combine(self, losses: Array, weights: Array) -> Array:
+        return losses.max(axis=-1)
+
+    def derivative(self, losses: Array, weights: Array) -> Array:
+        return (np.arange(losses.shape[-1]) == losses.argmax(axis=-1)[..., None]).astype(float)
+
+    def cone_form(
+        self, programme: Programme, bound: Array, losses: ConeForm, weights: Array
+    ) -> Callable[[Answer], Array]:
+        """The multipliers are the least favourable prior."""
+        rows = programme.nonnegative(len(weights))
+        programme.add(rows, bound)
+        programme.add(rows[:, None], losses.terms, -losses.sizes[:, None])
+
+        def read(answer: Answer) -> Array:
+            multipliers = np.maximum(answer.z[rows], LEAST_MULTIPLIER)
+            return np.where(multipliers > _NEGLIGIBLE_WEIGHT * multipliers.max(), multipliers, 0)
+
+        return read
+
+    def targets(self, U: Array, points: Array) -> Array:
+        """φ is homogeneous, so dividing U by the root of the optimum divides the loss by it."""
+        return U if self.optima is None else U / np.sqrt(self.optima(points))[:, None, None]
+
+
+@attrs.define(eq=False)
+class WorstOfList(Worst):
+    """Over a list of points, which is exact."""
+
+    points: Array
+
+    def first_points(self) -> Array:
+        return evenly(self.points, _FIRST_POINTS[0])
+
+    def worst_points(self, loss: AtPoints, hints: Array) -> tuple[Array, Array]:
+        losses = loss(self.points)
+        order = np.argsort(-losses, kind="stable")[:_ADDED_POINTS]
+        return losses[order], self.points[order]
+
+
+@attrs.define(eq=False)
+class WorstInRegion(Worst):
+    """Over a convex region of the domain, by a global search that could miss a narrow peak."""
+
+    region: ConvexSet
+    domain: Domain
+
+    def first_points(self) -> Array:
+        frame = self.region.frame
+        return frame.points(evenly(frame.cover, _FIRST_POINTS[1]))
+
+    def worst_points(self, loss: AtPoints, hints: Array) -> tuple[Array, Array]:
+        return search.maxima(loss, self.region, hints)
+
+    def information(self, candidates: Candidates, points: Array) -> tuple[Information, Array]:
+        """Where I_t is infinite on the region's edge, the loss still has a limit from inside."""
+        points = self.domain.clip(points)
+        for step in (0, *INWARD_STEPS):
+            moved = points + step * (self.region.centre - points) if step else points
+            try:
+                return candidates.information(moved), moved
+            except InfiniteInformationError:
+                continue
+        return candidates.information(points), points  # raises, with the point as it was given
+
+
+def evenly(points: Array, most: int) -> Array:
+    """At most so many of the points, at even steps from the first."""
+    return points[:: (len(points) + most - 1) // most]
