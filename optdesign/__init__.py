@@ -19,7 +19,8 @@ from optdesign.errors import (
     PluginError,
 )
 from optdesign.inference.fit import Fit, fit
-from optdesign.inference.simulation import Simulation, simulate
+from optdesign.inference.simulated import Simulation
+from optdesign.inference.simulation import simulate
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.linear import LinearModel
@@ -29,7 +30,7 @@ from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import hookimpl, list_models, load_model, register
 from optdesign.planning.request import Limit, Margin
-from optdesign.results.result import Design
+from optdesign.results.design import Design
 from optdesign.version import __version__
 
 __all__ = [

@@ -23,9 +23,14 @@ import numpy as np
 import optdesign
 from optdesign import plots, testing
 from optdesign.models.registry import registry
-from optdesign.results import findings, result
+from optdesign.planning.assumptions import AssumptionReport
+from optdesign.planning.limits import LimitReport
+from optdesign.planning.margins import MarginReport
+from optdesign.results.certificate import Certificate, Witness
+from optdesign.results.design import MinimaxDesign, StratifiedDesign
 from optdesign.study.cli import main
 
+FINDINGS = [Certificate, Witness, AssumptionReport, LimitReport, MarginReport]
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e-\d+)?")
@@ -103,7 +108,7 @@ def signature(item):
 def entry(name, item):
     made = (optdesign.Design, optdesign.Fit, optdesign.Simulation, Exception)
     bare = inspect.isclass(item) and (
-        inspect.isabstract(item) or issubclass(item, made) or item.__module__ == findings.__name__
+        inspect.isabstract(item) or issubclass(item, made) or item in FINDINGS
     )
     lines = [f"### {name}", "" if bare else f"`{name}{signature(item)}`", prose(item)]
     fields = {field.name for field in attrs.fields(item)} if attrs.has(item) else ()
@@ -116,16 +121,7 @@ def entry(name, item):
 
 
 def api():
-    returned = [
-        result.MinimaxDesign,
-        result.StratifiedDesign,
-        findings.Certificate,
-        findings.Witness,
-        findings.AssumptionReport,
-        findings.LimitReport,
-        findings.MarginReport,
-        testing.running.Verdict,
-    ]
+    returned = [MinimaxDesign, StratifiedDesign, *FINDINGS, testing.running.Verdict]
     parts = ["# API reference", "Made from the docstrings. Only the names on this page are public."]
     for module in (optdesign, plots, testing):
         parts += [f"## {module.__name__}", prose(module)]

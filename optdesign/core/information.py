@@ -179,10 +179,8 @@ class InformationMatrix:
         whitened = transpose(self.root) @ U
         return transpose(whitened) @ whitened
 
-    def variance(self, U: Array | None) -> Array:
+    def variance(self, U: Array) -> Array:
         """trace(U' M⁻ U), the sum of the targets' variances; infinite if one is not estimable."""
-        if U is None:
-            return np.exp(-self.log_determinant() / self.scale.shape[-1])
         variances = ((transpose(self.root) @ U) ** 2).sum(axis=-2)
         if not self.in_range.all():
             scaled = U / self.scale[..., None]
@@ -201,9 +199,9 @@ class InformationMatrix:
     def _null_part(self, scaled: Array) -> Array:
         return self.vectors @ (~self.in_range[..., None] * (transpose(self.vectors) @ scaled))
 
-    def null_direction(self, U: Array | None) -> Array:
+    def null_direction(self, U: Array) -> Array:
         """A change of the parameters that moves a target, and of which M has no information."""
-        scaled = (np.eye(len(self.scale)) if U is None else U) / self.scale[:, None]
+        scaled = U / self.scale[:, None]
         parts = self._null_part(scaled / np.abs(scaled).max(axis=0).clip(TINY))
         part = parts[:, np.linalg.norm(parts, axis=0).argmax()]
         part = np.where(np.abs(part) > _NEGLIGIBLE_TERM * np.abs(part).max(), part, 0)

@@ -1,1 +1,1 @@
-"""Criteria join a model to a solver."""
+"""The public criteria. Each only puts together a model, a belief and a measure."""

@@ -1,45 +1,55 @@
 """Criteria at a single guess: c (Theorem 1), L, A and D."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import attrs
-import numpy as np
 
 from optdesign import validate
-from optdesign.criteria import assumptions
-from optdesign.criteria.base import ONE, Single, watch
+from optdesign.core.objectives import Determinant, Trace
+from optdesign.criteria.base import Single
 from optdesign.errors import InputError, listed
-from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, TargetLike, evaluator
 from optdesign.models.snapshot import frozen
-from optdesign.models.targets import Function, Target
+from optdesign.models.targets import Function, resolve
 from optdesign.numerics.domain import Point
-from optdesign.results.findings import AssumptionReport
-from optdesign.solvers.objective import Objective
+from optdesign.planning.beliefs import Guess
+from optdesign.planning.measures import Measure
+from optdesign.planning.strata import StratumRecord
 from optdesign.validate import Array
 
-
-def _guess(model: ParametricModel, p: Point | None, *targets: Target | Function) -> Array:
-    if p is None and any(isinstance(target, Function) for target in targets):
-        raise InputError("Give p: the gradient of a target that is a function depends on it.")
-    return evaluator(model).guess(p)
+_A = Measure(
+    objective=Trace(),
+    targets=(),
+    words="summed variance of all parameters (A-optimal)",
+    inputs={"criterion": "A"},
+    criterion="AOptimal",
+    value_name="sum of variances",
+)
+_D = Measure(
+    objective=Determinant(),
+    targets=(),
+    words="determinant of the covariance (D-optimal)",
+    inputs={"criterion": "D"},
+    criterion="DOptimal",
+    value_name="log determinant",
+)
 
 
 @attrs.frozen(eq=False)
 class Local(Single):
     p: Array
 
-    def _at(self, columns: Array | None, targets: Array | None) -> Objective:
-        points = self.p[None]
-        return Objective(evaluator(self._model).information(points, columns), targets, points, ONE)
 
-    def _verify(self, columns: Array | None) -> AssumptionReport:
-        return assumptions.a1(self._model, self.p[None], columns)
-
-    def _inputs(self) -> dict[str, Any]:
-        return {**super()._inputs(), "guess": self._named(self.p)}
+def _at_guess(
+    kept: ParametricModel, p: Point | None, measure: Measure
+) -> tuple[StratumRecord, Array]:
+    """The record, and the guess as an array."""
+    if p is None and any(isinstance(target, Function) for target in measure.targets):
+        raise InputError("Give p: the gradient of a target that is a function depends on it.")
+    own = evaluator(kept)
+    guess = own.guess(p)
+    return StratumRecord.of(own, Guess(guess), measure), guess
 
 
 @attrs.frozen(eq=False, init=False)
@@ -57,20 +67,7 @@ class COptimal(Local):
         self, model: ParametricModel, p: Point | None = None, target: TargetLike | None = None
     ) -> None:
         kept = frozen(model)
-        aim = targeting.resolve(kept, target)
-        guess = _guess(kept, p, aim)
-        self.__attrs_init__(model, kept, watch(kept, guess[None], aim), aim, guess)
-
-    def _objective(
-        self, columns: Array | None, target: Target | Function | None = None
-    ) -> Objective:
-        return self._at(columns, targeting.moving(target or self._own, self.p[None])[..., None])
-
-    def _relative(self, target: Target | Function, alone: bool) -> tuple[Target | Function, float]:
-        return target, float(target.values(self.p[None])[0])
-
-    def _title(self) -> str:
-        return f"least variance of {self._own.name}"
+        self.__attrs_init__(model, *_at_guess(kept, p, Measure.variance(resolve(kept, target))))
 
 
 @attrs.frozen(eq=False, init=False)
@@ -83,37 +80,28 @@ class LOptimal(Local):
         targets: Each in any form that `COptimal` takes; a matrix has one target a row.
     """
 
-    _targets: tuple[Target | Function, ...]
-
     def __init__(
         self,
         model: ParametricModel,
         p: Point | None = None,
         targets: Sequence[TargetLike] | Array = (),
     ) -> None:
-        kept, given = frozen(model), cast(Any, targets)
+        kept = frozen(model)
+        given: Any = targets
         if validate.is_frame(given):
             given = [row for _, row in given.iterrows()]
-        aims = tuple(targeting.resolve(kept, t) for t in validate.several("targets", given))
-        if not aims:
+        resolved = tuple(resolve(kept, target) for target in validate.several("targets", given))
+        if not resolved:
             raise InputError("LOptimal needs a list of at least one target.")
-        guess = _guess(kept, p, *aims)
-        self.__attrs_init__(model, kept, watch(kept, guess[None], *aims), None, guess, aims)
-
-    def _objective(
-        self, columns: Array | None, target: Target | Function | None = None
-    ) -> Objective:
-        U = np.stack([targeting.moving(aim, self.p[None]) for aim in self._targets], axis=-1)
-        return self._at(columns, U)
-
-    def _title(self) -> str:
-        return f"least summed variance of {listed(aim.name for aim in self._targets)}"
-
-    def _value_name(self) -> str:
-        return "sum of variances"
-
-    def _inputs(self) -> dict[str, Any]:
-        return {**super()._inputs(), "criterion": "L", "targets": [t.given for t in self._targets]}
+        measure = Measure(
+            objective=Trace(),
+            targets=resolved,
+            words=f"summed variance of {listed(target.name for target in resolved)}",
+            inputs={"criterion": "L", "targets": [target.given for target in resolved]},
+            criterion="LOptimal",
+            value_name="sum of variances",
+        )
+        self.__attrs_init__(model, *_at_guess(kept, p, measure))
 
 
 @attrs.frozen(eq=False, init=False)
@@ -121,23 +109,7 @@ class AOptimal(Local):
     """The least trace of the parameters' covariance at the guess `p`."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        kept = frozen(model)
-        guess = _guess(kept, p)
-        self.__attrs_init__(model, kept, watch(kept, guess[None]), None, guess)
-
-    def _objective(
-        self, columns: Array | None, target: Target | Function | None = None
-    ) -> Objective:
-        return self._at(columns, np.eye(len(self.p))[None])
-
-    def _title(self) -> str:
-        return "least summed variance of all parameters (A-optimal)"
-
-    def _value_name(self) -> str:
-        return "sum of variances"
-
-    def _inputs(self) -> dict[str, Any]:
-        return {**super()._inputs(), "criterion": "A"}
+        self.__attrs_init__(model, *_at_guess(frozen(model), p, _A))
 
 
 @attrs.frozen(eq=False, init=False)
@@ -145,23 +117,4 @@ class DOptimal(Local):
     """The least determinant of the parameters' covariance at `p`; `value` is its logarithm."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        kept = frozen(model)
-        guess = _guess(kept, p)
-        self.__attrs_init__(model, kept, watch(kept, guess[None]), None, guess)
-
-    def _objective(
-        self, columns: Array | None, target: Target | Function | None = None
-    ) -> Objective:
-        return self._at(columns, None)
-
-    def _value(self, objective: float, budget: float) -> tuple[float, float]:
-        return len(self.p) * math.log(objective), len(self.p) / objective
-
-    def _title(self) -> str:
-        return "least determinant of the covariance (D-optimal)"
-
-    def _value_name(self) -> str:
-        return "log determinant"
-
-    def _inputs(self) -> dict[str, Any]:
-        return {**super()._inputs(), "criterion": "D"}
+        self.__attrs_init__(model, *_at_guess(frozen(model), p, _D))

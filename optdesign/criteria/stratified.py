@@ -1,18 +1,13 @@
 """One budget across strata (Theorems 3 and 4)."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import attrs
 
 from optdesign import validate
-from optdesign.criteria.base import Criterion, Single
-from optdesign.criteria.bayesian import Bayesian
-from optdesign.criteria.layout import Part
-from optdesign.criteria.local import COptimal
-from optdesign.criteria.minimax import Minimax
-from optdesign.errors import InputError, listed
-from optdesign.results.result import StratifiedDesign
+from optdesign.criteria.base import Criterion, Single, strata_of
+from optdesign.errors import InputError
+from optdesign.planning.strata import Strata, StratumRecord
 
 MAX_STRATA = 1_000_000
 
@@ -45,9 +40,7 @@ class Stratum:
         if self.size is not None:
             validate.whole("The size" + of, self.size)
         criterion = self.criterion
-        if not isinstance(criterion, COptimal | Bayesian | Minimax) or getattr(
-            criterion, "relative", False
-        ):
+        if not isinstance(criterion, Single) or strata_of(criterion)[0].value_name:
             raise InputError(
                 f"The criterion{of} must give a variance: COptimal, Bayesian or a Minimax that "
                 f"is not relative; not {validate.brief(criterion)}."
@@ -64,38 +57,28 @@ class Stratified(Criterion):
 
     strata: tuple[Stratum, ...]
 
-    _result = StratifiedDesign
-
     def __init__(self, strata: Iterable[Stratum]) -> None:
         given = validate.several("strata", strata, Stratum)
         validate.distinct("strata", [stratum.name for stratum in given])
         validate.whole("The number of strata", len(given), most=MAX_STRATA)
         self.__attrs_init__(given)
 
-    def _parts(self) -> Sequence[Part]:
+    def _records(self) -> Strata:
         total = sum(float(stratum.population) for stratum in self.strata)
-        return [
-            Part(
-                s.name, s.population / total, s.criterion, s.design_effect, s.response_rate, s.size
-            )
-            for s in self.strata
-        ]
+        return [_record(stratum, stratum.population / total) for stratum in self.strata]
 
-    def _title(self) -> str:
-        targets = listed(dict.fromkeys(stratum.criterion._own.name for stratum in self.strata), 3)
-        return f"least variance of population-weighted {targets}, in {len(self.strata):,} strata"
 
-    def _inputs(self) -> dict[str, Any]:
-        strata = [
-            {
-                k: v
-                for k, v in attrs.asdict(s, recurse=False).items()
-                if k != "criterion" and v is not None
-            }
-            | s.criterion._inputs()
-            for s in self.strata
-        ]
-        if len({id(stratum.criterion._model) for stratum in self.strata}) > 1:
-            return {"strata": strata}
-        models = [stratum.pop("model") for stratum in strata]
-        return {"model": models[0], "strata": strata}
+def _record(stratum: Stratum, share: float) -> StratumRecord:
+    (own,) = strata_of(stratum.criterion)
+    return StratumRecord(
+        evaluator=own.evaluator,
+        belief=own.belief,
+        measure=own.measure,
+        watch=own.watch,
+        name=stratum.name,
+        population=stratum.population,
+        share=share,
+        design_effect=stratum.design_effect,
+        response_rate=stratum.response_rate,
+        size=stratum.size,
+    )

@@ -6,7 +6,7 @@ from typing import Any
 from optdesign import validate
 from optdesign.criteria.base import Criterion
 from optdesign.errors import InputError, OptDesignError
-from optdesign.results.result import Design
+from optdesign.results.design import Design
 
 
 def sweep(

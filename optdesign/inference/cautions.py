@@ -71,7 +71,7 @@ def of(peaks: Peaks, where: str, strata: int) -> Cautions:
 
 def rivals(peaks: Peaks, confidence: float) -> Array:
     """Which other peaks lie in the likelihood set as separate maxima: shape (surveys, peaks)."""
-    falls = peaks.heights[:, :1] - peaks.heights
+    falls = peaks.values[:, :1] - peaks.values
     is_rival = falls < quantile(confidence) ** 2 / 2
     is_rival[:, 0] = False
     surveys, tied = np.nonzero(is_rival & (falls < EQUALLY_HIGH))
@@ -104,7 +104,7 @@ def about_rivals(peaks: Peaks, confidence: float, where: str) -> list[str]:
     describe = peaks.likelihood.domain.describe
     others = []
     for peak in found:
-        fall = peaks.heights[0, 0] - peaks.heights[0, peak]
+        fall = peaks.values[0, 0] - peaks.values[0, peak]
         comparison = "equally high" if fall < EQUALLY_HIGH else f"log likelihood {fall:.3g} lower"
         others.append(f"{describe(peaks.points[0, peak])} ({comparison})")
     rest = listed(others, 3, "; or ")
@@ -125,7 +125,7 @@ def about_short_interval(target: str) -> str:
 
 def _about_failure_nearby(peaks: Peaks, where: str) -> list[str]:
     """A climb that ends still rising, next to points where the likelihood fails or underflows."""
-    if peaks.smooth[0]:
+    if peaks.converged[0]:
         return []
     domain = peaks.likelihood.domain
     p = peaks.estimates[0]

@@ -12,7 +12,7 @@ from optdesign.validate import Array
 _UNIT_DECIMALS = 6  # so that rounding error in a whole number of units is not rounded up
 
 
-def drawn(
+def draw_surveys(
     model: ParametricModel,
     columns: Array,
     units: Array,

@@ -116,7 +116,7 @@ def _is_strict_boundary_maximum(term: Term, i: int) -> bool:
         far = likelihood.values(term.which[[i, i]], p + lengths[:, None] * both_ways)
     except ModelError:
         return False
-    return bool(far.min() < term.peaks.heights[i, 0] - _REAL_DROP)
+    return bool(far.min() < term.peaks.values[i, 0] - _REAL_DROP)
 
 
 def _null_direction(term: Term, i: int) -> Array:

@@ -8,13 +8,14 @@ import attrs
 import numpy as np
 
 from optdesign import validate
+from optdesign.criteria.base import strata_of
 from optdesign.criteria.stratified import Stratified
 from optdesign.display import number
 from optdesign.errors import InputError, NotEstimableError, listed, optional, warn
 from optdesign.inference import cautions, estimates, region
 from optdesign.inference.report import Report
 from optdesign.inference.results import sources
-from optdesign.inference.stratum import Fitted, where
+from optdesign.inference.stratum import StratumFit, in_stratum
 from optdesign.inference.term import Term
 from optdesign.models.base import ParametricModel, TargetLike, checked
 from optdesign.models.regions import Ellipsoid
@@ -34,11 +35,11 @@ class Fit:
     _report: Report
 
     @property
-    def _pieces(self) -> Sequence[Fitted]:
+    def _strata(self) -> Sequence[StratumFit]:
         return self._report.strata
 
     def _shared(self) -> tuple[str, ...]:
-        names = {piece.likelihood.domain.names for piece in self._pieces}
+        names = {own.likelihood.domain.names for own in self._strata}
         if len(names) > 1:
             raise InputError("The strata have different parameters: read each of `strata`.")
         return names.pop()
@@ -47,25 +48,24 @@ class Fit:
     def p(self) -> Array:
         """The estimate. Where the data do not identify it, one of the equally likely points."""
         self._shared()
-        return np.sum([piece.weight * piece.p for piece in self._pieces], axis=0)
+        return np.sum([own.weight * own.p for own in self._strata], axis=0)
 
     @property
     def covariance(self) -> Array:
         """The inverse Fisher information at `p`; infinite where a parameter is not identified."""
         k = len(self._shared())
         result = np.zeros((k, k))
-        for piece in self._pieces:
-            total = estimates.information(piece.term(np.ones(k)))
-            known = np.isfinite([total.variance(u[None, :, None])[0] for u in np.eye(k)])
-            result += np.where(
-                np.outer(known, known), piece.weight**2 * total.root[0] @ total.root[0].T, np.inf
-            )
+        for own in self._strata:
+            M = estimates.information(own.term(np.ones(k)))
+            known = np.isfinite([M.variance(u[None, :, None])[0] for u in np.eye(k)])
+            covariance = own.weight**2 * M.root[0] @ M.root[0].T
+            result += np.where(np.outer(known, known), covariance, np.inf)
         return result
 
     @property
     def log_likelihood(self) -> float:
         """The maximum: the sum over units of the log of each one's probability or density."""
-        return sum(piece.log_likelihood for piece in self._pieces)
+        return sum(own.log_likelihood for own in self._strata)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -75,29 +75,29 @@ class Fit:
     @property
     def on_boundary(self) -> bool:
         """Whether an estimate is on the domain's edge, where standard errors mislead."""
-        return any(piece.on_boundary for piece in self._pieces)
+        return any(own.on_boundary for own in self._strata)
 
     @property
     def units(self) -> float:
         """How many units had a usable result."""
-        return sum(piece.units for piece in self._pieces)
+        return sum(own.units for own in self._strata)
 
     @property
     def unusable(self) -> int:
         """How many units in a table had no usable result, or no setting."""
-        return sum(piece.unusable for piece in self._pieces)
+        return sum(own.unusable for own in self._strata)
 
     @property
     def strata(self) -> dict[str, "Fit"]:
         """Each stratum's own fit; empty without strata."""
         return {
-            piece.name: Fit(attrs.evolve(self._report, strata=[piece.alone()], readings=()))
-            for piece in self._pieces
-            if piece.name
+            own.name: Fit(attrs.evolve(self._report, strata=[own.alone()], readings=()))
+            for own in self._strata
+            if own.name
         }
 
     def _terms(self, target: TargetLike | None) -> list[Term]:
-        return [piece.term(target) for piece in self._pieces]
+        return [own.term(target) for own in self._strata]
 
     def estimate(self, target: TargetLike | None = None) -> float:
         """The target's value. Raises `NotEstimableError` if the data do not determine it."""
@@ -118,12 +118,13 @@ class Fit:
         in the domain, spans any rival peaks, and may end at infinity.
         """
         terms = self._terms(target)
-        low, high, walled = estimates.intervals(terms, confidence, method)
-        if walled[0]:
+        low, high, truncated = estimates.intervals(terms, confidence, method)
+        if truncated[0]:
             warn([cautions.about_short_interval(terms[0].target.name)])
-        for piece in self._pieces if confidence > 0.95 else ():
-            further = cautions.about_rivals(piece.peaks, confidence, where(piece.name))
-            warn(sentence for sentence in further if sentence not in piece.cautions.sentences)
+        if confidence > 0.95:  # the fit has warned of the rivals at that level
+            for own in self._strata:
+                further = cautions.about_rivals(own.peaks, confidence, in_stratum(own.name))
+                warn(sentence for sentence in further if sentence not in own.cautions.sentences)
         return float(low[0]), float(high[0])
 
     def region(self, level: float = 0.95) -> Ellipsoid:
@@ -135,18 +136,20 @@ class Fit:
         """
         level = validate.proportion("level", level, zero=False, one=False)
         self._require_identified("so there is no ellipsoid. Use a Box")
-        shape = region.covariance([(piece.weight, piece.peaks) for piece in self._pieces], level)
+        shape = region.covariance([(own.weight, own.peaks) for own in self._strata], level)
         return Ellipsoid(self.p, shape, level=level)
 
     def _require_identified(self, consequence: str) -> None:
-        blind = []
+        unidentified = []
         for name in self._shared():
             try:
                 self.estimate({name: 1})
             except NotEstimableError:
-                blind.append(name)
-        if blind:
-            raise NotEstimableError(f"The data do not identify {listed(blind)}, {consequence}.")
+                unidentified.append(name)
+        if unidentified:
+            raise NotEstimableError(
+                f"The data do not identify {listed(unidentified)}, {consequence}."
+            )
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """So that a fit can be given as a guess."""
@@ -155,7 +158,7 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, with every named target and parameter."""
-        return self._report.data()
+        return self._report.to_dict()
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each main quantity, overall and in each stratum."""
@@ -177,6 +180,11 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit to {number(self.units)} units, {self.unusable} rows unusable>"
+
+
+def report_of(fit: Fit) -> Report:
+    """What is behind a fit, for the parts of the library that take one from the user."""
+    return validate.instance("fit", fit, Fit)._report
 
 
 def fit(
@@ -216,11 +224,10 @@ def fit(
             raise InputError(
                 "A Stratified criterion has its own populations; leave that argument out."
             )
-        for stratum in model.strata:
-            stratum.criterion._check_unchanged()
-        strata = {
-            s.name: (s.population, s.criterion._model, s.criterion._own.given) for s in model.strata
-        }
+        strata = {}
+        for own in strata_of(model):
+            own.require_unchanged()
+            strata[own.name] = own.population, own.evaluator.model, own.measure.target.given
     elif populations is None:
         strata = {None: (1, checked(model), None)}
     else:
@@ -246,7 +253,7 @@ def fit_strata(
     warn(sentence for reading in readings for sentence in reading.warnings)
     total = sum(weight for weight, _, _ in strata.values())
     fitted = [
-        Fitted.of(name, weight / total, results[name], default, start, len(strata))
+        StratumFit.of(name, weight / total, results[name], default, start, len(strata))
         for name, (weight, _, default) in strata.items()
     ]
     warn(sentence for own in fitted for sentence in own.cautions.sentences)

@@ -60,7 +60,7 @@ class LikelihoodSet:
         """`rays` is how many random directions each parameter adds."""
         self.peaks = peaks
         self.domain = peaks.likelihood.domain
-        self.contours = Contours(peaks.likelihood, peaks.which, peaks.heights[:, 0] - drop)
+        self.contours = Contours(peaks.likelihood, peaks.which, peaks.values[:, 0] - drop)
         self._sample_rays(rays)
 
     def _sample_rays(self, rays: int) -> None:
@@ -68,12 +68,12 @@ class LikelihoodSet:
         peaks = self.peaks
         levels = self.contours.levels
         k = peaks.points.shape[2]
-        in_set = peaks.heights > levels[:, None]
+        in_set = peaks.values > levels[:, None]
         width = in_set.sum(axis=1).max()
         in_set = in_set[:, :width]
         centres = peaks.points[:, :width]
         sets = np.nonzero(in_set)[0]
-        slack = peaks.heights[:, :width][in_set] - levels[sets]
+        slack = peaks.values[:, :width][in_set] - levels[sets]
 
         # A quadratic log likelihood meets the contour at √(2 slack) standard errors.
         covariance = starts.rough_covariance(peaks.likelihood, peaks.which[sets], centres[in_set])
@@ -149,16 +149,16 @@ class LikelihoodSet:
         doubled = 2 * ray_ends - peaks.estimates[:, None]
         doubled = boundary.within(self.domain, doubled.reshape(-1, k)).reshape(ray_ends.shape)
         parts = [
-            Starts(peaks.points, peaks.heights > -np.inf),
+            Starts(peaks.points, peaks.values > -np.inf),
             Starts.all_of(ray_ends),
             Starts.all_of(doubled),
         ]
         if peaks.cloud is not None:
-            second_peak = peaks.heights[:, 1] > peaks.heights[:, 0] - starts.HIGH_PEAK
+            second_peak = peaks.values[:, 1] > peaks.values[:, 0] - starts.HIGH_PEAK
             irregular = (self.distortion > _VERY_DISTORTED) | second_peak
             few = starts.banded(peaks.likelihood, peaks.cloud, starts.FEW_BANDS)
             many = starts.banded(peaks.likelihood, peaks.cloud, starts.MANY_BANDS)
-            parts += [few.only_for(irregular), many.only_for(starts.is_rugged(peaks.heights))]
+            parts += [few.only_for(irregular), many.only_for(starts.is_rugged(peaks.values))]
         return Starts.joined(parts)
 
     def evaluate(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -173,7 +173,7 @@ class LikelihoodSet:
             return self.samples, at_samples
 
         cloud = spread.points(self.domain)
-        levels = (1 - _CLOUD_SLACK) * self.contours.levels + _CLOUD_SLACK * self.peaks.heights[:, 0]
+        levels = (1 - _CLOUD_SLACK) * self.contours.levels + _CLOUD_SLACK * self.peaks.values[:, 0]
         in_set = self.peaks.cloud > levels[:, None]
         needed = in_set.any(axis=0)
         at_cloud = np.full(len(cloud), np.nan)

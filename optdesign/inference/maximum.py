@@ -46,9 +46,9 @@ class Peaks:
 
     Attributes:
         points: Shape (surveys, peaks, k).
-        heights: Shape (surveys, peaks). Their `likelihood.values`; -inf for a missing peak.
+        values: Shape (surveys, peaks). Their `likelihood.values`; -inf for a missing peak.
         exists: By survey, whether the highest is a maximum at a finite point.
-        smooth: Whether the score vanishes there, as far as the domain lets it. If not, the
+        converged: Whether the score vanishes there, as far as the domain lets it. If not, the
             estimate is on a kink, or next to where the model fails.
         cloud: Shape (surveys, points). The log likelihood on `spread.points`, if it is known.
         sets: Likelihood sets by their drop, kept because every target uses the same one.
@@ -57,9 +57,9 @@ class Peaks:
     likelihood: Likelihood
     which: Array
     points: Array
-    heights: Array
+    values: Array
     exists: Array
-    smooth: Array
+    converged: Array
     cloud: Array | None = None
     sets: dict[float, Any] = attrs.field(factory=dict, init=False)
 
@@ -74,9 +74,9 @@ class Peaks:
             likelihood=self.likelihood,
             which=self.which[rows],
             points=self.points[rows],
-            heights=self.heights[rows],
+            values=self.values[rows],
             exists=self.exists[rows],
-            smooth=self.smooth[rows],
+            converged=self.converged[rows],
             cloud=None if self.cloud is None else self.cloud[rows],
         )
 
@@ -111,9 +111,9 @@ def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -
         likelihood,
         which,
         points=peaks.points,
-        heights=peaks.values,
+        values=peaks.values,
         exists=exists,
-        smooth=best.converged,
+        converged=best.converged,
         cloud=cloud_values if exact else None,
     )
 
@@ -126,9 +126,9 @@ def _only_peak(likelihood: Likelihood, which: Array) -> Peaks:
         likelihood,
         which,
         points=points[:, None],
-        heights=likelihood.values(which, points)[:, None],
+        values=likelihood.values(which, points)[:, None],
         exists=converged,
-        smooth=converged,
+        converged=converged,
     )
 
 

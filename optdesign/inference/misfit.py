@@ -9,7 +9,7 @@ import numpy as np
 from optdesign.display import number
 from optdesign.inference import boundary
 from optdesign.inference.climb import climb
-from optdesign.inference.drawing import drawn
+from optdesign.inference.drawing import draw_surveys
 from optdesign.inference.likelihood import SAME_VALUE, Counts, Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.inference.observations import Means
@@ -44,7 +44,7 @@ def contradiction(peaks: Peaks, strata: int) -> str | None:
     """
     likelihood = peaks.likelihood
     p = peaks.estimates[0]
-    deviance = -2 * float(peaks.heights[0, 0])
+    deviance = -2 * float(peaks.values[0, 0])
     if isinstance(likelihood, Means):
         return _chi_squared_tests(likelihood, deviance, LEVEL / strata)
     if isinstance(likelihood, Counts) and deviance < _SMALL_DEVIANCE:
@@ -73,7 +73,7 @@ def _kolmogorov_smirnov(likelihood: Likelihood, p: Array, level: float) -> str |
     testable = units >= _FEW_OBSERVATIONS
     sizes = np.where(testable, 3 * units + 200, 1)
     rng = np.random.default_rng(0)
-    survey = drawn(likelihood.model, likelihood.columns, units=sizes, p=p, count=1, rng=rng)
+    survey = draw_surveys(likelihood.model, likelihood.columns, units=sizes, p=p, count=1, rng=rng)
     draws, pattern_of_draw = survey.observations(0)
     if not draws.size:
         return None
@@ -120,7 +120,7 @@ def _bootstrap_rejects(likelihood: Likelihood, p: Array, deviance: float) -> boo
     done = 0
     count = _FIRST_BATCH
     while done < _MAX_DRAWS:
-        surveys = drawn(
+        surveys = draw_surveys(
             likelihood.model, likelihood.columns, likelihood.units, p=p, count=count, rng=rng
         )
         at_p = -2 * surveys.grid(np.arange(count), p[None])[:, 0]

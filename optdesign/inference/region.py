@@ -41,7 +41,7 @@ def covariance(strata: Sequence[tuple[float, Peaks]], level: float) -> Array:
 
     k = strata[0][1].points.shape[2]
     drop = float(chdtri(k, 1 - level)) / 2
-    unimodal = all((peaks.heights[0, 1:] < peaks.heights[0, 0] - drop).all() for _, peaks in strata)
+    unimodal = all((peaks.values[0, 1:] < peaks.values[0, 0] - drop).all() for _, peaks in strata)
     if unimodal and len(strata) > 1:
         drops = drop / 4.0 ** np.arange(4)
         return np.sum([w**2 * _enclosing(peaks, drops) for w, peaks in strata], axis=0)

@@ -10,7 +10,7 @@ import attrs
 from optdesign.display import Grid, Sheet, number
 from optdesign.errors import ConvergenceError, ModelError, NotEstimableError, listed
 from optdesign.inference import cautions, estimates
-from optdesign.inference.stratum import Fitted
+from optdesign.inference.stratum import StratumFit
 from optdesign.models.base import schema_of
 from optdesign.plain import plain
 from optdesign.tables import review
@@ -30,7 +30,7 @@ class Report:
         doubts: Warnings about the study itself.
     """
 
-    strata: Sequence[Fitted]
+    strata: Sequence[StratumFit]
     readings: Sequence[review.Reading]
     confidence: float = 0.95
     method: str = "profile"
@@ -64,7 +64,7 @@ class Report:
         first = self.strata[0]
         return None if first.default is None else first.term(None).target.name
 
-    def quantities(self, stratum: Fitted | None = None, main: bool = False) -> list[str]:
+    def quantities(self, stratum: StratumFit | None = None, main: bool = False) -> list[str]:
         """The fit's own target, and the named targets and parameters that all strata have."""
         strata = [stratum] if stratum else self.strata
         models = [own.likelihood.model for own in strata]
@@ -75,14 +75,14 @@ class Report:
         names = [name for name in (*targets, *schema_of(models[0]).domain.names) if name in shared]
         return list(dict.fromkeys(name for name in (self._own_target(), *names) if name))
 
-    def figures(self, quantity: str, stratum: Fitted | None = None) -> dict[str, Any]:
+    def figures(self, quantity: str, stratum: StratumFit | None = None) -> dict[str, Any]:
         """The estimate, standard error and interval, overall or in a stratum; or an error."""
         key = (stratum.name if stratum else None, quantity)
         if key not in self._cache:
             self._cache[key] = self._compute_figures(quantity, stratum)
         return self._cache[key]
 
-    def _compute_figures(self, quantity: str, stratum: Fitted | None) -> dict[str, Any]:
+    def _compute_figures(self, quantity: str, stratum: StratumFit | None) -> dict[str, Any]:
         target = None if quantity == self._own_target() else quantity
         strata = [stratum.alone()] if stratum else self.strata
         try:
@@ -110,7 +110,7 @@ class Report:
                 return quantity
         return None
 
-    def data(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, with every quantity."""
         data: dict[str, Any] = {
             "format": FORMAT,
@@ -145,7 +145,7 @@ class Report:
                 rows += [self._record(quantity, stratum) for quantity in quantities]
         return rows
 
-    def _record(self, quantity: str, stratum: Fitted | None) -> dict[str, Any]:
+    def _record(self, quantity: str, stratum: StratumFit | None) -> dict[str, Any]:
         figures = self.figures(quantity, stratum)
         low, high = figures.get("interval", (None, None))
         row: dict[str, Any] = {}

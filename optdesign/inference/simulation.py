@@ -5,159 +5,30 @@ import pickle
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
-import attrs
 import numpy as np
 
 from optdesign import validate
-from optdesign.display import Grid, Sheet
-from optdesign.errors import ConvergenceError, InputError, OptDesignError, listed, unknown, warn
-from optdesign.inference import cautions, drawing, estimates, likelihood, maximum, progress
-from optdesign.inference.stratum import NO_MAXIMUM
-from optdesign.inference.term import Term
+from optdesign.errors import ConvergenceError, InputError, listed, unknown, warn
+from optdesign.inference import estimates, progress, replicates
+from optdesign.inference.replicates import TrueStratum
+from optdesign.inference.simulated import Simulation
 from optdesign.models import targets
-from optdesign.models.base import ParametricModel, TargetLike, schema_of
+from optdesign.models.base import TargetLike
 from optdesign.models.mixture import is_mixture
-from optdesign.models.targets import Function, Target
 from optdesign.numerics.domain import Point
-from optdesign.plain import plain
-from optdesign.results.result import Design
+from optdesign.planning import whole
+from optdesign.planning.outcome import Outcome
+from optdesign.results.design import Design, outcome_of
 from optdesign.tables import review
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
-from optdesign.version import FORMAT, __version__
 
 MAX_REPEATS = 10_000_000
-
-
-@attrs.frozen(eq=False, repr=False)
-class Simulation:
-    """How the estimate behaved over simulated surveys. Each `*_error` is a Monte Carlo error.
-
-    Attributes:
-        target: The target's name.
-        truth: Its value at the true `p`.
-        estimates: One for each survey whose fit succeeded, in the order drawn.
-        bias: The mean estimate minus `truth`.
-        variance: The variance of `estimates`.
-        coverage: The share of intervals that hold `truth`; None if none were asked for.
-        predicted_variance: The large-sample variance of this plan at the true `p`, without any
-            design effect, as the units are drawn independently.
-        on_boundary: The share of estimates on the edge of the domain.
-        several_peaks: The share of fits that would warn of a rival peak.
-        failures: How many fits failed; they are in none of the figures above.
-        failure_reasons: Their number by cause.
-    """
-
-    target: str
-    truth: float
-    estimates: Array
-    bias: float
-    bias_error: float
-    variance: float
-    variance_error: float
-    coverage: float | None
-    coverage_error: float | None
-    predicted_variance: float
-    on_boundary: float
-    failures: int
-    failure_reasons: dict[str, int]
-    confidence: float
-    interval: str | None
-    seed: int
-    _notes: tuple[tuple[str, str], ...]
-    several_peaks: float = 0
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON, without the estimates themselves."""
-        fields = {
-            k: v
-            for k, v in attrs.asdict(self, recurse=False).items()
-            if k not in ("estimates", "_notes")
-        }
-        return plain(
-            {
-                "format": FORMAT,
-                "version": __version__,
-                "repeats": len(self.estimates) + self.failures,
-                **fields,
-                "warnings": [text for name, text in self._notes if name == "warning"],
-            }
-        )
-
-    def _sheet(self) -> Sheet:
-        rows = [
-            ["bias", f"{self.bias:.3g}", f"{self.bias_error:.2g}", "0"],
-            [
-                "variance",
-                f"{self.variance:.4g}",
-                f"{self.variance_error:.2g}",
-                f"{self.predicted_variance:.4g}",
-            ],
-        ]
-        if self.coverage is not None:
-            rows.append(
-                [
-                    f"coverage ({self.interval})",
-                    f"{self.coverage:.2%}",
-                    f"{self.coverage_error:.2%}",
-                    f"{self.confidence:.2%}",
-                ]
-            )
-        facts = [
-            ("on the boundary", f"{self.on_boundary:.1%} of estimates"),
-            (
-                "failed fits",
-                f"{self.failures:,}" + ", left out of the figures above" * bool(self.failures),
-            ),
-        ]
-        facts += [
-            ("", f"{count:,}: {reason}")
-            for reason, count in Counter(self.failure_reasons).most_common(3)
-        ]
-        title = (
-            f"{len(self.estimates) + self.failures:,} simulated surveys of {self.target}, whose "
-            f"true value is {self.truth:.6g}"
-        )
-        grid = Grid(["", "simulated", "Monte Carlo error", "predicted"], rows)
-        return Sheet(title, [grid], [*facts, *self._notes])
-
-    def __str__(self) -> str:
-        return self._sheet().text()
-
-    def _repr_html_(self) -> str:
-        return self._sheet().html()
-
-    def __repr__(self) -> str:
-        return (
-            f"<Simulation: bias {self.bias:.3g}, variance {self.variance:.4g}, coverage "
-            f"{self.coverage}, {self.failures} failures>"
-        )
-
-
-class _Arm(NamedTuple):
-    name: str | None
-    weight: float
-    model: ParametricModel
-    columns: Array
-    units: Array
-    p: Array
-    target: Target | Function
-    start: Array | None
-
-    def draw(self, count: int, rng: np.random.Generator) -> likelihood.Likelihood:
-        return drawing.drawn(self.model, self.columns, self.units, self.p, count, rng)
-
-    def at_truth(self) -> Term:
-        """For the target's true value and its predicted variance; no fit is given this."""
-        survey, first, yes = (
-            self.draw(1, np.random.default_rng(0)),
-            np.zeros(1, int),
-            np.ones(1, bool),
-        )
-        heights = survey.values(first, self.p[None])[:, None]
-        peaks = maximum.Peaks(survey, first, self.p[None, None], heights, yes, yes)
-        return Term(self.name, self.weight, peaks, self.target)
+_BATCH = 100, 2000  # surveys at a time: the least, and the most for mixtures
+_CELLS = 1_000_000  # numbers that a batch of mixtures holds
+_TOUCHING = 1e-9  # of the standard error: an interval that ends this near the truth holds it
 
 
 def simulate(
@@ -184,39 +55,122 @@ def simulate(
         target: The design's own by default.
         start: As for `fit`. The fits never see the true point.
     """
-    plan = validate.instance("design", design, Design).round()
-    repeats, seed = (
-        validate.whole("repeats", repeats, 2, MAX_REPEATS),
-        validate.whole("seed", seed, 0),
-    )
+    outcome = outcome_of(design)
+    plan = whole.rounded(outcome)
+    repeats = validate.whole("repeats", repeats, 2, MAX_REPEATS)
+    seed = validate.whole("seed", seed, 0)
     if interval is not None:
         estimates.check_method(interval)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {validate.brief(executor)}."
         )
-    arms, confidence = _arms(plan, p, target, start), plan._outcome.request.confidence
-    exact = [arm.at_truth() for arm in arms]
-    truth, predicted = float(estimates.values(exact)[0]), float(estimates.variances(exact)[0])
+    strata = _true_strata(plan, p, target, start)
+    confidence = plan.request.confidence
+    exact = [stratum.at_truth() for stratum in strata]
+    truth = float(estimates.values(exact)[0])
+    predicted = float(estimates.variances(exact)[0])
 
-    # The batches and their seeds depend on the problem alone, never on the workers.
-    size = 100
-    if all(is_mixture(arm.model) for arm in arms):
-        cells = sum(4 * len(arm.columns) * len(arm.p) ** 2 for arm in arms)  # held for each survey
-        size = int(np.clip(1e6 / cells, 100, 2000))
-    sizes = [min(size, repeats - done) for done in range(0, repeats, size)]
-    jobs = [
-        (arms, n, s, confidence, interval)
-        for n, s in zip(sizes, np.random.SeedSequence(seed).spawn(len(sizes)))
-    ]
-    futures = [] if executor is None else [executor.submit(_batch, *job) for job in jobs]
-    results = (_batch(*job) for job in jobs) if executor is None else (f.result() for f in futures)
+    sizes = _batch_sizes(strata, repeats)
+    seeds = np.random.SeedSequence(seed).spawn(len(sizes))
+    jobs = [(strata, size, own, confidence, interval) for size, own in zip(sizes, seeds)]
+    batches = _run(jobs, executor)
+    values, low, high, on_boundary, has_rival = np.hstack([table for table, _ in batches])
+    reasons: Counter[str] = sum((own for _, own in batches), Counter())
+    n = len(values)
+    if n < 2:
+        raise ConvergenceError(f"{repeats - n} of {repeats} fits failed: {listed(reasons, 2)}")
+
+    variance = float(values.var(ddof=1))
+    fourth_moment = float(((values - values.mean()) ** 4).mean())
+    coverage = None
+    if interval is not None:
+        slack = _TOUCHING * math.sqrt(predicted) + ROUNDING_ERROR * abs(truth)
+        coverage = float(((low - slack <= truth) & (truth <= high + slack)).mean())
+    return Simulation(
+        target=strata[0].target.name,
+        truth=truth,
+        estimates=values,
+        bias=float(values.mean()) - truth,
+        bias_error=math.sqrt(variance / n),
+        variance=variance,
+        variance_error=math.sqrt(max(fourth_moment - variance**2 * (n - 3) / (n - 1), 0) / n),
+        coverage=coverage,
+        coverage_error=None if coverage is None else math.sqrt(coverage * (1 - coverage) / n),
+        predicted_variance=predicted,
+        on_boundary=float(on_boundary.mean()),
+        failures=repeats - n,
+        failure_reasons=dict(reasons),
+        confidence=confidence,
+        interval=interval,
+        seed=seed,
+        notes=_notes(plan, was_whole=outcome.whole, with_rival=float(has_rival.mean())),
+        several_peaks=float(has_rival.mean()),
+    )
+
+
+def _true_strata(
+    plan: Outcome, p: Any, target: TargetLike | None, start: Point | None
+) -> list[TrueStratum]:
+    if validate.is_frame(p):  # a row for each stratum
+        p = dict(p.iterrows())
+    points = _by_stratum(plan, p)
+    strata = []
+    for stratum in plan.layout.strata:
+        stratum.require_unchanged()
+        if stratum.name not in points:
+            raise InputError(f"p has no point for stratum {stratum.name!r}.")
+        model, schema = stratum.evaluator.model, stratum.evaluator.schema
+        counts, _ = plan.parts[stratum.name].totals
+        is_own = target is None and stratum.measure.is_variance
+        strata.append(
+            TrueStratum(
+                name=stratum.name,
+                share=stratum.share,
+                model=model,
+                columns=np.array([schema.index(name) for name in counts]),
+                units=np.array(list(counts.values()), float),
+                p=schema.domain.point(points[stratum.name]),
+                target=stratum.measure.target if is_own else targets.resolve(model, target),
+                start=None if start is None else schema.domain.point(start, "start"),
+            )
+        )
+    return strata
+
+
+def _by_stratum(plan: Outcome, p: Any) -> Mapping[Any, Any]:
+    """A mapping may be one point by parameter name, or a point for each stratum."""
+    names = plan.parts.keys()
+    if plan.layout.stratified and isinstance(p, Mapping):
+        holds_points = any(np.ndim(own) or isinstance(own, Mapping) for own in p.values())
+        if holds_points or p.keys() <= names:
+            for name in p:
+                if name not in names:
+                    raise unknown("stratum", name, names)
+            return p
+    return dict.fromkeys(names, p)
+
+
+def _batch_sizes(strata: Sequence[TrueStratum], repeats: int) -> list[int]:
+    """They depend on the problem alone, never on the workers; and so do their seeds."""
+    size = _BATCH[0]
+    if all(is_mixture(stratum.model) for stratum in strata):
+        cells = sum(4 * len(stratum.columns) * len(stratum.p) ** 2 for stratum in strata)
+        size = int(np.clip(_CELLS / cells, *_BATCH))
+    return [min(size, repeats - done) for done in range(0, repeats, size)]
+
+
+def _run(jobs: list[Any], executor: Executor | None) -> list[tuple[Array, Counter[str]]]:
+    futures = []
+    results = (replicates.batch(*job) for job in jobs)
+    if executor is not None:
+        futures = [executor.submit(replicates.batch, *job) for job in jobs]
+        results = (future.result() for future in futures)
     try:
-        batches = list(progress.tracked(results, len(jobs), "simulating"))
+        return list(progress.tracked(results, len(jobs), "simulating"))
     except (pickle.PicklingError, AttributeError) as error:
-        if "pickle" not in f"{type(error).__name__} {error}".lower().replace(
-            "pickling", "pickle"
-        ) and "local object" not in str(error):
+        text = f"{type(error).__name__} {error}".lower()
+        if not any(sign in text for sign in ("pickle", "pickling", "local object")):
             raise
         raise InputError(
             f"The model or the target cannot be sent to another process: {error}. Define it at "
@@ -226,139 +180,22 @@ def simulate(
         for future in futures:
             future.cancel()
 
-    values, low, high, edge, rival = np.hstack([table for table, _ in batches])
-    reasons: Counter[str] = sum((own for _, own in batches), Counter())
-    if (n := len(values)) < 2:
-        raise ConvergenceError(f"{repeats - n} of {repeats} fits failed: {listed(reasons, 2)}")
-    variance, slack = float(values.var(ddof=1)), 1e-9 * math.sqrt(predicted) + 1e-13 * abs(truth)
-    fourth = float(((values - values.mean()) ** 4).mean())
-    coverage = (
-        None
-        if interval is None
-        else float(((low - slack <= truth) & (truth <= high + slack)).mean())
-    )
-    notes = [("plan", "the design was rounded to whole numbers first")] * (
-        not design._outcome.whole
-    )
-    if any(part._outcome.request.design_effect != 1 for part in plan._parts().values()):
+
+def _notes(plan: Outcome, was_whole: bool, with_rival: float) -> tuple[tuple[str, str], ...]:
+    """For the report. `with_rival` is the share of fits with a rival peak, which is warned of."""
+    notes = []
+    if not was_whole:
+        notes.append(("plan", "the design was rounded to whole numbers first"))
+    if any(part.request.design_effect != 1 for part in plan.parts.values()):
         notes.append(("design effect", "not simulated, and left out of the prediction"))
-    notes += review.facts(plan._outcome.readings)
-    notes += [("warning", sentence) for sentence in plan._outcome.warnings]
-    if rival.any():
+    notes += review.facts(plan.readings)
+    notes += [("warning", sentence) for sentence in plan.warnings]
+    if with_rival:
         sentence = (
-            f"In {rival.mean():.1%} of the simulated surveys the likelihood has more than one "
+            f"In {with_rival:.1%} of the simulated surveys the likelihood has more than one "
             "peak, and the estimate may be on the wrong one; the predicted variance ignores that. "
             "If you can rule one out, give the model a `domain` or bounds that exclude it."
         )
         notes.append(("warning", sentence))
         warn([sentence])
-    return Simulation(
-        arms[0].target.name,
-        truth,
-        values,
-        float(values.mean()) - truth,
-        math.sqrt(variance / n),
-        variance,
-        math.sqrt(max(fourth - variance**2 * (n - 3) / (n - 1), 0) / n),
-        coverage,
-        None if coverage is None else math.sqrt(coverage * (1 - coverage) / n),
-        predicted,
-        float(edge.mean()),
-        repeats - n,
-        dict(reasons),
-        confidence,
-        interval,
-        seed,
-        tuple(notes),
-        float(rival.mean()),
-    )
-
-
-def _arms(plan: Design, p: Any, target: TargetLike | None, start: Point | None) -> list[_Arm]:
-    if validate.is_frame(p):  # a row for each stratum
-        p = dict(p.iterrows())
-    parts, designs, arms = plan.criterion._parts(), plan._parts(), []
-    by_stratum = (
-        None not in designs
-        and isinstance(p, Mapping)
-        and (
-            p.keys() <= designs.keys()
-            or any(np.ndim(v) or isinstance(v, Mapping) for v in p.values())
-        )
-    )
-    for name in (p.keys() - designs.keys()) if by_stratum else ():
-        raise unknown("stratum", name, designs)
-    for part in parts:
-        part.criterion._check_unchanged()
-        model, counts = part.criterion._model, designs[part.name].counts
-        if by_stratum and part.name not in p:
-            raise InputError(f"p has no point for stratum {part.name!r}.")
-        point = schema_of(model).domain.point(p[part.name] if by_stratum else p)
-        own = part.criterion._target if target is None else None
-        columns, units = (
-            np.array([schema_of(model).index(name) for name in counts]),
-            np.array(list(counts.values()), float),
-        )
-        arms.append(
-            _Arm(
-                part.name,
-                part.weight,
-                model,
-                columns,
-                units,
-                point,
-                own or targets.resolve(model, target),
-                None if start is None else schema_of(model).domain.point(start, "start"),
-            )
-        )
-    return arms
-
-
-def _batch(
-    arms: Sequence[_Arm],
-    count: int,
-    seed: np.random.SeedSequence,
-    confidence: float,
-    interval: str | None,
-) -> tuple[Array, Counter[str]]:
-    """Rows of estimates, interval ends and two flags, as in `_figures`; and the failures."""
-    rng = np.random.default_rng(seed)
-    surveys = [arm.draw(count, rng) for arm in arms]
-    which = copies = np.arange(count)
-    counted = [own.counts for own in surveys if isinstance(own, likelihood.Counts)]
-    if len(counted) == len(surveys) and not all(own.concave for own in surveys):
-        # Small surveys often come out alike, and each different one is fitted once.
-        _, which, copies = np.unique(np.hstack(counted), True, True, axis=0)
-    peaks = [maximum.estimate(own, which, arm.start) for arm, own in zip(arms, surveys)]
-    table, causes = np.zeros((5, len(which))), np.full(len(which), NO_MAXIMUM, object)
-
-    def work_out(rows: Array) -> None:
-        try:
-            terms = [Term(a.name, a.weight, p.take(rows), a.target) for a, p in zip(arms, peaks)]
-            table[:, rows], causes[rows] = _figures(terms, confidence, interval), ""
-        except OptDesignError as error:  # halve the batch until the failures stand alone
-            causes[rows] = str(error)
-            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
-                work_out(half)
-
-    if (found := np.flatnonzero(np.all([own.exists for own in peaks], axis=0))).size:
-        work_out(found)
-    table, causes = table[:, copies.ravel()], causes[copies.ravel()]
-    return table[:, causes == ""], Counter(causes[causes != ""])
-
-
-def _figures(terms: Sequence[Term], confidence: float, interval: str | None) -> Array:
-    """Estimates, low and high ends, and whether each is on the boundary and has a rival peak."""
-    values = estimates.values(terms)
-    if np.isinf(values).any():
-        raise ConvergenceError(f"The estimate of {terms[0].target.name} is infinite.")
-    if not all(term.concave for term in terms):
-        estimates.variances(terms)  # raises where the target is not estimable
-    ends = (
-        (values, values)
-        if interval is None
-        else estimates.intervals(terms, confidence, interval)[:2]
-    )
-    edge = np.any([term.likelihood.domain.on_edge(term.points) for term in terms], axis=0)
-    rival = np.any([cautions.rivals(term.peaks, confidence).any(axis=1) for term in terms], axis=0)
-    return np.array([values, *ends, edge, rival])
+    return tuple(notes)

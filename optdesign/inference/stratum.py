@@ -27,7 +27,7 @@ NO_MAXIMUM = (
 
 
 @attrs.frozen(eq=False)
-class Fitted:
+class StratumFit:
     """A stratum's maximum likelihood fit.
 
     Attributes:
@@ -54,10 +54,10 @@ class Fitted:
         default: Any,
         start: Point | None,
         strata: int,
-    ) -> "Fitted":
+    ) -> "StratumFit":
         """Fit the results of one stratum, and test the fit. `strata` is how many there are."""
-        likelihood = results.likelihood(where(name))
-        peaks = _maximised(likelihood, start, where(name))
+        likelihood = results.likelihood(in_stratum(name))
+        peaks = _maximised(likelihood, start, in_stratum(name))
         watched = [default] if callable(default) else []
         if not likelihood.concave:
             watched.append(partial(_log_likelihood_at, likelihood.approximation()))
@@ -66,7 +66,7 @@ class Fitted:
             name=name,
             weight=weight,
             peaks=peaks,
-            cautions=cautions.of(peaks, where(name), strata),
+            cautions=cautions.of(peaks, in_stratum(name), strata),
             watch=watch,
             unusable=results.unusable,
             default=default,
@@ -86,13 +86,13 @@ class Fitted:
 
     @property
     def log_likelihood(self) -> float:
-        return float(self.peaks.heights[0, 0] + self.likelihood.constants[0])
+        return float(self.peaks.values[0, 0] + self.likelihood.constants[0])
 
     @property
     def on_boundary(self) -> bool:
         return bool(self.likelihood.domain.on_edge(self.p))
 
-    def alone(self) -> "Fitted":
+    def alone(self) -> "StratumFit":
         """The stratum as a whole population."""
         return attrs.evolve(self, name=None, weight=1.0)
 
@@ -106,7 +106,7 @@ class Fitted:
         return Term(self.name, self.weight, self.peaks, resolved, observed=self.cautions.selected)
 
 
-def where(stratum: str | None) -> str:
+def in_stratum(stratum: str | None) -> str:
     """The words that place a message in a stratum, with a space before them."""
     return "" if stratum is None else f" in stratum {stratum!r}"
 
@@ -115,7 +115,7 @@ def _maximised(likelihood: Likelihood, start: Point | None, place: str) -> Peaks
     """The peaks of the one survey. Raises unless it has a maximum at a finite point."""
     point = None if start is None else likelihood.domain.point(start, "start")
     peaks = maximum.estimate(likelihood, np.zeros(1, int), point)
-    if peaks.heights[0, 0] == -np.inf:
+    if peaks.values[0, 0] == -np.inf:
         advice = "" if likelihood.concave else " If you know a better point, give it as `start`."
         if isinstance(likelihood, Observations):
             likelihood.values(peaks.which, likelihood.domain.centre[None])  # sets `failure`

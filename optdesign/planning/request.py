@@ -95,49 +95,58 @@ class Request:
     """The checked arguments of `solve` or `evaluate`."""
 
     budget: float | None
-    margins: tuple[Margin, ...]
-    confidence: float
-    design_effect: float
-    response_rate: float
-    patterns: tuple[str, ...] | None
-    limits: tuple[Limit, ...]
-    max_patterns: int | None
+    margins: tuple[Margin, ...] = ()
+    confidence: float = 0.95
+    design_effect: float = 1.0
+    response_rate: float = 1.0
+    patterns: tuple[str, ...] | None = None
+    limits: tuple[Limit, ...] = ()
+    max_patterns: int | None = None
 
     @classmethod
     def of(
         cls,
-        budget: Any,
-        margin: Any,
-        confidence: Any,
-        design_effect: Any,
-        response_rate: Any,
-        patterns: Any,
-        limits: Any,
-        max_patterns: Any,
+        *,
+        budget: Any = None,
+        margin: Any = None,
+        confidence: Any = 0.95,
+        design_effect: Any = 1,
+        response_rate: Any = 1,
+        patterns: Any = None,
+        limits: Any = (),
+        max_patterns: Any = None,
     ) -> "Request":
-        margins: tuple[Margin, ...] = ()
         if margin is None:
             budget = validate.positive("budget", 1 if budget is None else budget)
         elif budget is not None:
             raise InputError("Give a budget or a margin, not both.")
-        else:
-            given = margin if isinstance(margin, list | tuple) else [margin]
-            margins = tuple(m if isinstance(m, Margin) else Margin(m) for m in given)
-            if not margins:
-                raise InputError("The list of margins is empty.")
-        if patterns is not None:
-            patterns = [getattr(t, "name", t) for t in validate.several("patterns", patterns)]
-            patterns = tuple(validate.label("A name in patterns", name) for name in patterns)
-            if not patterns:
-                raise InputError("patterns is empty; leave it out to allow them all.")
         quantile(confidence)
+        if max_patterns is not None:
+            max_patterns = validate.whole("max_patterns", max_patterns)
         return cls(
-            budget,
-            margins,
-            float(confidence),
-            validate.positive("design_effect", design_effect),
-            validate.proportion("response_rate", response_rate, zero=False),
-            patterns,
-            validate.several("limits", limits, Limit) if limits is not None else (),
-            None if max_patterns is None else validate.whole("max_patterns", max_patterns),
+            budget=budget,
+            margins=() if margin is None else as_margins(margin),
+            confidence=float(confidence),
+            design_effect=validate.positive("design_effect", design_effect),
+            response_rate=validate.proportion("response_rate", response_rate, zero=False),
+            patterns=None if patterns is None else _names(patterns),
+            limits=() if limits is None else validate.several("limits", limits, Limit),
+            max_patterns=max_patterns,
         )
+
+
+def as_margins(margin: Any) -> tuple[Margin, ...]:
+    """From a width, a `Margin`, or a list of either."""
+    given = margin if isinstance(margin, list | tuple) else [margin]
+    if not given:
+        raise InputError("The list of margins is empty.")
+    return tuple(own if isinstance(own, Margin) else Margin(own) for own in given)
+
+
+def _names(patterns: Any) -> tuple[str, ...]:
+    names = [
+        getattr(pattern, "name", pattern) for pattern in validate.several("patterns", patterns)
+    ]
+    if not names:
+        raise InputError("patterns is empty; leave it out to allow them all.")
+    return tuple(validate.label("A name in patterns", name) for name in names)

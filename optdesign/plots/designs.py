@@ -7,19 +7,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from optdesign import validate
 from optdesign.errors import InputError
 from optdesign.plots import style
-from optdesign.results.result import Design
+from optdesign.results import figures
+from optdesign.results.certificate import value_for_money
+from optdesign.results.design import Design, outcome_of
 
 
 def allocation(design: Design, ax: Axes | None = None) -> Axes:
     """The counts by pattern; with strata, a stacked bar for each, sorted if there are over 60."""
-    stratified = None not in validate.instance("design", design, Design)._parts()
-    ax = _by_stratum(design, ax) if stratified else _by_pattern(design, ax)
+    outcome = outcome_of(design)
+    ax = _by_stratum(design, ax) if outcome.layout.stratified else _by_pattern(design, ax)
     ax.xaxis.set_major_formatter(style.PLAIN)
     ax.locator_params(axis="x", nbins=5)
-    ax.set_xlabel(style.text(design._outcome.unit))
+    ax.set_xlabel(style.text(figures.unit(outcome)))
     ax.set_title("Allocation", loc="left")
     return ax
 
@@ -38,13 +39,16 @@ def _by_pattern(design: Design, ax: Axes | None) -> Axes:
 
 
 def _by_stratum(design: Design, ax: Axes | None) -> Axes:
-    parts = design._parts()
-    names, many = list(parts), len(parts) > style.ROWS
+    by_stratum = {name: figures.counts(part) for name, part in outcome_of(design).parts.items()}
+    names = list(by_stratum)
+    many = len(names) > style.ROWS
     if many:
-        names.sort(key=lambda name: -sum(parts[name].counts.values()))
-    ax, rows = style.axes(ax, len(names)), np.arange(len(names))
-    series = style.series([parts[name].counts for name in names])
-    left, handles = np.zeros(len(names)), list[Any]()
+        names.sort(key=lambda name: -sum(by_stratum[name].values()))
+    ax = style.axes(ax, len(names))
+    rows = np.arange(len(names))
+    series = style.series([by_stratum[name] for name in names])
+    left = np.zeros(len(names))
+    handles: list[Any] = []
     for pattern, counts in series.items():
         look = style.fill(pattern, [design])
         if many:  # bars would be thinner than their edges
@@ -61,13 +65,16 @@ def _by_stratum(design: Design, ax: Axes | None) -> Axes:
 
 def strata(design: Design, ax: Axes | None = None) -> Axes:
     """Each stratum's margin of error, beside the overall one and any that was asked for."""
-    parts = validate.instance("design", design, Design)._parts()
-    if None in parts:
+    outcome = outcome_of(design)
+    if not outcome.layout.stratified:
         raise InputError("plots.strata needs a design from Stratified.")
-    names, many = list(parts), len(parts) > style.ROWS
+    parts = outcome.parts
+    names = list(parts)
+    many = len(names) > style.ROWS
     if many:
         names.sort(key=lambda name: -parts[name].margin)
-    ax, rows = style.axes(ax, len(names)), np.arange(len(names))
+    ax = style.axes(ax, len(names))
+    rows = np.arange(len(names))
     margins = np.ma.masked_invalid([parts[name].margin for name in names])
     handles: list[Any] = [
         ax.plot(margins, rows, "-" if many else "o", color=style.INK, zorder=3)[0]
@@ -79,7 +86,7 @@ def strata(design: Design, ax: Axes | None = None) -> Axes:
         handles.append(ax.axvline(design.margin, color=style.INK, linestyle="--"))
         labels.append(f"overall, ±{design.margin:.3g}")
     place = {name: row for row, name in enumerate(names)}
-    targets = {part.name: part.criterion._own.name for part in design._outcome.layout.parts}
+    targets = {stratum.name: stratum.measure.target.name for stratum in outcome.layout.strata}
     asked = [
         (own.wanted, place[own.stratum])
         for own in design.margins
@@ -90,9 +97,7 @@ def strata(design: Design, ax: Axes | None = None) -> Axes:
         labels.append("asked for")
     ax.set_xlim(0, None)
     ax.locator_params(axis="x", nbins=5)
-    ax.set_xlabel(
-        f"absolute margin of error ({100 * design._outcome.request.confidence:g}% confidence)"
-    )
+    ax.set_xlabel(f"absolute margin of error ({100 * outcome.request.confidence:g}% confidence)")
     ax.set_title("Margin in each stratum", loc="left")
     style.legend(ax, handles, labels)
     style.label_rows(ax, names, "strata, from the widest margin")
@@ -104,16 +109,17 @@ def certificate(design: Design, ax: Axes | None = None) -> Axes:
 
     With strata, each stratum has a mark in every pattern's row. Limits count as extra costs.
     """
-    outcome = validate.instance("design", design, Design)._outcome
+    outcome = outcome_of(design)
     marks = [
-        (name, ratio, name in part.counts)
-        for ratios, part in zip(outcome.value_for_money(), design._parts().values())
+        (name, ratio, name in part.totals[0])
+        for ratios, part in zip(value_for_money(outcome), outcome.parts.values())
         for name, ratio in ratios.items()
     ]
     rows = {name: row for row, name in enumerate(dict.fromkeys(name for name, _, _ in marks))}
     ax = style.axes(ax, min(len(rows), 20))
     x, y, used = np.array([(ratio, rows[name], flag) for name, ratio, flag in marks]).T
-    spare, dense = used == 0, len(marks) > 5000
+    spare = used == 0
+    dense = len(marks) > 5000
     handles: list[Any] = [
         ax.scatter(x[~spare], y[~spare], 45, color=style.INK, zorder=3, rasterized=dense),
         ax.scatter(

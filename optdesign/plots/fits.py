@@ -3,9 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from optdesign import validate
 from optdesign.errors import NotEstimableError, unknown
-from optdesign.inference.fit import Fit
+from optdesign.inference.fit import Fit, report_of
 from optdesign.plots import style
 
 
@@ -19,7 +18,7 @@ def estimates(fit: Fit, ax: Axes | None = None, *, target: str | None = None) ->
         ax: Where to draw; a new figure by default.
         target: The name of the one target or parameter to show.
     """
-    report = validate.instance("fit", fit, Fit)._report
+    report = report_of(fit)
     if target is not None and target not in report.quantities():
         raise unknown("target", target, report.quantities())
     quantity = target or (report.headline() if report.stratified else None)
@@ -39,7 +38,8 @@ def estimates(fit: Fit, ax: Axes | None = None, *, target: str | None = None) ->
         [[f.get("estimate", np.nan), *f.get("interval", [np.nan] * 2)] for _, f in rows]
     )
 
-    ax, places = style.axes(ax, len(rows)), np.arange(len(rows))
+    ax = style.axes(ax, len(rows))
+    places = np.arange(len(rows))
     finite = table[np.isfinite(table)] if np.isfinite(table).any() else np.zeros(1)
     room = 0.08 * (np.ptp(finite) or abs(finite[0]) or 1)
     left, right = finite.min() - room, finite.max() + room
@@ -47,10 +47,12 @@ def estimates(fit: Fit, ax: Axes | None = None, *, target: str | None = None) ->
     ax.hlines(places, low, high, color="0.7" if many else style.INK, linewidth=0.5 if many else 1.5)
     ax.plot(table[:, 0], places, "o", color=style.INK, markersize=1.5 if many else 5, zorder=3)
     for column, edge, arrow in ((1, left, "<"), (2, right, ">")):
-        if (endless := places[np.isinf(table[:, column])]).size:
+        endless = places[np.isinf(table[:, column])]
+        if endless.size:
             ax.plot(np.full(len(endless), edge), endless, arrow, color=style.INK, clip_on=False)
-    for place in places[np.isnan(table[:, 0])] if not many else ():
-        ax.text(left + room, place, "not estimable", va="center", color=style.REST, fontsize=8)
+    if not many:
+        for place in places[np.isnan(table[:, 0])]:
+            ax.text(left + room, place, "not estimable", va="center", color=style.REST, fontsize=8)
     if report.stratified and quantity and "error" not in (overall := report.figures(quantity)):
         band = ax.axvspan(
             *np.clip(overall["interval"], left, right),

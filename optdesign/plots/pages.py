@@ -3,13 +3,12 @@
 import io
 import warnings
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from optdesign.errors import InputError, warn
-from optdesign.inference.fit import Fit
+from optdesign.inference.fit import Fit, report_of
 from optdesign.plots import designs, fits, style
-from optdesign.results.result import Design
+from optdesign.results.design import Design, outcome_of
 
 _NO_FONT = (
     "The figure's font lacks some letters of the names, and shows boxes for them. Name a font "
@@ -19,14 +18,14 @@ _NO_FONT = (
 
 def design(plan: Design) -> Figure:
     """The allocation; and beside it each stratum's margin, or below it the certificate."""
-    parts = plan._parts()
-    if None not in parts:
-        figure = Figure(figsize=(13, style.height(len(parts))), layout="constrained")
+    layout = outcome_of(plan).layout
+    if layout.stratified:
+        figure = Figure(figsize=(13, style.height(len(layout.strata))), layout="constrained")
         left, right = figure.subplots(1, 2)
         designs.allocation(plan, left)
         designs.strata(plan, right)
         return figure
-    patterns = int(np.diff(plan._outcome.layout.offsets).max())
+    patterns = len(layout.costs)
     heights = [style.height(len(plan.counts)), style.height(min(patterns, 20))]
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     top, bottom = figure.subplots(2, height_ratios=heights)
@@ -36,7 +35,7 @@ def design(plan: Design) -> Figure:
 
 
 def fit(result: Fit) -> Figure:
-    report = result._report
+    report = report_of(result)
     rows = len(report.strata if report.stratified else report.quantities(main=True))
     figure = Figure(figsize=(8, style.height(rows)), layout="constrained")
     fits.estimates(result, figure.subplots())

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from optdesign.display import printable
-from optdesign.results.result import Design
+from optdesign.results.design import Design, outcome_of
 from optdesign.validate import Array
 
 # The palette of Okabe and Ito.
@@ -71,7 +71,8 @@ def series(rows: Sequence[Mapping[str, float]]) -> dict[str | None, Array]:
 def fill(pattern: str | None, designs: Iterable[Design]) -> dict[str, Any]:
     """A pattern's colour and hatching, which follow from its place among its model's patterns."""
     edges = {"edgecolor": "white", "linewidth": 0.3}
-    places = (own.find(pattern) for design in designs for own in design._outcome.layout.schemas)
+    candidates = (own for design in designs for own in outcome_of(design).layout.candidates)
+    places = (own.schema.find(pattern) for own in candidates)
     place = next((place for place in places if place is not None), None)
     if place is None:
         return {"facecolor": REST, **edges}

@@ -7,11 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from optdesign import validate
-from optdesign.criteria.curves import margins, surface
 from optdesign.errors import InputError
 from optdesign.numerics.domain import Point
+from optdesign.planning.curves import margins, surface
 from optdesign.plots import style
-from optdesign.results.result import Design
+from optdesign.results.design import Design, outcome_of
+
+_LEAST_RANGE = 0.001  # of the colour bar, so that it does not magnify rounding error
 
 
 def margin(
@@ -24,14 +26,15 @@ def margin(
         ax: Where to draw; a new figure by default.
         budgets: From a quarter to three times the design's cost by default.
     """
-    own, outcome = validate.instance("design", design, Design).margin, design._outcome
+    outcome = outcome_of(design)
+    own = design.margin
     amounts = (
         design.cost * np.geomspace(0.25, 3, 25)
         if budgets is None
         else validate.several("budgets", budgets)
     )
     curve = margins(
-        design, sorted(validate.positive("Each of budgets", amount) for amount in amounts)
+        outcome, sorted(validate.positive("Each of budgets", amount) for amount in amounts)
     )
     ax = style.axes(ax)
     ax.plot(list(curve), list(curve.values()), color=style.INK, label="best for the budget")
@@ -62,7 +65,9 @@ def mix(designs: Mapping[float, Design], ax: Axes | None = None, *, label: str =
     series = style.series(
         [validate.instance("Each of designs", given[v], Design).fractions for v in values]
     )
-    ax, below, handles = style.axes(ax), np.zeros(len(values)), []
+    ax = style.axes(ax)
+    below = np.zeros(len(values))
+    handles = []
     for pattern, shares in series.items():
         handles.append(
             ax.fill_between(values, below, below + shares, **style.fill(pattern, given.values()))
@@ -97,13 +102,12 @@ def region(
         show: "efficiency", against the local optimum at equal cost, or "variance".
         at: Holds the other parameters. The guess, or the mean prior or worst point, by default.
     """
-    names, (x, y), values, others = surface(
-        validate.instance("design", design, Design), ranges, show, at
-    )
-    ax, efficiency = style.axes(ax), show == "efficiency"
+    names, (x, y), values, others = surface(outcome_of(design), ranges, show, at)
+    ax = style.axes(ax)
+    efficiency = show == "efficiency"
     finite = np.ma.masked_invalid(values)
     finite = np.ma.minimum(finite, 1) if efficiency else finite  # the optimum is exact to 1e-6
-    ends = min(finite.min(), 0.999 * finite.max()), finite.max()
+    ends = min(finite.min(), (1 - _LEAST_RANGE) * finite.max()), finite.max()
     levels = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(*ends)
     filled = ax.contourf(x, y, finite, levels=levels, cmap="cividis" if efficiency else "cividis_r")
     ax.figure.colorbar(

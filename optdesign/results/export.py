@@ -1,90 +1,129 @@
 """A design as data for other programs."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from typing import Any
 
-from optdesign.errors import OptDesignError, optional
-from optdesign.models.base import ParametricModel
+import attrs
+
+from optdesign.errors import OptDesignError
 from optdesign.models.registry import describe
 from optdesign.plain import plain
+from optdesign.planning import whole
+from optdesign.planning.outcome import Outcome
+from optdesign.planning.strata import Strata, StratumRecord
+from optdesign.results import figures
+from optdesign.results.certificate import certificate_of
 from optdesign.version import FORMAT, __version__
 
-if TYPE_CHECKING:
-    from optdesign.results.result import Design
 
-
-def records(design: "Design") -> list[dict[str, Any]]:
+def records(outcome: Outcome) -> list[dict[str, Any]]:
     """A row for each pattern in use, in each stratum."""
-    parts, rows = design._parts(), []
-    losses = any(part._outcome.request.response_rate < 1 for part in parts.values())
-    for stratum, part in parts.items():
-        invitations = part.invitations if losses else {}
-        for pattern, count in part.counts.items():
-            schema = part._outcome.layout.schemas[0]
-            cost = count * float(schema.costs[schema.index(pattern)])
+    rows = []
+    with_invitations = any(part.request.response_rate < 1 for part in outcome.parts.values())
+    for stratum, part in outcome.parts.items():
+        counts, costs = part.totals
+        invitations = figures.invitations(part) if with_invitations else {}
+        for pattern, count in counts.items():
             row = {} if stratum is None else {"stratum": stratum}
             row |= {"pattern": pattern, "participants": count}
-            row |= {"invited": invitations[pattern]} if losses else {}
-            rows.append(row | {"cost": cost, "share": cost / design.cost})
+            if with_invitations:
+                row["invited"] = invitations[pattern]
+            rows.append(row | {"cost": costs[pattern], "share": costs[pattern] / outcome.cost})
     return rows
 
 
-def _results(design: "Design") -> dict[str, Any]:
-    outcome = design._outcome
-    data: dict[str, Any] = {
-        name: getattr(design, name)
-        for name in ("counts", "fractions", "invitations", "resources", "cost", "unspent", "value")
-    }
-    for name in ("variance", "standard_error", "margin"):
-        data[name] = None if outcome.variance is None else getattr(design, name)
-    data |= {
-        "confidence": outcome.request.confidence,
-        "design_effect": outcome.request.design_effect,
-        "efficiency": None if outcome.broken else design.efficiency,
-        "proved": outcome.proved,
-    }
-    data |= {"limits": design.limits, "margins": design.margins}
-    if None not in design._parts():
-        data["strata"] = {name: _results(part) for name, part in design._parts().items()}
-        data["gain"] = outcome.proportional_variance() / design.variance
-    elif outcome.worst:
-        data["worst_case"] = dict(zip(("points", "weights"), outcome.worst[0]))
-    return data
-
-
-def to_dict(design: "Design") -> dict[str, Any]:
-    data = {"format": FORMAT, "version": __version__, "criterion": type(design.criterion).__name__}
-    data |= {"kind": design._outcome.kind, **_results(design)}
-    if design._outcome.kind != "rounded":
-        try:
-            data["plan"] = _results(design.round())
-        except OptDesignError as error:
-            data |= {"plan": None, "plan_error": str(error)}
-    data |= {"assumptions": design.assumptions, "certificate": design.certificate}
-    if design._outcome.broken:
-        data["certificate"] = None
-    data["tables"] = [reading.to_dict() for reading in design._outcome.readings]
-    data |= {"notes": dict(design._outcome.notes), "warnings": design._outcome.warnings}
-    return plain(data | {"inputs": {"format": FORMAT, **_described(design._outcome.inputs())}})
-
-
-def _described(inputs: dict[str, Any]) -> dict[str, Any]:
-    """The inputs, with each model's description in its place."""
-    known: dict[int, dict[str, Any]] = {}
-    for entry in [inputs, *inputs.get("strata", ())]:
-        if isinstance(model := entry.get("model"), ParametricModel):
-            if id(model) not in known:
-                known[id(model)] = describe(model)
-            entry["model"] = known[id(model)]
-    return inputs
-
-
-def to_frame(design: "Design") -> Any:
-    return optional("pandas", "frame", "to_frame()").DataFrame(records(design))
-
-
-def table(design: "Design") -> list[dict[str, Any]]:
+def table(outcome: Outcome) -> list[dict[str, Any]]:
     """The records for a file that people read: costs and shares without idle digits."""
     return [
         row | {"cost": float(f"{row['cost']:.10g}"), "share": float(f"{row['share']:.4g}")}
-        for row in records(design)
+        for row in records(outcome)
     ]
+
+
+def to_dict(outcome: Outcome, criterion: str) -> dict[str, Any]:
+    data = {"format": FORMAT, "version": __version__, "criterion": criterion, "kind": outcome.kind}
+    data |= _results(outcome)
+    if outcome.kind != "rounded":
+        try:
+            data["plan"] = _results(whole.rounded(outcome))
+        except OptDesignError as error:
+            data |= {"plan": None, "plan_error": str(error)}
+    data |= {
+        "assumptions": outcome.assumptions,
+        "certificate": None if outcome.broken else certificate_of(outcome),
+        "tables": [reading.to_dict() for reading in outcome.readings],
+        "notes": dict(outcome.notes),
+        "warnings": outcome.warnings,
+        "inputs": {"format": FORMAT, **_settings(outcome), **_criterion(outcome.layout.strata)},
+    }
+    return plain(data)
+
+
+def _results(outcome: Outcome) -> dict[str, Any]:
+    variance = outcome.variance
+    data = {
+        "counts": figures.counts(outcome),
+        "fractions": figures.fractions(outcome),
+        "invitations": figures.invitations(outcome),
+        "resources": figures.resources(outcome),
+        "cost": outcome.cost,
+        "unspent": figures.unspent(outcome),
+        "value": outcome.value,
+        "variance": variance,
+        "standard_error": None if variance is None else math.sqrt(variance),
+        "margin": None if variance is None else outcome.margin,
+        "confidence": outcome.request.confidence,
+        "design_effect": outcome.request.design_effect,
+        "efficiency": None if outcome.broken else outcome.efficiency,
+        "proved": outcome.proved,
+        "limits": figures.limits(outcome),
+        "margins": outcome.margins,
+    }
+    if outcome.layout.stratified:
+        data["strata"] = {name: _results(part) for name, part in outcome.parts.items()}
+        data["gain"] = figures.proportional_variance(outcome) / outcome.loss
+    elif outcome.worst:
+        points, weights = outcome.worst[0]
+        data["worst_case"] = {"points": points, "weights": weights}
+    return data
+
+
+def _given(value: Any) -> dict[str, Any]:
+    return {k: v for k, v in attrs.asdict(value, recurse=False).items() if v is not None}
+
+
+def _settings(outcome: Outcome) -> dict[str, Any]:
+    """The request, in the keys of a study file."""
+    request = outcome.request
+    settings = _given(request)
+    settings["margins"] = [_given(margin) for margin in request.margins]
+    settings["limits"] = [_given(limit) for limit in request.limits]
+    settings.pop("budget" if request.margins else "margins", None)
+    return settings
+
+
+def _criterion(strata: Strata) -> dict[str, Any]:
+    """Likewise. A model that all the strata share stands once."""
+    models = {id(own.evaluator.model): own.evaluator.model for own in strata}
+    described = {key: describe(model) for key, model in models.items()}
+    if len(models) > 1:
+        entries = [
+            _place(own) | {"model": described[id(own.evaluator.model)]} | _question(own)
+            for own in strata
+        ]
+        return {"strata": entries}
+    (model,) = described.values()
+    if strata[0].name is None:
+        return {"model": model} | _question(strata[0])
+    return {"model": model, "strata": [_place(own) | _question(own) for own in strata]}
+
+
+def _place(stratum: StratumRecord) -> dict[str, Any]:
+    keys = ("name", "population", "design_effect", "size", "response_rate")
+    return {key: getattr(stratum, key) for key in keys if getattr(stratum, key) is not None}
+
+
+def _question(stratum: StratumRecord) -> dict[str, Any]:
+    belief = stratum.belief.inputs(stratum.evaluator.schema.domain)
+    measure = stratum.measure.inputs
+    return measure | belief if stratum.measure.is_variance else belief | measure

@@ -1,115 +1,122 @@
 """A design in words that an epidemiologist can read."""
 
+import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from optdesign.display import Grid, Sheet, number, percent_at_least
 from optdesign.errors import listed
+from optdesign.planning.outcome import Outcome
+from optdesign.results import figures
 from optdesign.results.export import records
 from optdesign.tables import review
-
-if TYPE_CHECKING:
-    from optdesign.results.result import Design
 
 Facts = Iterator[tuple[str, str]]
 
 _MOST = 8  # lines about limits, margins or worst points
 _KINDS = {"solved": "Design", "rounded": "Whole-number plan", "given": "Given design"}
+_INVISIBLE = 0.0005  # a share that prints as 0.0%
+_PLAIN_MARGINS = 0.01, 10  # between these, a margin has four decimals
+_OVER_BUDGET = 1e-12  # relative: more than the rounding error in a sum of costs
 
 
-def describe(design: "Design", brief: bool = False) -> Sheet:
+def describe(outcome: Outcome, brief: bool = False) -> Sheet:
     """`brief` leaves out what a plan that is printed next to it repeats."""
-    grids = [_by_pattern(design)]
-    if None not in design._parts() and not brief:
-        grids.append(_by_stratum(design))
-    facts = [*_precision(design), *_optimality(design), *_spending(design)]
+    grids = [_by_pattern(outcome)]
+    if outcome.layout.stratified and not brief:
+        grids.append(_by_stratum(outcome))
+    facts = [*_precision(outcome), *_optimality(outcome), *_spending(outcome)]
     if not brief:
-        facts += _background(design)
-    return Sheet(_title(design), grids, facts)
+        facts += _background(outcome)
+    return Sheet(_title(outcome), grids, facts)
 
 
-def latex(design: "Design") -> str:
+def latex(outcome: Outcome) -> str:
     shown = ["standard error", "margin of error", "design effect", "response rate"]
-    shown += ["resources", "warning"]
-    return describe(design).latex(1, [*shown, design.criterion._value_name() or "margins"])
+    shown += ["resources", "warning", outcome.layout.strata[0].value_name or "margins"]
+    return describe(outcome).latex(1, shown)
 
 
-def _title(design: "Design") -> str:
-    outcome, aim = design._outcome, design.criterion._title()
-    if outcome.kind == "given":
-        aim = aim.replace("least", "judged by the", 1)
-    elif design.margins and outcome.request.budget is None:
-        names = listed(dict.fromkeys(margin.target for margin in design.margins), 4)
-        aim = f"least cost for the margin{'s' if design.margins[1:] else ''} on {names}"
-        if outcome.layout.stratified:
-            aim += f", in {len(outcome.layout.parts):,} strata"
-    return f"{_KINDS[outcome.kind]}: {aim}"
+def _title(outcome: Outcome) -> str:
+    strata = outcome.layout.strata
+    where = f", in {len(strata):,} strata" if outcome.layout.stratified else ""
+    if outcome.request.budget is None:
+        names = listed(dict.fromkeys(margin.target for margin in outcome.margins), 4)
+        what = f"cost for the margin{'s' if len(outcome.margins) > 1 else ''} on {names}"
+    elif outcome.layout.stratified:
+        names = listed(dict.fromkeys(own.measure.target.name for own in strata), 3)
+        what = f"variance of population-weighted {names}"
+    else:
+        what = strata[0].belief.words(strata[0].measure)
+    how = "judged by the" if outcome.kind == "given" else "least"
+    return f"{_KINDS[outcome.kind]}: {how} {what}{where}"
 
 
-def _amount(design: "Design", value: float) -> str:
-    return number(value, 0 if design._outcome.whole and value == round(value) else 2)
+def _amount(outcome: Outcome, value: float) -> str:
+    return number(value, 0 if outcome.whole and value == round(value) else 2)
 
 
-def _margin(design: "Design") -> str:
-    if design.margin == float("inf"):
+def _margin(outcome: Outcome) -> str:
+    margin = outcome.margin
+    if margin == math.inf:
         return "none"
-    return f"±{design.margin:.4f}" if 0.01 <= design.margin < 10 else f"±{design.margin:.3g}"
+    return f"±{margin:.4f}" if _PLAIN_MARGINS[0] <= margin < _PLAIN_MARGINS[1] else f"±{margin:.3g}"
 
 
-def _by_pattern(design: "Design") -> Grid:
-    parts, rows = design._parts(), records(design)
+def _by_pattern(outcome: Outcome) -> Grid:
+    rows = records(outcome)
     amounts = ["participants", "invited"] if "invited" in rows[0] else ["participants"]
 
     def cells(row: dict[str, Any]) -> list[str]:
-        share = f"{row['share']:.1%}" if row["share"] >= 0.0005 else "<0.1%"
-        return [*(_amount(design, row[name]) for name in amounts), number(row["cost"]), share]
+        share = f"{row['share']:.1%}" if row["share"] >= _INVISIBLE else "<0.1%"
+        return [*(_amount(outcome, row[name]) for name in amounts), number(row["cost"]), share]
 
-    header = ["pattern", design._outcome.unit, *amounts[1:], "cost", "share"]
+    header = ["pattern", figures.unit(outcome), *amounts[1:], "cost", "share"]
     total = cells({key: sum(row[key] for row in rows) for key in (*amounts, "cost", "share")})
-    if None in parts:
+    if not outcome.layout.stratified:
         return Grid(header, [[row["pattern"], *cells(row)] for row in rows], 1, ["total", *total])
-    table, previous = [], None
+    table = []
+    previous = None
     for row in rows:
         name = row["stratum"]
-        first, last = (name, _margin(parts[name])) if name != previous else ("", "")
+        first, last = (name, _margin(outcome.parts[name])) if name != previous else ("", "")
         table.append([first, row["pattern"], *cells(row), last])
         previous = name
-    return Grid(["stratum", *header, "margin"], table, 2, ["total", "", *total, _margin(design)])
+    return Grid(["stratum", *header, "margin"], table, 2, ["total", "", *total, _margin(outcome)])
 
 
-def _by_stratum(design: "Design") -> Grid:
+def _by_stratum(outcome: Outcome) -> Grid:
     """What each stratum needs: people, money, and each resource."""
-    resources = list(design.resources)
+    resources = list(figures.resources(outcome))
 
-    def cells(own: "Design") -> list[str]:
-        used = own.resources
-        kits = (_amount(design, used.get(name, 0)) for name in resources)
-        return [_amount(design, sum(own.counts.values())), number(own.cost), *kits]
+    def cells(own: Outcome) -> list[str]:
+        used = figures.resources(own)
+        kits = (_amount(outcome, used.get(name, 0)) for name in resources)
+        return [_amount(outcome, sum(figures.counts(own).values())), number(own.cost), *kits]
 
-    rows = [[name, *cells(part)] for name, part in design._parts().items()]
-    header = ["stratum", design._outcome.unit, "cost", *resources]
-    return Grid(header, rows, 1, ["total", *cells(design)])
+    rows = [[name, *cells(part)] for name, part in outcome.parts.items()]
+    header = ["stratum", figures.unit(outcome), "cost", *resources]
+    return Grid(header, rows, 1, ["total", *cells(outcome)])
 
 
-def _precision(design: "Design") -> Facts:
-    outcome, request = design._outcome, design._outcome.request
-    if name := design.criterion._value_name():
-        yield name, f"{design.value:.7g}"
-    confidence = f"{100 * request.confidence:.6g}% confidence"
-    if outcome.variance == float("inf"):
+def _precision(outcome: Outcome) -> Facts:
+    request, strata = outcome.request, outcome.layout.strata
+    if strata[0].value_name:
+        yield strata[0].value_name, f"{outcome.value:.7g}"
+    if outcome.variance == math.inf:
         yield "standard error", "none: the margins asked for leave this target out"
     elif outcome.variance is not None:
-        yield "standard error", f"{design.standard_error:.4g}"
-        yield "margin of error", f"±{design.margin:.4g} (absolute, {confidence})"
-    parts = outcome.layout.parts
-    if effect := _applied(request.design_effect, [part.design_effect for part in parts], "{:g}"):
+        confidence = f"{100 * request.confidence:.6g}% confidence"
+        yield "standard error", f"{math.sqrt(outcome.variance):.4g}"
+        yield "margin of error", f"±{outcome.margin:.4g} (absolute, {confidence})"
+    effect = _applied(request.design_effect, [own.design_effect for own in strata], "{:g}")
+    if effect:
         yield "design effect", f"{effect} (included)"
-    if rate := _applied(
-        request.response_rate, [part.response_rate for part in parts], "{:.4g}%", 100
-    ):
+    rate = _applied(request.response_rate, [own.response_rate for own in strata], "{:.4g}%", 100)
+    if rate:
         yield "response rate", rate
-    goals = [str(g) for g in sorted(design.margins, key=lambda g: -round(g.achieved / g.wanted, 6))]
-    yield from _some("margins", goals, "that have at least as much to spare")
+    tightest = sorted(outcome.margins, key=lambda own: -round(own.achieved / own.wanted, 6))
+    yield from _some("margins", list(map(str, tightest)), "that have at least as much to spare")
 
 
 def _applied(overall: float, own: list[float], form: str, scale: float = 1) -> str:
@@ -127,92 +134,95 @@ def _applied(overall: float, own: list[float], form: str, scale: float = 1) -> s
     return f"{applied}: the study's {form.format(scale * overall)} times each stratum's {span(1)}"
 
 
-def _optimality(design: "Design") -> Facts:
-    outcome, request = design._outcome, design._outcome.request
-    basis = "certified" if outcome.proved else "the worst case was searched, not proved"
-    against = {"given": "the optimum at equal cost", "rounded": "the fractional optimum"}
+def _optimality(outcome: Outcome) -> Facts:
     if outcome.broken:
         yield "efficiency", "none, as the counts break a limit"
     else:
-        share = percent_at_least(design.efficiency)
-        yield (
-            "efficiency",
-            f"at least {share} of {against.get(outcome.kind, 'the optimum')} ({basis})",
-        )
-    if request.max_patterns is not None:
+        rivals = {"given": "the optimum at equal cost", "rounded": "the fractional optimum"}
+        rival = rivals.get(outcome.kind, "the optimum")
+        basis = "certified" if outcome.proved else "the worst case was searched, not proved"
+        yield "efficiency", f"at least {percent_at_least(outcome.efficiency)} of {rival} ({basis})"
+    most = outcome.request.max_patterns
+    if most is not None:
         how = "the best such choice" if outcome.best_subset else "searched, not proved best"
-        yield (
-            "patterns",
-            f"at most {request.max_patterns} ({how}); efficiency is against any number",
-        )
-    if None in design._parts():
-        for points, weights in outcome.worst.values():
-            describe = outcome.layout.schemas[0].domain.describe
-            lines = [
-                describe(p.round(12) + 0) + (f" (weight {w:.3g})" if len(points) > 1 else "")
-                for p, w in zip(points, weights)
-            ]
-            yield from _some("worst case", lines, "points")
-    elif outcome.variance != float("inf"):
-        yield "allocation", _against_proportional(design)
+        yield "patterns", f"at most {most} ({how}); efficiency is against any number"
+    if not outcome.layout.stratified:
+        yield from _some("worst case", _worst_points(outcome), "points")
+    elif outcome.variance != math.inf:
+        yield "allocation", _against_proportional(outcome)
 
 
-def _against_proportional(design: "Design") -> str:
-    change = design.variance / design._outcome.proportional_variance() - 1
+def _worst_points(outcome: Outcome) -> list[str]:
+    if not outcome.worst:
+        return []
+    points, weights = outcome.worst[0]
+    domain = outcome.layout.candidates[0].schema.domain
+    lines = [domain.describe(p) for p in points.round(12) + 0.0]  # adding 0.0 turns -0.0 into it
+    if len(points) == 1:
+        return lines
+    return [f"{line} (weight {weight:.3g})" for line, weight in zip(lines, weights)]
+
+
+def _against_proportional(outcome: Outcome) -> str:
+    change = outcome.loss / figures.proportional_variance(outcome) - 1
     rival = "with the same money split in proportion to population"
-    if abs(change) < 5e-4:
+    if abs(change) < _INVISIBLE:
         return f"the variance is the same as {rival}"
     if change < 0:
         return f"the variance is {-change:.1%} lower than {rival}"
-    if design._outcome.kind == "given":
+    if outcome.kind == "given":
         return f"the variance is {change:.1%} higher than {rival}, on the best patterns"
-    needs = [name for name in ("margins", "limits") if getattr(design, name)]
-    if design._outcome.request.max_patterns:
-        needs.append("cap on patterns")
-    if design._outcome.whole:
-        needs.append("whole numbers")
+    applies = {
+        "margins": outcome.margins,
+        "limits": outcome.limits.limits,
+        "cap on patterns": outcome.request.max_patterns,
+        "whole numbers": outcome.whole,
+    }
+    needs = listed((name for name in applies if applies[name]), separator=" and ")
     return (
-        f"keeping to the {listed(needs, separator=' and ')} makes the variance {change:.1%} higher "
-        f"than {rival}, which ignores them"
+        f"keeping to the {needs} makes the variance {change:.1%} higher than {rival}, which "
+        "ignores them"
     )
 
 
-def _spending(design: "Design") -> Facts:
-    outcome, request = design._outcome, design._outcome.request
-    if resources := design.resources:
-        yield (
-            "resources",
-            "; ".join(f"{name} {_amount(design, n)}" for name, n in resources.items()),
-        )
-    limits, saved = [], "cost"
-    if request.budget is not None:
-        saved = design.criterion._value_name() or "variance"
-    for report in sorted(design.limits, key=lambda report: not report.binds):
+def _spending(outcome: Outcome) -> Facts:
+    resources = figures.resources(outcome)
+    if resources:
+        kits = (f"{name} {_amount(outcome, amount)}" for name, amount in resources.items())
+        yield "resources", "; ".join(kits)
+    yield from _limits(outcome)
+    unspent, budget = figures.unspent(outcome), outcome.request.budget or 0
+    if unspent:
+        why = "the limits leave no use for it" if outcome.idle else "left over by whole numbers"
+        yield "unspent", f"{number(unspent)} of {number(budget)}: {why}"
+    elif not outcome.request.margins and outcome.cost > budget * (1 + _OVER_BUDGET):
+        yield "over budget", f"by {number(outcome.cost - budget)}, from rounding at random"
+
+
+def _limits(outcome: Outcome) -> Facts:
+    saved = "cost"
+    if outcome.request.budget is not None:
+        saved = outcome.layout.strata[0].value_name or "variance"
+    reports = figures.limits(outcome)
+    lines = []
+    for report in sorted(reports, key=lambda report: not report.binds):
         line = f"{report.limit}: {number(report.used, 0 if outcome.whole else 2)} used"
         if report.binds:
             line += f", binds; one unit looser would lower the {saved} by {report.gain:.3g}"
         elif not outcome.broken:
             line += ", does not bind"
-        limits.append(line)
-    yield from _some("limits", limits, f"({sum(r.binds for r in design.limits)} of all bind)")
-    if design.unspent:
-        why = "the limits leave no use for it" if outcome.idle else "left over by whole numbers"
-        yield (
-            "unspent",
-            f"{number(design.unspent)} of {number(design.cost + design.unspent)}: {why}",
-        )
-    elif not request.margins and design.cost > (request.budget or 0) * (1 + 1e-12):
-        excess = number(design.cost - (request.budget or 0))
-        yield "over budget", f"by {excess}, from rounding at random"
+        lines.append(line)
+    return _some("limits", lines, f"({sum(report.binds for report in reports)} of all bind)")
 
 
-def _background(design: "Design") -> Facts:
-    for key, assumption in design.assumptions.items():
+def _background(outcome: Outcome) -> Facts:
+    for name, assumption in outcome.assumptions.items():
+        verdict = str(assumption).removeprefix(f"{name} ")
         aside = "" if assumption else ". The efficiency does not depend on it"
-        yield f"assumption {key}", assumption._verdict() + aside
-    yield from design._outcome.notes
-    yield from review.facts(design._outcome.readings)
-    yield from (("warning", sentence) for sentence in design._outcome.warnings)
+        yield f"assumption {name}", verdict + aside
+    yield from outcome.notes
+    yield from review.facts(outcome.readings)
+    yield from (("warning", sentence) for sentence in outcome.warnings)
 
 
 def _some(name: str, lines: list[str], rest: str) -> Facts:

@@ -9,15 +9,16 @@ that are worked out exactly.
 
 import numpy as np
 
+from optdesign.core.problem import Problem
 from optdesign.rounding.start import NoPlanError
-from optdesign.solvers.problem import TOLERANCE, Problem
+from optdesign.tolerances import FEASIBILITY
 from optdesign.validate import Array
 
 
-def at_random(problem: Problem, relaxed: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def at_random(problem: Problem, fractional: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Whole counts, and the mean of each over all the plans that could have been drawn."""
-    nearest = relaxed.round()
-    wanted = np.where(np.abs(relaxed - nearest) <= TOLERANCE * nearest, nearest, relaxed)
+    nearest = fractional.round()
+    wanted = np.where(np.abs(fractional - nearest) <= FEASIBILITY * nearest, nearest, fractional)
     wanted[_vital(problem, wanted)] = 1
     floors = np.floor(wanted)
     open_ = _in_order(problem, wanted, np.flatnonzero(wanted > floors))
@@ -29,37 +30,42 @@ def at_random(problem: Problem, relaxed: Array, rng: np.random.Generator) -> tup
         return counts
 
     ends = np.unique(np.append(-edges % 1, 1))
-    offsets, chances = (ends[:-1] + ends[1:]) / 2, np.diff(ends)
+    offsets = (ends[:-1] + ends[1:]) / 2
+    probabilities = np.diff(ends)
     at_risk = _at_risk(problem, wanted)
     known: dict[tuple[int, bytes], bool] = {}
 
     def estimable(j: int, counts: Array) -> bool:
-        own = counts[problem.span(problem.blocks[j])]
-        if (key := (j, (own > 0).tobytes())) not in known:
-            known[key] = problem.objectives[j].value(own) < np.inf
+        own = counts[problem.span(problem.owners[j])]
+        key = j, (own > 0).tobytes()
+        if key not in known:
+            known[key] = problem.losses[j].value(own) < np.inf
         return known[key]
 
     def usable(counts: Array) -> bool:
-        return not problem.breaks(counts).any() and all(estimable(j, counts) for j in at_risk)
+        within = not problem.constraints.broken(counts).any()
+        return within and all(estimable(j, counts) for j in at_risk)
 
     good = np.ones(len(offsets), bool)
-    if at_risk or len(problem.bounds):
+    if at_risk or len(problem.constraints.bounds):
         good = np.array([usable(plan(offset)) for offset in offsets])
     if not good.any():
         raise NoPlanError
-    lost = sum((chance * plan(at) for chance, at in zip(chances[~good], offsets[~good])), 0.0)
-    reach = np.cumsum(chances[good])
-    drawn = offsets[good][reach.searchsorted(rng.random() * reach[-1])]
-    return plan(drawn), (wanted - lost) / reach[-1]
+    lost = np.zeros(len(wanted))
+    for probability, offset in zip(probabilities[~good], offsets[~good]):
+        lost += probability * plan(offset)
+    cumulative = np.cumsum(probabilities[good])
+    drawn = offsets[good][cumulative.searchsorted(rng.random() * cumulative[-1])]
+    return plan(drawn), (wanted - lost) / cumulative[-1]
 
 
 def _at_risk(problem: Problem, counts: Array) -> list[int]:
-    """The objectives that rounding every count down would make infinite."""
+    """The losses that rounding every count down would make infinite."""
     return [
         j
-        for j, objective, span in problem.wanted()
+        for j, loss, span in problem.wanted()
         if ((counts[span] > 0) & (counts[span] < 1)).any()
-        and objective.value(np.floor(counts[span])) == np.inf
+        and loss.value(np.floor(counts[span])) == np.inf
     ]
 
 
@@ -67,24 +73,25 @@ def _vital(problem: Problem, counts: Array) -> list[int]:
     """The counts below 1 that the target cannot do without, even if all the others go up."""
     found = []
     for j in _at_risk(problem, counts):
-        span = problem.span(problem.blocks[j])
+        span = problem.span(problem.owners[j])
         for t in np.flatnonzero((counts[span] > 0) & (counts[span] < 1)):
             without = np.ceil(counts[span])
             without[t] = 0
-            if problem.objectives[j].value(without) == np.inf:
+            if problem.losses[j].value(without) == np.inf:
                 found.append(span.start + t)
     return found
 
 
 def _in_order(problem: Problem, counts: Array, open_: Array) -> Array:
-    """The columns to be rounded, with those that share a nearly full limit side by side."""
-    if not len(problem.bounds) or not open_.size:
+    """The patterns to be rounded, with those that share a nearly full limit side by side."""
+    constraints = problem.constraints
+    if not len(constraints.bounds) or not open_.size:
         return open_
-    members = problem.limits[:, open_].tocsc()
-    tight = problem.bounds - problem.use(counts) < np.ravel(abs(members).sum(axis=1))
-    rank = -np.bincount(members.indices, minlength=len(tight))
+    members = constraints.limits[:, open_].tocsc()
+    tight = constraints.bounds - constraints.use(counts) < np.ravel(abs(members).sum(axis=1))
+    sizes = np.bincount(members.indices, minlength=len(tight))
     keys = [
-        sorted((rank[r], r) for r in rows if tight[r])
+        sorted((-sizes[row], row) for row in rows if tight[row])  # the widest limit first
         for rows in np.split(members.indices, members.indptr[1:-1])
     ]
     return open_[sorted(range(len(open_)), key=keys.__getitem__)]

@@ -1,171 +1,199 @@
-"""Quick values of very many plans. They only steer the search: the result is evaluated exactly."""
+"""Quick losses of very many plans. They only steer the search: the result is evaluated exactly.
+
+A plan's M may be singular. So solve (M + εI) x = U instead: then U'x + ε x'x is the covariance to
+second order in ε, and where the second term is not small, the target is not estimable.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from optdesign.core.information import Information, transpose
-from optdesign.solvers.objective import Objective
-from optdesign.solvers.problem import Problem
-from optdesign.solvers.worst import Worst
+from optdesign.core.loss import Local, Loss
+from optdesign.core.objectives import Objective
+from optdesign.core.problem import Problem
+from optdesign.core.uncertainty import Uncertainty
 from optdesign.validate import Array
 
-_SHIFT = 1e-11  # makes singular plans solvable; those that lean on it are marked infinite
+_SHIFT = 1e-11, 4e-15  # ε is the first, plus the second times trace(M); M is whitened
+_LEANING = 1e-3  # of the variance: a second term that is not small
+_FAINT = 1e-4  # a share of a stratum's money so small that the shift could stand in for it
+_ENTRIES = 1_000_000  # held at a time
 
 
 @attrs.frozen(eq=False)
 class Screen:
-    """One objective for each of several strata, on their candidate patterns, whitened."""
+    """One loss in each of several strata. Methods take `which`, the stratum of each plan.
 
-    matrices: Array  # (strata, patterns, points * k * k)
-    targets: Array  # (strata, points, k, m)
-    weights: Array | None  # None for the worst point
-    volume: Array | None  # for a determinant, its value where the whitened one is 1
-    original: tuple[Information, Array | None]
+    Attributes:
+        information: On the candidate patterns, behind axes over strata and points.
+        targets: Shape (strata, points, k, s).
+        weights: Shape (strata, points).
+        matrices: I_t whitened and flattened, with shape (strata, patterns, points * k * k).
+        whitened: The targets, whitened.
+        fragile: Strata that lean so lightly on some pattern that only an exact test can tell.
+    """
+
+    objective: Objective
+    uncertainty: Uncertainty
+    information: Information
+    targets: Array
+    weights: Array
+    matrices: Array
+    whitened: Array
     fragile: Array
-    """Strata whose target leans so lightly on some pattern that only an exact test can tell."""
 
     @classmethod
     def of(
-        cls, objectives: list[Objective], worst: bool, reference: Array, fragile: Array
+        cls, losses: list[Loss], locals_: list[Local], reference: Array, fragile: Array
     ) -> "Screen":
-        first = objectives[0].information
-        information = Information(
-            np.array([o.information.rows for o in objectives]), first.starts, first.noise
-        )
-        total = information.matrix(reference[:, None])
-        matrices = information.matrices(total.root).swapaxes(1, 2).reshape(*reference.shape, -1)
-        weights = None if worst else np.array([o.weights for o in objectives])
-        if objectives[0].targets is None:
-            eye = np.broadcast_to(np.eye(total.root.shape[-1]), total.root.shape)
-            return cls(matrices, eye, weights, total.variance(None), (information, None), fragile)
-        targets = np.array([o.targets for o in objectives])
+        """`reference` has counts for each stratum, whose M becomes the identity."""
+        objective, first = losses[0].objective, locals_[0].information
+        rows = np.array([local.information.rows for local in locals_])
+        information = Information(rows, first.starts, first.noise)
+        targets = np.array([local.targets for local in locals_])
+        M = information.matrix(reference[:, None])
         return cls(
-            matrices,
-            transpose(total.root) @ targets,
-            weights,
-            None,
-            (information, targets),
-            fragile,
+            objective=objective,
+            uncertainty=losses[0].uncertainty,
+            information=information,
+            targets=targets,
+            weights=np.array([loss.weights for loss in losses]),
+            matrices=information.matrices(M.root).swapaxes(1, 2).reshape(*reference.shape, -1),
+            whitened=objective.whitened(M, targets),
+            fragile=fragile,
         )
 
     def exact(self, which: Array, plans: Array) -> Array:
-        """The true value of each plan, in the stratum that `which` gives for it."""
-        information, targets = self.original
-        total = information.at(which).matrix(plans[:, None])
-        variances = total.variance(None if targets is None else targets[which])
-        if self.weights is None:
-            return variances.max(axis=1)
-        return (variances * self.weights[which]).sum(axis=1)
+        M = self.information.at(which).matrix(plans[:, None])
+        losses = self.objective.loss(M, self.targets[which])
+        return self.uncertainty.combine(losses, self.weights[which])
 
-    def _solve(self, which: Array, plans: Array) -> tuple[Array, Array]:
-        _, points, k, _ = self.targets.shape
-        alone = len(self.targets) == 1
-        M = plans @ self.matrices[0] if alone else plans[:, None] @ self.matrices[which]
+    def _solve(self, which: Array, plans: Array) -> tuple[Array, Array, Array]:
+        """At each point: the loss, the covariance and x."""
+        strata, points, k, _ = self.whitened.shape
+        if strata == 1:
+            M, U = plans @ self.matrices[0], self.whitened
+        else:
+            M, U = plans[:, None] @ self.matrices[which], self.whitened[which]
         M = M.reshape(-1, points, k, k)
-        shift = _SHIFT + 4e-15 * np.einsum("...ii", M)
-        M += shift[..., None, None] * np.eye(k)
-        U = self.targets if alone else self.targets[which]
+        shift = (_SHIFT[0] + _SHIFT[1] * np.einsum("...ii", M))[..., None, None]
+        M += shift * np.eye(k)
         x = np.linalg.solve(M, U)
-        variances, leaning = (U * x).sum(axis=(2, 3)), shift * (x * x).sum(axis=(2, 3))
-        blind = leaning > 1e-3 * variances
-        variances = variances + leaning
-        if self.volume is not None:
-            variances = self.volume[which] * np.exp(-np.linalg.slogdet(M)[1] / k)
-        return np.where(blind, np.inf, variances), x
+        shifted = shift * x
+        covariance = transpose(U + shifted) @ x
+        estimable = ((_LEANING * U - shifted) * x).sum(axis=(2, 3)) >= 0
+        return np.where(estimable, self.objective.value(covariance), np.inf), covariance, x
 
     def values(self, which: Array, plans: Array) -> Array:
         result = np.empty(len(plans))
-        step = max(1, 1_000_000 // self.matrices[0, : 1 if len(self.targets) == 1 else None].size)
-        for part in (slice(i, i + step) for i in range(0, len(plans), step)):
-            variances = self._solve(which[part], plans[part])[0]
-            result[part] = (
-                variances.max(axis=1)
-                if self.weights is None
-                else (variances * self.weights[which[part]]).sum(axis=1)
-            )
+        strata, patterns, entries = self.matrices.shape
+        step = max(1, _ENTRIES // (entries if strata == 1 else patterns * entries))
+        for start in range(0, len(plans), step):
+            part = slice(start, start + step)
+            losses, _, _ = self._solve(which[part], plans[part])
+            result[part] = self.uncertainty.combine(losses, self.weights[which[part]])
         doubtful = np.flatnonzero(self.fragile[which] & np.isfinite(result))
         if doubtful.size:
-            result[doubtful[self._blind(which[doubtful], plans[doubtful] > 0)]] = np.inf
+            result[doubtful[~self._estimable(which[doubtful], plans[doubtful] > 0)]] = np.inf
         # Faint information looks like none here. A refusal rests on single plans, so check those.
-        if len(plans) <= len(self.targets) and (faint := np.isinf(result)).any():
+        faint = np.isinf(result)
+        if len(plans) <= strata and faint.any():
             result[faint] = self.exact(which[faint], plans[faint])
         return result
 
-    def _blind(self, which: Array, supports: Array) -> Array:
+    def _estimable(self, which: Array, supports: Array) -> Array:
+        """Exactly. It depends only on the support, so each different one is tested once."""
         keys = np.column_stack([which[:, None].view(np.uint8), np.packbits(supports, axis=1)])
-        _, first, back = np.unique(
-            keys.view(f"V{keys.shape[1]}").ravel(), return_index=True, return_inverse=True
-        )
-        (whole, targets), blind = self.original, []
-        for part in np.array_split(first, 1 + len(first) * whole.rows[0].size // 1_000_000):
-            own = which[part]
-            total = whole.at(own).matrix(1.0 * supports[part, None])
-            blind.append(
-                np.isinf(total.variance(None if targets is None else targets[own])).any(axis=1)
-            )
-        return np.concatenate(blind)[back]
+        as_bytes = keys.view(f"V{keys.shape[1]}").ravel()
+        _, first, back = np.unique(as_bytes, return_index=True, return_inverse=True)
+        parts = np.array_split(first, 1 + len(first) * self.information.rows[0].size // _ENTRIES)
+        losses = [self.exact(which[part], supports[part].astype(float)) for part in parts]
+        return np.isfinite(np.concatenate(losses))[back]
 
     def tangents(self, which: Array, plans: Array) -> tuple[Array, Array]:
-        """Values, and how fast one more unit of each pattern lowers them."""
-        variances, x = self._solve(which, plans)
-        finite = np.where(np.isfinite(variances), variances, 0)
-        if self.weights is None:
-            weights = 1.0 * (np.arange(finite.shape[1]) == finite.argmax(axis=1)[:, None])
-        else:
-            weights = self.weights[which]
-        spread = (
-            x @ transpose(x) if self.volume is None else x * (finite / x.shape[-1])[..., None, None]
-        )
-        slopes = self.matrices[which] @ (spread * weights[..., None, None]).reshape(
-            len(plans), -1, 1
-        )
-        values = np.where(
-            np.isfinite(variances).all(axis=1), (finite * weights).sum(axis=1), np.inf
-        )
-        return values, np.maximum(slopes[..., 0], 0)
+        """The losses, and the directional derivatives trace(G I_t), with G = x φ'(C) x'."""
+        losses, covariance, x = self._solve(which, plans)
+        weights = self.weights[which]
+        finite = np.where(np.isfinite(losses), losses, 0)
+        G = x @ self.objective.gradient(covariance) @ transpose(x)
+        G *= self.uncertainty.derivative(finite, weights)[..., None, None]
+        derivatives = (self.matrices[which] @ G.reshape(len(plans), -1, 1))[..., 0]
+        return self.uncertainty.combine(losses, weights), np.maximum(derivatives, 0)
 
 
 @attrs.frozen(eq=False)
 class Group:
-    """Strata of the same shape, handled as one batch."""
+    """Strata of the same shape, handled as one batch.
 
-    blocks: Array
-    columns: Array  # (strata, patterns), into the flat counts
-    terms: Array  # (strata, objectives)
+    Attributes:
+        strata: Their numbers.
+        columns: Shape (strata, patterns): their candidates' places in the flat counts.
+        terms: Shape (strata, losses): their losses' numbers.
+        screens: One for each column of `terms`.
+    """
+
+    strata: Array
+    columns: Array
+    terms: Array
     screens: list[Screen]
 
     def values(self, which: Array, plans: Array) -> Array:
+        """Shape (plans, losses)."""
         return np.array([screen.values(which, plans) for screen in self.screens]).T
 
-    def tangents(self, which: Array, plans: Array) -> tuple[Array, Array]:
-        values, slopes = zip(*(screen.tangents(which, plans) for screen in self.screens))
-        return np.array(values).T, np.array(slopes).swapaxes(0, 1)
+    def tangents(self, counts: Array) -> tuple[Array, Array]:
+        """At the flat counts: shapes (strata, losses) and (strata, losses, patterns)."""
+        which, plans = np.arange(len(self.strata)), counts[self.columns]
+        values, derivatives = zip(*(screen.tangents(which, plans) for screen in self.screens))
+        return np.array(values).T, np.array(derivatives).swapaxes(0, 1)
 
 
-def groups(problem: Problem, candidates: Array, relaxed: Array) -> Iterator[Group]:
+class _Member(NamedTuple):
+    stratum: int
+    columns: Array
+    terms: list[int]
+    locals_: list[Local]
+
+
+def groups(problem: Problem, candidates: Array, fractional: Array) -> Iterator[Group]:
+    for members in _alike(problem, candidates):
+        columns = np.array([member.columns for member in members])
+        terms = np.array([member.terms for member in members])
+        spent = (fractional * problem.constraints.costs)[columns]
+        fragile = ((spent > 0) & (spent < _FAINT * spent.sum(axis=1, keepdims=True))).any(axis=1)
+        screens = [
+            Screen.of(
+                losses=[problem.losses[j] for j in own],
+                locals_=[member.locals_[place] for member in members],
+                reference=fractional[columns] + 1,
+                fragile=fragile,
+            )
+            for place, own in enumerate(terms.T.tolist())
+        ]
+        yield Group(np.array([member.stratum for member in members]), columns, terms, screens)
+
+
+def _alike(problem: Problem, candidates: Array) -> list[list[_Member]]:
     terms = defaultdict(list)
-    for j, block in enumerate(problem.blocks):
-        terms[block].append(j)
-    alike: dict[Any, list[tuple[int, Array, list[Objective]]]] = defaultdict(list)
-    everything, flat = candidates.all(), np.arange(len(candidates))
-    for block, own in terms.items():
-        span, objectives = problem.span(block), [problem.objectives[j] for j in own]
-        worst, columns = tuple(isinstance(o, Worst) for o in objectives), flat[span]
+    for j, stratum in enumerate(problem.owners):
+        terms[stratum].append(j)
+    alike: dict[Any, list[_Member]] = defaultdict(list)
+    everything = candidates.all()
+    places = np.arange(len(candidates))
+    for stratum, own in terms.items():
+        span = problem.span(stratum)
+        losses = [problem.losses[j] for j in own]
+        locals_ = [loss.local for loss in losses]
+        columns = places[span]
         if not everything and not candidates[span].all():
             chosen = np.flatnonzero(candidates[span])
-            objectives, columns = [o.restricted(chosen) for o in objectives], columns[chosen]
-        shapes = tuple(objective.shape for objective in objectives)
-        alike[worst, shapes].append((block, columns, objectives))
-    for (worst, _), members in alike.items():
-        blocks, spans, slots = zip(*members)
-        columns = np.array(spans)
-        reference, spent = relaxed[columns] + 1, (relaxed * problem.cost)[columns]
-        fragile = ((spent > 0) & (spent < 1e-4 * spent.sum(axis=1, keepdims=True))).any(axis=1)
-        screens = [
-            Screen.of(list(slot), w, reference, fragile) for slot, w in zip(zip(*slots), worst)
-        ]
-        yield Group(np.array(blocks), columns, np.array([terms[b] for b in blocks]), screens)
+            locals_ = [local.take(chosen) for local in locals_]
+            columns = columns[chosen]
+        kinds = tuple((type(loss.objective), type(loss.uncertainty)) for loss in losses)
+        shapes = tuple(local.shape for local in locals_)
+        alike[kinds, shapes].append(_Member(stratum, columns, own, locals_))
+    return list(alike.values())

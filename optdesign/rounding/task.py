@@ -1,125 +1,167 @@
-"""A rounding problem as rows: the first is minimised, and the others have bounds."""
+"""A problem laid out for a search among whole numbers.
+
+Everything is a row, Σ a_t n_t + Σ w_j loss_j(n). Row 0 is minimised; then come money, the limits
+and the margins, each with a bound. The certificate of the fractional optimum gives each row a
+price and each pattern a reduced cost, which say where a better plan can lie.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from optdesign.core import certificate
+from optdesign.core.candidates import most_promising
+from optdesign.core.certificate import Dual
+from optdesign.core.problem import Problem
 from optdesign.rounding import screen
-from optdesign.solvers import smooth
-from optdesign.solvers.problem import Evidence, Problem, gains
+from optdesign.tolerances import FEASIBILITY, HUGE
 from optdesign.validate import Array
 
-NARROW, WIDE = 128, 2048  # patterns a stratum: for the first search, and if that leaves doubt
-ROUNDING = 4e-15  # by how much a sum of costs may seem to exceed a bound that it meets
+SAME = 1e-12  # relative: losses, costs or counts this close are equal but for rounding error
+_SUM_ERROR = 4e-15  # relative: by how much a sum of costs may seem to exceed a bound that it meets
+_TIE_BREAK = 1e-6  # the weight of the margins in the aim: at equal cost, prefer the more precise
+
+
+class Entries(NamedTuple):
+    """Those of a sparse matrix."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    def times(self, vector: Array, height: int) -> Array:
+        return np.bincount(self.rows, self.values * vector[self.columns], height)
 
 
 class Task:
-    """Row i is Σ linear[i, t] counts[t] + Σ curved[i, j] objective_j, each given as triplets.
+    """`allowed` marks the patterns that a plan may use, and at most `most` a stratum are searched.
 
-    The rows are the aim, the budget, the limits and the goals.
+    Attributes:
+        linear: The coefficients a, with a column for each count.
+        curved: The coefficients w, with a column for each loss.
+        margin_rows: Where the margins are among the rows.
+        candidates: Marks the patterns that are searched.
+        complete: Whether those are all that could be used.
     """
 
     def __init__(
-        self, problem: Problem, relaxed: Array, evidence: Evidence, allowed: Array, most: int
+        self, problem: Problem, fractional: Array, dual: Dual, allowed: Array, most: int
     ) -> None:
-        self.problem, self.relaxed, self.evidence = problem, relaxed, evidence
-        (A, b), rows = problem.rows, problem.row_of
-        self.first_goal = 1 + len(b)
-        self.linear = (1 + rows, A.indices, A.data)
-        terms = np.concatenate([goal.terms for goal in problem.goals])
-        weights = np.concatenate([goal.weights for goal in problem.goals])
-        goals = np.arange(len(problem.goals)).repeat([len(goal.terms) for goal in problem.goals])
-        self.bounds = np.concatenate(
-            [[np.inf], b + ROUNDING * np.abs(b), problem.ceilings * (1 + 1e-12)]
-        )
-        self.prices = np.concatenate([[0], evidence.prices, evidence.goal_prices])
-        if problem.budget is None:
-            # Among plans of equal cost, prefer the more precise.
-            columns = np.arange(len(relaxed))
-            self.linear = tuple(map(np.append, self.linear, (0 * columns, columns, problem.cost)))  # type: ignore[assignment]
-            aim = 1e-6 * evidence.goal_prices[goals] * weights
-            self.prices[1:] /= self.prices[1]
-        else:
-            aim = weights
+        self.problem = problem
+        self.constraints = constraints = problem.constraints
+        self.fractional = fractional
+        self.dual = dual
+        A, b = constraints.rows
+        self.linear_bounds = b + _SUM_ERROR * np.abs(b)
+        self.ceilings = constraints.ceilings * (1 + SAME)
+        self.bounds = np.concatenate([[np.inf], self.linear_bounds, self.ceilings])
+        self.margin_rows = np.arange(1 + len(b), len(self.bounds))
+        self.linear = self._linear()
+        self.curved = self._curved()
+
+        prices = certificate.prices(dual, constraints)
+        self.reduced_costs = np.maximum(constraints.charges(prices) - dual.derivatives, 0)
+        self.prices = np.concatenate([[0], prices, dual.margin_prices])
+        if problem.cost_weight:  # the aim is in money, so prices must be too
+            self.prices /= prices[0]
         self.prices[np.isinf(self.bounds)] = 0
-        self.curved = (
-            np.append(0 * goals, self.first_goal + goals),
-            np.tile(terms, 2),
-            np.append(aim, weights),
-        )
 
-        worth = gains(problem.offsets, problem.blocks, evidence)
-        self.waste = np.maximum(problem.charges(evidence.prices) - worth, 0)
-        """What a unit of each pattern loses against the fractional optimum."""
-        self.allowed = allowed.copy()
-        self.allowed[A.indices[b[rows] == 0]] = False
-        self.candidates = self._candidates(most)
-        self.complete = bool((self.candidates == self.allowed).all())
-        self.groups = list(screen.groups(problem, self.candidates, relaxed))
+        usable = allowed.copy()
+        usable[A.indices[b[constraints.row_of] == 0]] = False
+        self.candidates = self._candidates(usable, most)
+        self.complete = bool((self.candidates == usable).all())
+        self.groups = list(screen.groups(problem, self.candidates, fractional))
 
-    def _candidates(self, most: int) -> Array:
-        problem, chosen = self.problem, self.allowed.copy()
-        for block in np.flatnonzero(np.diff(problem.offsets) > most):
-            span = problem.span(int(block))
-            waste = np.where(chosen[span], self.waste[span], np.inf)
-            cost = np.where(chosen[span], problem.cost[span], np.inf)
-            few = self.relaxed[span] > 0
-            few[np.argpartition(waste / problem.cost[span], most // 2)[: most // 2]] = True
-            few[smooth.most_promising(-waste, -np.inf, most // 4)] = True
-            few[smooth.most_promising(-cost, -np.inf, most // 4)] = True
+    def _linear(self) -> Entries:
+        A, costs = self.constraints.rows[0], self.constraints.costs
+        entries = Entries(1 + self.constraints.row_of, A.indices, A.data)
+        if not self.problem.cost_weight:
+            return entries
+        in_aim = Entries(np.zeros(len(costs), int), np.arange(len(costs)), costs)
+        return Entries(*map(np.append, entries, in_aim))
+
+    def _curved(self) -> Entries:
+        aim, margins = self.problem.aim, self.problem.margins
+        sums = [(0, aim.terms, aim.weights)]
+        for margin, price in zip(margins, self.dual.margin_prices):
+            sums.append((0, margin.terms, _TIE_BREAK * price * margin.weights))
+        for margin, row in zip(margins, self.margin_rows.tolist()):
+            sums.append((row, margin.terms, margin.weights))
+        rows, terms, weights = zip(*sums)
+        sizes = [len(own) for own in terms]
+        return Entries(np.repeat(rows, sizes), np.concatenate(terms), np.concatenate(weights))
+
+    def _candidates(self, usable: Array, most: int) -> Array:
+        """Those in use, those with the least reduced costs, and some that are cheap."""
+        chosen = usable.copy()
+        for stratum in np.flatnonzero(self.problem.sizes > most).tolist():
+            span = self.problem.span(stratum)
+            costs = self.constraints.costs[span]
+            reduced = np.where(usable[span], self.reduced_costs[span], np.inf)
+            few = self.fractional[span] > 0
+            few[np.argpartition(reduced / costs, most // 2)[: most // 2]] = True
+            few[most_promising(-reduced, -np.inf, most // 4)] = True
+            few[most_promising(np.where(usable[span], -costs, -np.inf), -np.inf, most // 4)] = True
             chosen[span] &= few
         return chosen
 
-    def rows(self, counts: Array, values: Array) -> Array:
-        (i, t, a), (g, j, w) = self.linear, self.curved
-        values = np.minimum(values, 1e200)  # keeps 0 * inf out
-        return np.bincount(i, a * counts[t], len(self.bounds)) + np.bincount(
-            g, w * values[j], len(self.bounds)
-        )
+    @cached_property
+    def stratum_of(self) -> Array:
+        """For each count."""
+        return np.arange(self.problem.strata).repeat(self.problem.sizes)
 
-    def values(self, plans: Array) -> Array:
-        """Every objective's screened value, for each row of plans."""
-        result = np.empty((len(plans), len(self.problem.objectives)))
+    def rows(self, counts: Array, losses: Array) -> Array:
+        height = len(self.bounds)
+        return self.linear.times(counts, height) + self.curved.times(finite(losses), height)
+
+    def losses(self, plans: Array) -> Array:
+        """Every loss, screened, for each row of plans."""
+        result = np.empty((len(plans), len(self.problem.losses)))
         for group in self.groups:
-            which = np.tile(np.arange(len(group.blocks)), len(plans))
+            which = np.tile(np.arange(len(group.strata)), len(plans))
             values = group.values(which, plans[:, group.columns].reshape(len(which), -1))
             result[:, group.terms] = values.reshape(len(plans), *group.terms.shape)
         return result
 
-    def tangents(self, counts: Array, goals: Array) -> tuple[Array, Array]:
-        """These goals' values, and how fast each count lowers them."""
-        g, j, w = self.curved
-        weights = np.zeros((len(goals), len(self.problem.objectives)))
-        for row, goal in zip(weights, goals):
-            row[j[g == self.first_goal + goal]] = w[g == self.first_goal + goal]
-        totals, slopes = np.zeros(len(goals)), np.zeros((len(goals), len(counts)))
+    def exact_losses(self, counts: Array) -> Array:
+        """Over the points taken in, like `Problem.modelled`, but in batches."""
+        losses = np.empty(len(self.problem.losses))
         for group in self.groups:
-            values, rates = group.tangents(np.arange(len(group.blocks)), counts[group.columns])
-            totals += (weights[:, group.terms] * np.minimum(values, 1e200)).sum(axis=(1, 2))
-            slopes[:, group.columns] = np.einsum("gbj,bjc->gbc", weights[:, group.terms], rates)
-        return totals, slopes
+            for terms, own in zip(group.terms.T, group.screens):
+                losses[terms] = own.exact(np.arange(len(terms)), counts[group.columns])
+        return losses
+
+    def weights(self, rows: Array) -> Array:
+        """w for these rows, with shape (rows, losses)."""
+        weights = np.zeros((len(rows), len(self.problem.losses)))
+        for own, row in zip(weights, rows):
+            entries = self.curved.rows == row
+            np.add.at(own, self.curved.columns[entries], self.curved.values[entries])
+        return weights
+
+    def tangents(self, counts: Array, rows: Array) -> tuple[Array, Array]:
+        """These rows' sums of losses, and their directional derivatives in each count."""
+        weights = self.weights(rows)
+        totals = np.zeros(len(rows))
+        derivatives = np.zeros((len(rows), len(counts)))
+        for group in self.groups:
+            losses, own = group.tangents(counts)
+            totals += (weights[:, group.terms] * finite(losses)).sum(axis=(1, 2))
+            derivatives[:, group.columns] = np.einsum("gbj,bjc->gbc", weights[:, group.terms], own)
+        return totals, derivatives
 
     def feasible(self, counts: Array) -> bool:
-        values = self.values(counts[None])[0]
-        return bool(
-            np.isfinite(values[self.curved[1]]).all()
-            and (self.rows(counts, values) <= self.bounds).all()
-        )
+        losses = self.losses(counts[None])[0]
+        estimable = np.isfinite(losses[self.curved.columns]).all()
+        return bool(estimable and (self.rows(counts, losses) <= self.bounds).all())
 
-    def gap(self, counts: Array, values: Array) -> float:
-        """The most waste that a plan at least as good as this one can have."""
-        problem, evidence = self.problem, self.evidence
-        level = float(evidence.weights @ evidence.levels) ** 2
-        if problem.budget is None:
-            spend, worth = (
-                float(problem.cost @ counts),
-                float(evidence.goal_prices @ problem.ceilings),
-            )
-        else:
-            spend, worth = problem.budget, problem.totals(values)[0]
-        offered = evidence.prices @ np.append(spend, problem.bounds)
-        return float(offered * (1 + 1e-9) - (level / worth if level else 0))
+    def slack(self, counts: Array, losses: Array) -> float:
+        """The most that the reduced costs can add up to, in a plan at least as good as this."""
+        achieved = self.problem.achieved(counts, losses) * (1 + FEASIBILITY)
+        return certificate.slack(self.dual, self.constraints, achieved)
 
-    @cached_property
-    def block_of(self) -> Array:
-        return np.arange(len(self.problem.costs)).repeat(np.diff(self.problem.offsets))
+
+def finite(losses: Array) -> Array:
+    """With a huge number for infinity, which a weight of zero can multiply."""
+    return np.minimum(losses, HUGE**2)

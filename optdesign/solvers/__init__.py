@@ -1,1 +1,5 @@
-"""Arrays in; counts and bounds out. This layer knows nothing of models."""
+"""A `Problem` in, a `Solution` out. No solver is trusted: the certificate judges what it gives.
+
+`route` chooses among them. `conic` takes any problem, and is the reference. `batch` and `active`
+are accelerators for a budget alone, and each says by `suits` which losses it takes.
+"""

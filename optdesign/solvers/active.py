@@ -1,90 +1,176 @@
-"""A short cut for one small problem: Newton's method with an active set.
+"""An accelerator for one small variance: Newton's method with an active set.
 
-It takes a third of the time of an interior-point method, but only finds an optimum that is
-unique and not singular. Otherwise it declines, and callers certify whatever it returns.
+It takes under half the time of an interior-point method, but finds only an optimum that is unique
+and not singular. Otherwise it declines.
+
+Let v be the money on each pattern, and z a point of the cube [-1, 1]^d that stands for a box of
+parameters; at a guess, d = 0. Outcome y of pattern t has the row r_y at the box's centre, and its
+probability at z is 1 + tilt_y @ z times that at the centre. So
+
+    M = Σ a_y r_y r_y',   with   a_y = (v_t / c_t) / (1 + tilt_y @ z).
+
+The saddle point of F = u'M⁻¹u + Σ v, least in v >= 0 and greatest in z, has the best fractions
+v / Σ v and the least favourable z. With x = M⁻¹u and s_y = r_y @ x, the derivatives of the
+variance in any two variables i and j of w = (v, z) are
+
+    first:    -Σ (∂_i a_y) s_y²
+    second:   2 (∂_i M x)' M⁻¹ (∂_j M x) - Σ (∂_i ∂_j a_y) s_y².
 """
 
 import numpy as np
 
+from optdesign.core.game import IMPOSSIBLE, Estimator, Game
 from optdesign.core.information import Information
+from optdesign.core.loss import Loss
+from optdesign.core.objectives import Trace
+from optdesign.core.problem import Optimum
+from optdesign.core.uncertainty import Mean
+from optdesign.tolerances import HUGE
 from optdesign.validate import Array
 
+_MOST_PATTERNS, _MOST_OUTCOMES = 16, 300
+_STEPS, _PIVOTS = 16, 8
+_CONVERGED = 1e-6  # a step this short leaves an error of about its square
+_ILL_CONDITIONED = 1e5  # of Σ M_jj (M⁻¹)_jj, which is free of units
+_UNCLEAR = 1e-5  # a weight or a reduced cost below this may be zero: a tie, or a singular optimum
+_VANISHING = 1e-6  # of its probability at the centre: an outcome is next to impossible
+_DAMPING = 0.05, 1e-10  # added to the Hessian's diagonal: at first, and at least
 
-def suits(information: Information) -> bool:
-    return len(information) <= 16 and information.shape[-2] <= 300
+
+def suits(loss: Loss) -> bool:
+    """One variance on a few patterns: at a guess, or in a mixture over a box."""
+    information = loss.local.information
+    if len(information) > _MOST_PATTERNS or information.shape[-2] > _MOST_OUTCOMES:
+        return False
+    if isinstance(loss, Game):
+        return loss.region.is_box and loss.probabilities.at(loss.region.origin).min() > IMPOSSIBLE
+    points, _, targets = loss.local.targets.shape
+    is_variance = isinstance(loss.objective, Trace) and targets == 1
+    return is_variance and points == 1 and isinstance(loss.uncertainty, Mean)
 
 
-def saddle(
-    rows: Array, sizes: Array, costs: Array, u: Array, tilt: Array
-) -> tuple[Array, Array, Array] | None:
-    """Minimise u'M⁻¹u over counts of cost 1, and maximise it over z in a cube.
-
-    Row y adds count * row row' / (1 + tilt[y] @ z) to M. Returns the counts, z and M⁻¹u.
-    """
+def optimum(loss: Loss) -> Optimum | None:
     try:
         with np.errstate(all="ignore"):
-            return _newton(rows, sizes, costs, u, tilt)
+            return _of_game(loss) if isinstance(loss, Game) else _at_guess(loss)
     except np.linalg.LinAlgError:
         return None
 
 
-def _newton(
-    rows: Array, sizes: Array, costs: Array, u: Array, tilt: Array
+def _at_guess(loss: Loss) -> Optimum | None:
+    information, costs = loss.local.information, loss.candidates.costs
+    rows, u = information.rows[0], loss.local.targets[0, :, 0]
+    found = saddle_point(information, costs, u, tilt=rows[:, :0])
+    if found is None:
+        return None
+    counts, _, x = found
+    # At the x that solves M x = u, 2 u'x - x'Mx is the variance, and errors in x are squared.
+    variance = 2 * u @ x - counts.repeat(information.sizes) @ (rows @ x) ** 2
+    tangent, _ = loss.tangent(x[None, :, None], loss.weights)
+    return Optimum.of(counts, float(variance), tangent, costs)
+
+
+def _of_game(game: Game) -> Optimum | None:
+    information, costs, box = game.central.information, game.candidates.costs, game.region
+    jacobian = game.probabilities.jacobian
+    central = game.probabilities.at(box.origin)
+    tilt = jacobian @ box.axes / central[:, None]
+    found = saddle_point(information, costs, game.u, tilt)
+    if found is None:
+        return None
+    counts, z, x = found
+    # The best estimator at that point has the coefficients n_y d_y'x / P_y.
+    coefficients = counts.repeat(information.sizes) * (jacobian @ x) / (central * (1 + tilt @ z))
+    point = box.origin + box.axes @ z
+    game.adopt_estimator(Estimator(np.arange(len(central)), coefficients, box.b, point))
+    tangent, _ = game.tangent(x[None, :, None], game.weights)
+    return Optimum.of(counts, game.upper_bound(counts, about=0), tangent, costs)
+
+
+def saddle_point(
+    information: Information, costs: Array, u: Array, tilt: Array
 ) -> tuple[Array, Array, Array] | None:
-    # w is the budget fractions and then z. With a price of 1 on the fractions, their sum is free.
-    T, cube = len(costs), tilt.shape[1]
-    eye = np.eye(T + cube)
-    price = eye[:T].sum(axis=0)
-    sign, low, high = 2 * price - 1, price - 1, 1 + 1e100 * price
-    w, free, push = price * (0.8 / T), low < high, price
-    pinned, outward = low, high / high  # where a variable is held, and the sign of its multiplier
-    rates = np.empty((T + cube, len(rows)))
-    rates[:T] = owner = eye[:T, :T].repeat(sizes, axis=1) / costs[:, None]
-    columns, chances, scale, damping, size = rows.T, 1.0, 0.0, 0.05, 1.0
-    for _ in range(16):
-        weights = w[:T] @ owner
-        if cube:
-            chances = 1 + tilt @ w[T:]
-            weights /= chances
-            rates[T:] = tilt.T * -weights
-        M = columns * weights @ rows
+    """The counts for a budget of 1, z, and M⁻¹u there. `tilt` has shape (outcomes, d)."""
+    rows = information.rows[0]
+    T, d = len(costs), tilt.shape[1]
+    box = _ActiveSet(T, d)
+    sign = 2 * box.is_money - 1  # F is minimised in v, and maximised in z
+    w = box.is_money * (0.8 / T)
+    # Row i is ∂_i a_y times the outcome's relative probability. For v, that is constant.
+    rates = np.empty((T + d, len(rows)))
+    rates[:T] = box.eye[:T, :T].repeat(information.sizes, axis=1) / costs[:, None]
+    relative: Array | float = 1.0
+    damping = _DAMPING[0]
+    scale = None
+    stride = 1.0
+    for _ in range(_STEPS):
+        a = w[:T] @ rates[:T]
+        if d:
+            relative = 1 + tilt @ w[T:]
+            a /= relative
+            rates[T:] = tilt.T * -a
+        M = rows.T * a @ rows
         inverse = np.linalg.inv(M)
-        if not 0 < inverse.diagonal() @ M.diagonal() < 1e5:
+        if not 0 < inverse.diagonal() @ M.diagonal() < _ILL_CONDITIONED:
             return None
         x = inverse @ u
-        if size < 1e-6:  # the error is now about its square
-            unclear = (
-                np.where(free, w, push)[:T].min() < 1e-5
-            )  # a tie, or a weight that may be dust
+        if stride < _CONVERGED:
+            weight_or_reduced_cost = np.where(box.free, w, box.multipliers)[:T]
+            if weight_or_reduced_cost.min() < _UNCLEAR or np.min(relative) < _VANISHING:
+                return None
             spent = w[:T].sum()
-            return (
-                None
-                if unclear or np.min(chances) < 1e-6
-                else (w[:T] / (spent * costs), w[T:], x * spent)
-            )
-        scale = scale or (1.25 / (u @ x)) ** 0.5
-        scores = rows @ (x * scale)
-        slopes = rates * (scores / chances)
-        force, cross = sign * (slopes @ scores) - price, slopes @ rows
-        hessian = cross @ (2 * inverse) @ cross.T
-        if cube:
-            bend = slopes * (scores / chances) @ tilt
-            hessian[:, T:] += bend
-            hessian[T:] = -hessian[T:] - bend.T
-        hessian += damping * eye
-        for _ in range(8):  # block pivoting on the linearised conditions
-            step = np.linalg.solve(
-                np.where(free[:, None], hessian, eye), np.where(free, force, pinned - w)
-            )
-            new, push = w + step, (hessian @ step - force) * outward
-            wrong = np.where(free, np.minimum(new - low, high - new), push) < 0
-            if True not in wrong.tolist():
-                break
-            pinned, free = np.where(free, np.where(new > high, high, low), pinned), free ^ wrong
-            outward = np.where(pinned == low, 1, -1)
-        else:
+            return w[:T] / (spent * costs), w[T:], x * spent
+
+        scale = scale or (1.25 / (u @ x)) ** 0.5  # of u, so that Σ v ends near 1
+        s = rows @ (x * scale)
+        ratios = s / relative
+        weighted = rates * ratios  # (∂_i a_y) s_y
+        descent = sign * (weighted @ s) - box.is_money
+        changes = weighted @ rows  # ∂_i M x
+        hessian = changes @ (2 * inverse) @ changes.T
+        if d:
+            second = weighted * ratios @ tilt  # -Σ (∂_i ∂_z a_y) s_y², or half of it if i is a z
+            hessian[:, T:] += second
+            hessian[T:] = -hessian[T:] - second.T
+        step = box.step(w, hessian + damping * box.eye, descent)
+        if step is None:
             return None
-        size = max(map(abs, step.tolist()))
-        w = np.where(free, new, pinned) if size < 0.2 else w + 0.8 * step
-        damping = min(damping, 0.05 * size * size) + 1e-10
+        stride = np.abs(step).max()
+        w = np.where(box.free, w + step, box.held) if stride < 0.2 else w + 0.8 * step
+        damping = min(damping, _DAMPING[0] * stride * stride) + _DAMPING[1]
     return None
+
+
+class _ActiveSet:
+    """Which of w = (v, z) are free, and at which bound each of the others is held."""
+
+    def __init__(self, patterns: int, dimensions: int) -> None:
+        self.eye = np.eye(patterns + dimensions)
+        self.is_money = self.eye[:patterns].sum(axis=0)
+        self.low = self.is_money - 1
+        self.high = 1 + HUGE * self.is_money
+        self.free = np.ones(len(self.low), bool)
+        self.held = self.low
+        self.inward = np.ones(len(self.low))  # the sign of a move away from the bound
+        self.multipliers = self.is_money
+
+    def step(self, w: Array, hessian: Array, descent: Array) -> Array | None:
+        """Newton's step within the bounds, by block pivoting; None if that does not settle.
+
+        A free variable has hessian @ step = descent, and must stay within its bounds. One that is
+        held moves to its bound, and must have a multiplier that is not negative.
+        """
+        for _ in range(_PIVOTS):
+            system = np.where(self.free[:, None], hessian, self.eye)
+            step = np.linalg.solve(system, np.where(self.free, descent, self.held - w))
+            new = w + step
+            self.multipliers = (hessian @ step - descent) * self.inward
+            room = np.minimum(new - self.low, self.high - new)
+            wrong = np.where(self.free, room, self.multipliers) < 0
+            if not wrong.any():
+                return step
+            crossed = np.where(new > self.high, self.high, self.low)
+            self.held = np.where(self.free, crossed, self.held)
+            self.free = self.free ^ wrong
+            self.inward = np.where(self.held == self.low, 1, -1)
+        return None

@@ -1,17 +1,28 @@
-"""A problem as one cone programme, on a working set of its patterns."""
+"""A problem as one cone programme, on a working set of its patterns:
+
+minimise     Σ aim weights * τ_j  +  cost weight * cost
+subject to   τ_j >= loss_j(n)                      each loss's own cone form
+             Σ margin weights * τ_j <= ceiling     for each margin
+             A n <= b,   n >= 0                    money and limits
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from optdesign.core.certificate import Tangent, slack
+from optdesign.core.constraints import ConflictError
+from optdesign.core.loss import Epigraph
+from optdesign.core.objectives import CountVariables
+from optdesign.core.problem import Problem
 from optdesign.numerics.cones import Answer, Programme
 from optdesign.solvers.feasible import Face
-from optdesign.solvers.objective import Columns, Dual, Epigraph
-from optdesign.solvers.pricing import Pricing
-from optdesign.solvers.problem import ConflictError, Evidence, Problem
+from optdesign.solvers.multipliers import Multipliers
+from optdesign.tolerances import ACCEPTED_GAP, CONE_ACCURACY
 from optdesign.validate import Array
 
 _ANY_BUDGET = 1e5  # times the cost without limits: what counts as out of reach at any price
+_BLAMELESS = 1e-5  # of the largest multiplier of a margin: such a row is no part of a conflict
 
 
 class Formulation:
@@ -20,89 +31,101 @@ class Formulation:
     def __init__(
         self, problem: Problem, face: Face, working: Array, unit: Array, reference: Array
     ) -> None:
-        self.problem, self.working, self.unit = problem, working, unit
-        self.face, self.reference = face, reference
-        self.programme = programme = Programme()
+        self.problem = problem
+        self.face = face
+        self.working = working
+        self.unit = unit
+        self.reference = reference
+        self.programme = Programme()
+        own = self.programme.variables(int(working.sum()))
+        self.programme.add(self.programme.nonnegative(len(own)), own)
         self.variables = np.full(len(unit), -1)
-        self.variables[working] = own = programme.variables(int(working.sum()))
-        programme.add(programme.nonnegative(len(own)), own)
+        self.variables[working] = own
 
+        tau, scales = self._add_losses()
+        self._add_rows()
+        self._add_margins(tau, scales)
+        aim, costs = problem.aim, problem.cost_weight * problem.constraints.costs[working]
+        weights = aim.weights * scales[aim.terms]
+        self.aim = np.append(tau[aim.terms], own)
+        self.coefficients = np.append(weights, costs * unit[working])
+        self.size = (weights.sum() + costs @ reference[working]) / problem.strata
+
+    def _add_losses(self) -> tuple[Array, Array]:
+        """For each loss, a variable and a scale whose product is τ."""
         self.epigraphs: dict[int, Epigraph] = {}
-        bounds, scales = np.zeros(len(problem.objectives), int), np.zeros(len(problem.objectives))
-        for j, objective, span in problem.wanted():
-            chosen = np.flatnonzero(working[span])
-            columns = Columns(chosen, *(a[span][chosen] for a in (self.variables, unit, reference)))
-            self.epigraphs[j] = epigraph = objective.constrain(programme, columns)
-            bounds[j], scales[j] = epigraph.variable[0], epigraph.scale
-        self._add_limits(face)
+        tau = np.zeros(len(self.problem.losses), int)
+        scales = np.zeros(len(tau))
+        for j, loss, span in self.problem.wanted():
+            chosen = np.flatnonzero(self.working[span])
+            own = (each[span][chosen] for each in (self.variables, self.unit, self.reference))
+            self.epigraphs[j] = loss.cone_form(self.programme, CountVariables(chosen, *own))
+            tau[j] = self.epigraphs[j].variable[0]
+            scales[j] = self.epigraphs[j].scale
+        return tau, scales
 
-        self.goal_rows = programme.nonnegative(0 if problem.budget else len(problem.goals))
-        for row, goal in zip(self.goal_rows, problem.goals):
-            programme.add(
-                row, bounds[goal.terms], -goal.weights * scales[goal.terms] / goal.ceiling
-            )
+    def _add_rows(self) -> None:
+        programme, constraints, tight = self.programme, self.problem.constraints, self.face.tight
+        A, b = constraints.rows
+        self.live = np.isfinite(b) & (b != 0)  # caps of zero have closed their patterns
+        self.norms = np.where(self.live, np.abs(b), np.inf)
+        self.rows = np.zeros(len(b), int)
+        self.rows[self.live & ~tight] = programme.nonnegative(int((self.live & ~tight).sum()))
+        self.rows[tight] = programme.zero(int(tight.sum()))
+        entries = self.live[constraints.row_of] & self.working[A.indices]
+        row, pattern = constraints.row_of[entries], A.indices[entries]
+        scaled = A.data[entries] * self.unit[pattern] / self.norms[row]
+        programme.add(self.rows[row], self.variables[pattern], -scaled)
+        programme.shift(self.rows[self.live], np.sign(b[self.live]))
+
+    def _add_margins(self, tau: Array, scales: Array) -> None:
+        problem, constraints = self.problem, self.problem.constraints
+        self.margin_rows = self.programme.nonnegative(len(problem.margins))
+        for row, own, ceiling in zip(self.margin_rows, problem.margins, constraints.ceilings):
+            self.programme.add(row, tau[own.terms], -own.weights * scales[own.terms] / ceiling)
         # Caps stop counts from being scaled up afterwards, so leave a search some room.
-        programme.shift(self.goal_rows, 1 - 1e-7 * (len(problem.bounds) and not problem.proved))
-        if problem.budget:
-            goal = problem.goals[0]
-            self.aim, self.costs = bounds[goal.terms], goal.weights * scales[goal.terms]
-            self.size = self.costs.sum() / len(problem.costs)
-        else:
-            self.aim, self.costs = own, (problem.cost * unit)[working]
-            self.size = problem.cost[working] @ reference[working] / len(problem.costs)
+        room = ACCEPTED_GAP if len(constraints.bounds) and not problem.proved else 0
+        self.programme.shift(self.margin_rows, 1 - room)
 
-    def _add_limits(self, face: Face) -> None:
-        programme, (A, b) = self.programme, self.problem.rows
-        self.live = live = np.isfinite(b) & (b != 0)  # caps of zero have closed their columns
-        self.rows, self.norms = np.zeros(len(b), int), np.where(live, np.abs(b), np.inf)
-        self.rows[live & ~face.tight] = programme.nonnegative(int((live & ~face.tight).sum()))
-        self.rows[face.tight] = programme.zero(int(face.tight.sum()))
-        entries = live[self.problem.row_of] & self.working[A.indices]
-        row, column = self.problem.row_of[entries], A.indices[entries]
-        scaled = A.data[entries] * self.unit[column] / self.norms[row]
-        programme.add(self.rows[row], self.variables[column], -scaled)
-        programme.shift(self.rows[live], np.sign(b[live]))
-
-    def answers(self) -> Iterator[tuple[Array, Evidence]]:
+    def answers(self) -> Iterator[tuple[Array, Multipliers]]:
         """Counts and multipliers, best first; neither has been checked."""
-        for answer in self.programme.minimise(self.aim, self.costs / self.size):
-            prices = np.where(self.live, answer.z[self.rows], 0)
+        for answer in self.programme.minimise(self.aim, self.coefficients / self.size):
             if answer.infeasible:
-                self._blame(answer, prices)
+                self._blame(answer)
                 return
             counts = np.maximum(answer.x[self.variables], 0) * self.unit * self.working
-            yield counts, self._draft(answer, counts, prices * self.size / self.norms)
+            yield counts, self._multipliers(answer, counts)
 
-    def _draft(self, answer: Answer, counts: Array, prices: Array) -> Evidence:
-        problem, goal_prices = self.problem, np.ones(1)
-        if not problem.budget:
-            goal_prices = np.maximum(answer.z[self.goal_rows], 0) * self.size / problem.ceilings
-            prices[0] = 1
-        duals: list[Dual | None] = [None] * len(problem.objectives)
-        weights, levels = np.zeros(len(duals)), np.zeros(len(duals))
-        for goal, price in zip(problem.goals, goal_prices):
-            weights[goal.terms] += price * goal.weights
+    def _multipliers(self, answer: Answer, counts: Array) -> Multipliers:
+        """In the problem's own units."""
+        problem, constraints = self.problem, self.problem.constraints
+        prices = np.where(self.live, answer.z[self.rows], 0) * self.size / self.norms
+        prices[0] += problem.cost_weight
+        margin_prices = np.maximum(answer.z[self.margin_rows], 0) * self.size / constraints.ceilings
+        tangents: list[Tangent | None] = [None] * len(problem.losses)
+        levels = np.zeros(len(tangents))
         for j, _, span in problem.wanted():
-            duals[j], levels[j] = self.epigraphs[j].read(answer, counts[span])
-        return Evidence(0, duals, weights, levels, prices, goal_prices)
+            tangents[j], levels[j] = self.epigraphs[j].read(answer, counts[span])
+        unpriced = problem.dual(tangents, levels, margin_prices)
+        return Multipliers(constraints, self.face, unpriced, prices)
 
-    def _blame(self, answer: Answer, prices: Array) -> None:
+    def _blame(self, answer: Answer) -> None:
         """The limits were checked, so only caps against margins can be a true conflict.
 
-        The solver's word is not taken. Its multipliers give a lower bound on the cost, like any
-        others, and the conflict is proved if that bound is beyond any budget.
+        The solver's word is not taken. Its multipliers give a certificate, like any others, and
+        the conflict is proved if that rules out a design at any reasonable cost.
         """
-        problem, goal_prices = self.problem, answer.z[self.goal_rows]
-        b, least = problem.rows[1], 1e-5 * goal_prices.max(initial=0)
-        blamed = np.abs(prices) > least
+        constraints = self.problem.constraints
+        b = constraints.rows[1]
+        on_margins = answer.z[self.margin_rows]
+        least = _BLAMELESS * on_margins.max(initial=0)
+        blamed = self.live & (np.abs(answer.z[self.rows]) > least)
         if least <= 0 or not (blamed & (b > 0)).any():
             return
-        draft = self._draft(answer, self.reference, prices * self.size / self.norms)
-        usual = problem.cost @ self.reference
-        draft.prices[0] = 0
-        pricing = Pricing(problem, self.face, draft)
-        shortfall = (pricing.surplus(pricing.prices) / problem.cost)[self.face.usable].max()
-        rounding = 1e-15 * (draft.goal_prices @ problem.ceilings) / usual
-        bound = pricing.bound(np.append(max(shortfall, rounding), pricing.prices[1:]))
-        rows, goals = np.flatnonzero(blamed | (b == 0)), np.flatnonzero(goal_prices > least)
-        raise ConflictError(rows, goals, proved=bound > _ANY_BUDGET * usual)
+        multipliers = self._multipliers(answer, self.reference)
+        multipliers.prices[0] = 0
+        dual = multipliers.dual(among=self.face.usable)
+        room = slack(dual, constraints, _ANY_BUDGET * (constraints.costs @ self.reference))
+        proved = room < -CONE_ACCURACY * (dual.margin_prices @ constraints.ceilings)
+        rows = np.flatnonzero(blamed | (b == 0))
+        raise ConflictError(rows, np.flatnonzero(on_margins > least), proved)

@@ -1,95 +1,128 @@
-"""A primal-dual Newton method for the budget alone, batched over many small problems.
+"""A primal-dual interior-point method for a budget alone, batched over many small problems.
 
-It minimises f(v) + Σ v over v >= 0, where f is the objective or -log det M. As f is homogeneous,
-v / Σ v is then the optimal split of any budget. Nothing here is trusted: callers certify the
-result and fall back on Clarabel.
+With v the money on each pattern, it minimises f(v) + Σ v over v >= 0. Here f is the function of
+the loss whose derivatives a `Smooth` objective gives. The loss is homogeneous, so v / Σ v is then
+the best split of any budget. With d = -∇f and the reduced costs s = 1 - d, the conditions are
+
+    v >= 0,   s >= 0,   v_t s_t = 0,
+
+and each Newton step aims at a smaller common value of v_t s_t.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from optdesign.core.information import transpose
+from optdesign.core.objectives import Smooth
 from optdesign.validate import Array
 
+_STEPS = 80
+_PATIENCE = 30  # steps, after which an error a hundred times as large will do
+_CONVERGED = 1e-12  # of the error: Σ v s / Σ v, or a hundredth of the gap if that is more
+_GAP_WEIGHT = 0.01  # the gap carries the rounding error of M⁻¹, which Σ v s does not
+_WORTH_KEEPING = 1e-6  # an error below which an iterate may be the last good one
+_LEAST_PRODUCT = 2e-14  # of Σ v: aiming lower for Σ v s only makes the system singular
+_KEEP_OFF = 1e-4, 0.05  # the least and most of the way to the boundary that a step leaves
+_LEAST_PIVOT = 1e-30
 
-def split_budget(
-    matrices: Array, targets: Array | None, unseen: Array
-) -> tuple[Array, Array, Array]:
-    """Budget fractions, their dual slacks, and x = M⁻¹U (or a root of M⁻¹, without targets).
+
+class Split(NamedTuple):
+    """For each problem: the fractions of the budget, their reduced costs, and the objective's x."""
+
+    fractions: Array
+    reduced_costs: Array
+    x: Array
+
+
+def split_budget(objective: Smooth, matrices: Array, targets: Array, null: Array) -> Split:
+    """As far as the method gets, which may not be to the optimum.
 
     Args:
-        matrices: (problems, points, patterns, k, k), per unit cost and whitened.
-        targets: (problems, points, k, m).
-        unseen: (problems, points, k): coordinates in which matrices and targets are all zero.
+        matrices: I_t / c_t, whitened, with shape (problems, points, patterns, k, k).
+        targets: Whitened, and times the roots of the points' weights: (problems, points, k, s).
+        null: Shape (problems, points, k): the coordinates in which both are all zero.
     """
     count, points, patterns, k, _ = matrices.shape
-    size = 1.0 if targets is None else np.sqrt((targets**2).sum(axis=(1, 2, 3), keepdims=True))
-    U = None if targets is None else targets / size
-    filler = unseen[..., None] * np.eye(k) if unseen.any() else None
-    state = np.empty((count, 2, patterns))  # v and its slack
-    state[:, 0], state[:, 1] = (k if U is None else 1.5) / patterns, 0.5
-    final, x_final = state.copy(), np.zeros((count, points, k, k if U is None else U.shape[-1]))
-    best, active, eye = np.full(count, np.inf), np.arange(count), np.arange(patterns)
+    U = targets / np.sqrt((targets**2).sum(axis=(1, 2, 3), keepdims=True))
+    padding = null[..., None] * np.eye(k)  # makes M regular, and changes nothing else
+    state: Array = np.empty((count, 2, patterns))  # v and s
+    state[:, 0] = 1.5 / patterns
+    state[:, 1] = 0.5
+    best_state = state.copy()
+    best_x = np.zeros_like(U)
+    best_error = np.full(count, np.inf)
+    active: Array = np.arange(count)  # the problems that are still being solved
 
-    for iteration in range(80):
+    for iteration in range(_STEPS):
         n, v, s = len(active), state[:, 0], state[:, 1]
         M = (v[:, None, None] @ matrices.reshape(n, points, patterns, -1)).reshape(n, points, k, k)
         try:
-            root = _inverse_root(M if filler is None else M + filler)
-            x = transpose(root) if U is None else transpose(root) @ (root @ U)
-            Y = (matrices.reshape(n, points, -1, k) @ x).reshape(n, points, patterns, -1)
-            gains = (Y @ x.reshape(n, points, -1, 1)).sum(axis=(1, 3))
-            spent, products = v.sum(axis=1), (v * s).sum(axis=1)
-            gap = 1 - (v * gains).sum(axis=1) / (gains.max(axis=1) * spent)
-            error = np.maximum(gap * 1e-2, products / spent)
-            if error.min() < 1e-6 or iteration > 30:
-                better = error < best[active]
-                kept = active[better]
-                best[kept], final[kept], x_final[kept] = error[better], state[better], x[better]
-                going = best[active] > 1e-12 * (1 if iteration < 30 else 100)
+            root = transpose(_inverse_cholesky(M + padding))
+            x = objective.direction(root, U)
+            Ix = (matrices.reshape(n, points, -1, k) @ x).reshape(n, points, patterns, -1)
+            d = (Ix @ x.reshape(n, points, -1, 1)).sum(axis=(1, 3))
+            spent = v.sum(axis=1)
+            gap = 1 - (v * d).sum(axis=1) / (d.max(axis=1) * spent)
+            error = np.maximum(_GAP_WEIGHT * gap, (v * s).sum(axis=1) / spent)
+            if error.min() < _WORTH_KEEPING or iteration > _PATIENCE:
+                better = error < best_error[active]
+                best_error[active[better]] = error[better]
+                best_state[active[better]] = state[better]
+                best_x[active[better]] = x[better]
+                going = best_error[active] > _CONVERGED * (1 if iteration < _PATIENCE else 100)
                 if not going.any():
                     break
                 if not going.all():
-                    active, state, matrices = active[going], state[going], matrices[going]
-                    U, filler = (a if a is None else a[going] for a in (U, filler))
-                    root, Y, gains, products, spent = (
-                        a[going] for a in (root, Y, gains, products, spent)
+                    active, state, matrices, U, padding = _rows(
+                        going, active, state, matrices, U, padding
                     )
-                    n, v, s = len(active), state[:, 0], state[:, 1]
-            Y = transpose(Y.reshape(n, points, patterns, k, -1)).reshape(n, points, -1, k)
-            Z = (
-                (Y @ transpose(root))
-                .reshape(n, points, patterns, -1)
-                .swapaxes(1, 2)
-                .reshape(n, patterns, -1)
-            )
-            hessian = (Z if U is None else 2 * Z) @ transpose(Z)
-            hessian[:, eye, eye] += s / v
-            state = _step(hessian, gains - 1, state, products, spent)
+                    root, Ix, d = _rows(going, root, Ix, d)
+            state = _step(objective.curvature * _products(Ix, root), d, state)
         except np.linalg.LinAlgError:
             break
-    spent = final[:, :1].sum(axis=2)
-    return final[:, 0] / spent, final[:, 1], x_final
+    v, s = best_state[:, 0], best_state[:, 1]
+    return Split(v / v.sum(axis=1, keepdims=True), s, best_x)
 
 
-def _step(hessian: Array, excess: Array, state: Array, products: Array, spent: Array) -> Array:
-    """Mehrotra's predictor and corrector."""
+def _rows(which: Array, *arrays: Array) -> list[Array]:
+    return [array[which] for array in arrays]
+
+
+def _products(Ix: Array, root: Array) -> Array:
+    """Σ over points of trace(x' I_a M⁻¹ I_b x), for each pair of patterns a and b."""
+    n, points, patterns, _ = Ix.shape
+    k = root.shape[-1]
+    xI = transpose(Ix.reshape(n, points, patterns, k, -1)).reshape(n, points, -1, k)
+    Z = (xI @ root).reshape(n, points, patterns, -1).swapaxes(1, 2).reshape(n, patterns, -1)
+    return Z @ np.ascontiguousarray(transpose(Z))
+
+
+def _step(hessian: Array, d: Array, state: Array) -> Array:
+    """Mehrotra's predictor and corrector: (H + s / v) Δv = d - 1 + aim / v, for two aims."""
     v, s = state[:, 0], state[:, 1]
+    products = v * s
+    total, spent = products.sum(axis=1), v.sum(axis=1)
+    diagonal = np.arange(v.shape[1])
+    hessian[:, diagonal, diagonal] += s / v
+
     change = np.empty_like(state)  # relative to the state
-    change[:, 0] = np.linalg.solve(hessian, excess[..., None])[..., 0] / v
+    change[:, 0] = np.linalg.solve(hessian, (d - 1)[..., None])[..., 0] / v
     change[:, 1] = -1 - change[:, 0]
     length = -1 / np.minimum(change.min(axis=(1, 2)), -1)[:, None]
-    both = v * s
-    curve = both * change[:, 0] * change[:, 1] * length
-    shrink = 1 - length[:, 0] + (curve * length).sum(axis=1) / products
-    aim = np.maximum(shrink**2 * products, 2e-14 * spent)[:, None] / v.shape[1] - curve
-    change[:, 0] = np.linalg.solve(hessian, (excess + aim / v)[..., None])[..., 0] / v
-    change[:, 1] = aim / both - 1 - change[:, 0]
-    reach = 1 - np.minimum(np.maximum(products / spent, 1e-4), 0.05)
+    second_order = products * change[:, 0] * change[:, 1] * length
+    shrinkage = 1 - length[:, 0] + (second_order * length).sum(axis=1) / total
+
+    centre = np.maximum(shrinkage**2 * total, _LEAST_PRODUCT * spent)[:, None] / v.shape[1]
+    aim = centre - second_order
+    change[:, 0] = np.linalg.solve(hessian, (d - 1 + aim / v)[..., None])[..., 0] / v
+    change[:, 1] = aim / products - 1 - change[:, 0]
+    reach = 1 - np.minimum(np.maximum(total / spent, _KEEP_OFF[0]), _KEEP_OFF[1])
     length = reach / np.maximum(-change.min(axis=(1, 2)), reach)
     return state * (1 + length[:, None, None] * change)
 
 
-def _inverse_root(M: Array) -> Array:
+def _inverse_cholesky(M: Array) -> Array:
     """L⁻¹, where L L' = M."""
     k = M.shape[-1]
     if M.size < 100 * k**3:
@@ -99,6 +132,6 @@ def _inverse_root(M: Array) -> Array:
     work[:, :k] = M.reshape(-1, k, k).transpose(1, 2, 0)
     work[:, k:] = np.eye(k)[..., None]
     for j in range(k):
-        work[j] /= np.sqrt(np.maximum(work[j, j], 1e-30))
+        work[j] /= np.sqrt(np.maximum(work[j, j], _LEAST_PIVOT))
         work[j + 1 :] -= work[j, j + 1 : k, None] * work[j]
     return np.ascontiguousarray(work[:, k:].transpose(2, 0, 1)).reshape(M.shape)

@@ -1,19 +1,31 @@
-"""The best design on at most m patterns, by branch and bound."""
+"""The best design on at most so many patterns, by branch and bound.
+
+A node rules some patterns out, and counts some as used. Its optimum with no cap on the others
+bounds all that lies below it. If that uses too many, then either the first new pattern is ruled
+out, or it is kept and the second is ruled out, and so on.
+"""
 
 import heapq
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from optdesign.solvers import joint
-from optdesign.solvers.objective import UnseenError
-from optdesign.solvers.problem import ConflictError, Problem, Solution
+from optdesign.core.constraints import ConflictError
+from optdesign.core.loss import NullDirectionError
+from optdesign.core.problem import Problem, Solution
+from optdesign.solvers import conic
+from optdesign.tolerances import ACCEPTED_GAP
 from optdesign.validate import Array
 
 NODES = 2000
-_BETTER = 1 - 1e-7
+
+
+class _Node(NamedTuple):
+    excluded: list[int]
+    kept: list[int]
 
 
 def best_subset(
@@ -23,48 +35,51 @@ def best_subset(
     most: int,
     finish: Callable[[Solution, Array], Solution | None] | None = None,
 ) -> tuple[Solution | None, bool]:
-    """The best solution whose columns have at most `most` ids, and whether that is proved.
+    """The best solution whose patterns have at most `most` ids, and whether that is proved.
 
-    `finish` may turn a solution on some allowed columns into a worse one, as rounding does.
+    `finish` may turn a solution on some allowed patterns into a worse one, as rounding does.
     """
-    best, least, order = None, np.inf, itertools.count()
+    best = None
+    to_beat = np.inf
     proved = True
-    # A node is the ids ruled out and those counted as used; it waits with its parent's value.
-    heap: list[tuple[float, int, list[int], list[int]]] = []
-    node: tuple[list[int], list[int]] | None = [], []
+    waiting: list[tuple[float, int, _Node]] = []  # a heap, by the parent's value and then by age
+    ages = itertools.count()
+    node: _Node | None = _Node([], [])
     for _ in range(NODES // 10 if finish else NODES):
         if node is None:
-            if not heap or heap[0][0] >= least * _BETTER:
+            if not waiting or waiting[0][0] >= to_beat:
                 return best, proved
-            node = heapq.heappop(heap)[2:]
-        (excluded, kept), node = node, None
+            node = heapq.heappop(waiting)[2]
+        excluded, kept = node
+        node = None
         banned = ~np.isin(ids, kept) if len(kept) == most else np.isin(ids, excluded)
-        found = optimum
-        if optimum.counts[banned].any():
-            try:
-                found = joint.solve(
-                    problem.with_rows(scipy.sparse.csr_matrix(1.0 * banned), np.zeros(1)),
-                    optimum.counts,
-                )
-            except UnseenError:
-                continue
-            except ConflictError as error:
-                proved = proved and error.proved
-                continue
-        if finish and problem.achieved(found.counts, found.values) < least * _BETTER:
-            if (finished := finish(found, ~banned)) is None:
-                continue
-            found = finished
-        if (value := problem.achieved(found.counts, found.values)) >= least * _BETTER:
+        try:
+            found: Solution | None = _without(problem, optimum, banned)
+        except NullDirectionError:
             continue
-        spent = np.bincount(ids, found.counts * problem.cost)
+        except ConflictError as error:
+            proved = proved and error.proved
+            continue
+        if finish and found and problem.achieved(found.counts, found.losses) < to_beat:
+            found = finish(found, ~banned)
+        value = np.inf if found is None else problem.achieved(found.counts, found.losses)
+        if found is None or value >= to_beat:
+            continue
+        spent = np.bincount(ids, found.counts * problem.constraints.costs)
         support = np.argsort(-spent, kind="stable")[: np.count_nonzero(spent)].tolist()
         if len(support) <= most:
-            best, least = found, value
+            best = found
+            to_beat = value * (1 - ACCEPTED_GAP)
             continue
-        # Either the first new pattern is dropped, or it is kept and the second is dropped, ...
         for pattern in [t for t in support if t not in kept][: most - len(kept)]:
-            heapq.heappush(heap, (value, next(order), [*excluded, pattern], kept))
+            heapq.heappush(waiting, (value, next(ages), _Node([*excluded, pattern], kept)))
             kept = [*kept, pattern]
-        node = excluded, kept
+        node = _Node(excluded, kept)
     return best, False
+
+
+def _without(problem: Problem, optimum: Solution, banned: Array) -> Solution:
+    if not optimum.counts[banned].any():
+        return optimum
+    row = scipy.sparse.csr_matrix(banned[None], dtype=float)
+    return conic.solve(problem.with_limits(row, np.zeros(1)), optimum.counts)

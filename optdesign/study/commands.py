@@ -13,9 +13,7 @@ from typing import Any
 import attrs
 
 from optdesign import validate
-from optdesign.criteria import runs
-from optdesign.criteria.base import Criterion
-from optdesign.criteria.local import Local
+from optdesign.criteria.base import Criterion, strata_of
 from optdesign.errors import (
     InfeasibleError,
     InputError,
@@ -25,22 +23,26 @@ from optdesign.errors import (
     warn,
 )
 from optdesign.inference import simulation
-from optdesign.inference.fit import fit_strata
+from optdesign.inference.fit import Fit, fit_strata, report_of
 from optdesign.inference.results.sources import Options
 from optdesign.models.registry import list_models, load_model, registry
 from optdesign.plain import plain
+from optdesign.planning import runs
+from optdesign.planning.beliefs import Guess
 from optdesign.planning.request import Request, quantile
 from optdesign.results import export, report
-from optdesign.results.result import Design
+from optdesign.results.design import Design, design_of, outcome_of
 from optdesign.study import file, tables
 from optdesign.study.output import Output, as_json
+from optdesign.tolerances import FEASIBILITY
 
 Arguments = argparse.Namespace
 
 
 def solve(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
-    criterion, settings = study.criterion(), study.settings()
+    criterion = study.criterion()
+    settings = study.settings()
     design = _annotated(criterion.solve(**settings), study)
     if args.seed is not None and args.json:
         raise InputError("--json reports the best plan; save a random one with --csv or --output.")
@@ -55,10 +57,11 @@ def solve(args: Arguments) -> str:
 
 def _annotated(design: Design, study: file.Study, doubts: Sequence[str] = ()) -> Design:
     """With the account of the study's tables, and any more warnings."""
-    outcome = design._outcome
+    outcome = outcome_of(design)
     about_tables = [sentence for reading in study.readings for sentence in reading.warnings]
     warnings = (*about_tables, *outcome.warnings, *doubts)
-    return attrs.evolve(outcome, readings=tuple(study.readings), warnings=warnings).design()
+    outcome = attrs.evolve(outcome, readings=tuple(study.readings), warnings=warnings)
+    return design_of(outcome, design.criterion)
 
 
 def _deliver(
@@ -66,8 +69,9 @@ def _deliver(
 ) -> str:
     def text() -> str:
         """The plan comes last, and so stays on the screen."""
-        before = "" if plan is design else report.describe(design, brief=True).text() + "\n\n\n"
-        return f"{before}{plan}{end}"
+        if plan is design:
+            return f"{plan}{end}"
+        return f"{report.describe(outcome_of(design), brief=True).text()}\n\n\n{plan}{end}"
 
     def data() -> dict[str, Any]:
         found = design.to_dict()
@@ -81,7 +85,7 @@ def _deliver(
         data=cache(data),
         latex=plan.to_latex,
         html=plan._repr_html_,
-        records=lambda: export.table(plan),
+        records=lambda: export.table(outcome_of(plan)),
         figure=lambda pages: pages.design(plan),
     ).deliver(args, study.inputs)
 
@@ -89,39 +93,35 @@ def _deliver(
 def _given(study: file.Study, criterion: Criterion, path: Path, limited: bool) -> Design:
     settings = study.settings()
     request = Request.of(
-        budget=None,
-        margin=None,
         confidence=settings.get("confidence", 0.95),
         design_effect=settings.get("design_effect", 1),
         response_rate=settings.get("response_rate", 1),
         patterns=settings.get("patterns") if limited else None,
         limits=settings["limits"] if limited else (),
-        max_patterns=None,
     )
     counts, reading = tables.plan(path, criterion)
     study.inputs.append(path)
     study.note(reading)
-    design = runs.evaluate(criterion, request, counts, lenient=True)
-    warn(design._outcome.warnings)
-    return design
+    outcome = runs.evaluate(strata_of(criterion), request, counts, lenient=True)
+    warn(outcome.warnings)
+    return design_of(outcome, criterion)
 
 
 def evaluate(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
-    design, doubts = _given(study, study.criterion(), args.plan, limited=True), []
+    design = _given(study, study.criterion(), args.plan, limited=True)
+    doubts = []
     budget = validate.positive("budget", study.data.get("budget", design.cost))
-    if design.cost > budget * (1 + 1e-9):
+    if design.cost > budget * (1 + FEASIBILITY):
         doubts.append(f"The plan costs {design.cost:,.10g}, over the budget of {budget:,.10g}.")
-    if (margins := study.settings().get("margin")) is not None:
-        for margin in runs.margins_of(design, margins):
-            if margin.achieved > margin.wanted * (1 + 1e-9):
+    margins = study.settings().get("margin")
+    if margins is not None:
+        for margin in runs.margins_of(outcome_of(design), margins):
+            if margin.achieved > margin.wanted * (1 + FEASIBILITY):
                 doubts.append(f"The plan misses the margin on {margin}.")
-    if len(design.counts) > validate.whole(
-        "max_patterns", study.data.get("max_patterns", len(design.counts))
-    ):
-        doubts.append(
-            f"The plan uses {len(design.counts)} patterns, more than max_patterns allows."
-        )
+    used = len(design.counts)
+    if used > validate.whole("max_patterns", study.data.get("max_patterns", used)):
+        doubts.append(f"The plan uses {used} patterns, more than max_patterns allows.")
     warn(doubts)
     design = _annotated(design, study, doubts)
     return _deliver(args, study, design, design)
@@ -129,7 +129,8 @@ def evaluate(args: Arguments) -> str:
 
 def fit(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
-    entries, strata = study.strata(beliefs=False), {}
+    entries = study.strata(beliefs=False)
+    strata = {}
     if entries is not None:
         validate.distinct(
             "strata", [validate.label("A stratum's name", e["name"]) for e in entries]
@@ -146,11 +147,12 @@ def fit(args: Arguments) -> str:
     if any(entry.get("design_effect", 1) != 1 for entry in [study.data, *(entries or ())]):
         doubts.append("Standard errors and intervals leave out the design effect.")
     warn(doubts)
-    quantile(confidence := study.data.get("confidence", 0.95))
+    confidence = study.data.get("confidence", 0.95)
+    quantile(confidence)  # checks it
     result = fit_strata(
         strata, args.results, Options(**study.reading("results")), _start(study, args)
     )
-    own = result._report
+    own = report_of(result)
     summary = attrs.evolve(
         own,
         readings=[*study.readings, *own.readings],
@@ -158,7 +160,7 @@ def fit(args: Arguments) -> str:
         confidence=confidence,
         method=args.interval,
     )
-    result = attrs.evolve(result, report=summary)
+    result = Fit(summary)
     return Output(
         text=result.__str__,
         data=result.to_dict,
@@ -176,14 +178,17 @@ def simulate(args: Arguments) -> str:
         design = _given(study, criterion, args.plan, limited=False)
     else:
         design = criterion.solve(**study.settings())
-    changes, truth = _pairs(args.truth), {}
-    for part in criterion._parts():
-        own = part.criterion
-        if not isinstance(own, Local) and not changes:
+    changes = _pairs(args.truth)
+    truth = {}
+    for stratum in strata_of(criterion):
+        guess = {}
+        if isinstance(stratum.belief, Guess):
+            guess = dict(zip(stratum.evaluator.schema.domain.names, stratum.belief.p.tolist()))
+        elif not changes:
             raise InputError(
                 "The study has no single guess; give the true point with --truth NAME=VALUE ..."
             )
-        truth[part.name] = (own._named(own.p) if isinstance(own, Local) else {}) | changes
+        truth[stratum.name] = guess | changes
     with ExitStack() as stack:
         workers = validate.whole("--workers", args.workers)
         executor = stack.enter_context(ProcessPoolExecutor(workers)) if workers > 1 else None

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from optdesign import validate
-from optdesign.criteria.base import Criterion
+from optdesign.criteria.base import Criterion, strata_of
 from optdesign.errors import InputError
 from optdesign.models.base import schema_of
 from optdesign.models.regions import Scenarios
@@ -22,7 +22,8 @@ def scenarios(path: Path, domain: Domain) -> tuple[Scenarios, review.Reading]:
     (table,) = reader.read(path, Layout(roles))
     table.keep(domain.names, ["weight"])
     review.refuse_misspelt(table, ["weight"])
-    points, weights = [], []
+    points = []
+    weights = []
     for number, row in table.records(roles, amounts=["weight"]):
         with table.checking(number, None):
             points.append(domain.point([row.pop(name) for name in domain.names], "this scenario"))
@@ -33,7 +34,7 @@ def scenarios(path: Path, domain: Domain) -> tuple[Scenarios, review.Reading]:
 
 def plan(path: Path, criterion: Criterion) -> tuple[dict[str, Any], review.Reading]:
     """Counts, as `evaluate` takes them."""
-    models = {part.name: part.criterion._model for part in criterion._parts()}
+    models = {stratum.name: stratum.evaluator.model for stratum in strata_of(criterion)}
     amounts = list(dict.fromkeys(["participants", "count", *(m.unit for m in models.values())]))
     roles = {"stratum": () if None in models else STRATUM, "pattern": ()}
     (table,) = reader.read(path, Layout(roles | dict.fromkeys(amounts, ())))

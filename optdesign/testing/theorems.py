@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from optdesign.criteria.assumptions import check_a1, check_a2
 from optdesign.criteria.local import COptimal
 from optdesign.criteria.minimax import Minimax
-from optdesign.criteria.space import space_of
 from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.errors import InfiniteInformationError
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.mixture import is_mixture
 from optdesign.models.parts import Pattern
+from optdesign.models.regions import within
 from optdesign.numerics.convex import ConvexSet
 from optdesign.testing.reference import Reference
 from optdesign.testing.running import Draw, PremiseError, Property, require, show
@@ -163,7 +163,7 @@ def theorem_2(model: ParametricModel, draw: Draw) -> None:
     region, u = draw(regions(model, convex=True)), _target(model, draw)
     if not (report := check_a2(model, region)).holds:
         raise PremiseError("A2 fails", schema_of(model).domain.describe(report.witness))
-    space = space_of(model, region)
+    space = within(region, schema_of(model).domain)
     inside = space.frame.points(space.frame.cover[::20]) if isinstance(space, ConvexSet) else space
     rivals = [_at(model, p, u) for p in schema_of(model).domain.clip(inside)]
     design: Any = Minimax(model, region, u).solve()

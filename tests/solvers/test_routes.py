@@ -10,19 +10,17 @@ from optdesign.solvers import active, newton
 
 @pytest.mark.parametrize("broken", [[active], [active, newton]])
 def test_each_solver_falls_back_on_the_next(local, monkeypatch, broken):
-    monkeypatch.setattr(
-        active,
-        "saddle",
-        lambda rows, sizes, costs, u, tilt: (
-            1 / costs / 7,
-            np.zeros(tilt.shape[1]),
-            np.linalg.solve(rows.T / (7 * costs).repeat(sizes) @ rows, u),
-        ),
-    )
+    def uniform(information, costs, u, tilt):
+        rows, counts = information.rows[0], 1 / costs / 7
+        M = rows.T * counts.repeat(information.sizes) @ rows
+        return counts, np.zeros(tilt.shape[1]), np.linalg.solve(M, u)
+
+    def even_split(objective, matrices, targets, null):
+        return newton.Split(np.full((1, 7), 1 / 7), np.zeros((1, 7)), targets)
+
+    monkeypatch.setattr(active, "saddle_point", uniform)
     if newton in broken:
-        monkeypatch.setattr(
-            newton, "split_budget", lambda m, u, _: (np.full((1, 7), 1 / 7), np.zeros((1, 7)), u)
-        )
+        monkeypatch.setattr(newton, "split_budget", even_split)
     assert local.solve(BUDGET).counts == approx({"IgG": 521.59, "RAT+IgG": 13124.70}, abs=0.05)
     assert od.Minimax(sero(100), BOX).solve(BUDGET).counts == approx(
         {"IgG": 980.13, "RTPCR+IgG": 24264.90}, abs=0.05

@@ -3,20 +3,22 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 
-from optdesign.errors import InputError
+from optdesign import validate
+from optdesign.errors import InputError, optional
 from optdesign.models.regions import Scenarios
+from optdesign.planning import whole
+from optdesign.planning.assumptions import AssumptionReport
+from optdesign.planning.limits import LimitReport
+from optdesign.planning.margins import MarginReport
+from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import quantile
-from optdesign.results import export, report
-from optdesign.results.findings import AssumptionReport, Certificate, LimitReport, MarginReport
+from optdesign.results import export, figures, report
+from optdesign.results.certificate import Certificate, certificate_of
 from optdesign.tables import writer
-
-if TYPE_CHECKING:
-    from optdesign.criteria.base import Criterion
-    from optdesign.criteria.outcome import Outcome
 
 
 @attrs.frozen(repr=False)
@@ -33,13 +35,13 @@ class Design:
             were asked for, it bounds least cost / cost.
     """
 
-    criterion: "Criterion" = attrs.field(eq=False)
+    criterion: Any = attrs.field(eq=False)
     counts: dict[str, float] = attrs.field(hash=False)
     fractions: dict[str, float] = attrs.field(hash=False)
     cost: float
     value: float
     efficiency: float
-    _outcome: "Outcome" = attrs.field(eq=False)
+    _outcome: Outcome = attrs.field(eq=False)
 
     @property
     def variance(self) -> float:
@@ -47,8 +49,7 @@ class Design:
         if self._outcome.variance is None:
             raise InputError(
                 f"{type(self.criterion).__name__} has no single variance, standard error or "
-                "margin. "
-                "Read `value`, or use COptimal(model, p, target).evaluate(design.counts)."
+                "margin. Read `value`, or use COptimal(model, p, target).evaluate(design.counts)."
             )
         return self._outcome.variance
 
@@ -65,17 +66,17 @@ class Design:
     @cached_property
     def certificate(self) -> Certificate:
         """The evidence for `efficiency`."""
-        return self._outcome.certificate()
+        return certificate_of(self._outcome)
 
-    @cached_property
+    @property
     def assumptions(self) -> Mapping[str, AssumptionReport]:
         """The verdicts on "A1", or "A2" for `Minimax`, among the allowed patterns."""
-        return self.criterion._reports(self._outcome.request.patterns)
+        return self._outcome.assumptions
 
     @property
     def limits(self) -> tuple[LimitReport, ...]:
         """Each limit and stratum size: its use, whether it binds, and the worth of one more."""
-        return self._outcome.limit_reports()
+        return figures.limits(self._outcome)
 
     @property
     def margins(self) -> tuple[MarginReport, ...]:
@@ -85,27 +86,17 @@ class Design:
     @property
     def unspent(self) -> float:
         """The part of the budget that limits, or whole numbers, leave unused."""
-        left = (self._outcome.request.budget or 0) - self.cost
-        return left if left > 1e-8 * self.cost and not self._outcome.request.margins else 0.0
+        return figures.unspent(self._outcome)
 
     @property
     def invitations(self) -> dict[str, float]:
-        """How many to invite, by pattern, so that `counts` are tested at the response rate."""
-        rate = self._outcome.request.response_rate
-        exact = {name: count / rate for name, count in self.counts.items()}
-        if not self._outcome.whole:
-            return exact
-        # Round the total up, not every pattern, so that a stratum's size still holds.
-        invited = {name: math.floor(count) for name, count in exact.items()}
-        spare = math.ceil(sum(exact.values()) * (1 - 1e-12)) - sum(invited.values())
-        for name in sorted(exact, key=lambda name: invited[name] - exact[name])[:spare]:
-            invited[name] += 1
-        return dict(invited)
+        """How many to invite, by pattern and over any strata, for `counts` to be tested."""
+        return figures.invitations(self._outcome)
 
     @property
     def resources(self) -> dict[str, float]:
         """How much of each resource it uses, such as a panel's kits; summed over any strata."""
-        return self._outcome.resources()
+        return figures.resources(self._outcome)
 
     def round(self, *, random: bool = False, seed: int | None = None) -> "Design":
         """A plan in whole numbers that keeps the budget or the margins, and every limit.
@@ -116,38 +107,35 @@ class Design:
                 names any mean that the limits, or the need to estimate the target, must move.
             seed: Makes a random rounding repeatable.
         """
-        return self._outcome.rounded(random, seed)
+        return design_of(whole.rounded(self._outcome, random, seed), self.criterion)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON: the results, the inputs, and the whole-number `plan`."""
-        return export.to_dict(self)
+        return export.to_dict(self._outcome, type(self.criterion).__name__)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each pattern in use, in each stratum."""
-        return export.to_frame(self)
+        return optional("pandas", "frame", "to_frame()").DataFrame(export.records(self._outcome))
 
     def to_csv(self) -> str:
         """The counts as CSV text, which `optdesign evaluate` reads back."""
-        return writer.to_csv(export.table(self))
+        return writer.to_csv(export.table(self._outcome))
 
     def to_latex(self) -> str:
         """A `tabular` that needs the booktabs package, with the margin of error at its foot."""
-        return report.latex(self)
+        return report.latex(self._outcome)
 
     def __str__(self) -> str:
-        return report.describe(self).text()
+        return report.describe(self._outcome).text()
 
     def _repr_html_(self) -> str:
-        return report.describe(self).html()
+        return report.describe(self._outcome).html()
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name!r}: {count:.10g}" for name, count in self.counts.items())
         return (
             f"<{type(self).__name__} {{{counts}}}, cost {self.cost:.10g}, value {self.value:.6g}>"
         )
-
-    def _parts(self) -> Mapping[Any, "Design"]:
-        return {None: self}
 
 
 @attrs.frozen(repr=False)
@@ -167,22 +155,30 @@ class StratifiedDesign(Design):
     @cached_property
     def strata(self) -> Mapping[str, Design]:
         """Each stratum's design, judged against its own optimum at equal cost without limits."""
-        parts = self._outcome.layout.parts
-        return {str(part.name): self._outcome.stratum(b) for b, part in enumerate(parts)}
+        criteria = (stratum.criterion for stratum in self.criterion.strata)
+        parts = self._outcome.parts.items()
+        return {name: design_of(part, own) for (name, part), own in zip(parts, criteria)}
 
     @property
     def gain(self) -> float:
         """The variance with this cost split by population, limits aside, over this design's."""
-        return self._outcome.proportional_variance() / self.variance
+        return figures.proportional_variance(self._outcome) / self.variance
 
-    @property
-    def invitations(self) -> dict[str, float]:
-        """How many to invite, by pattern, summed over the strata."""
-        total: dict[str, float] = dict.fromkeys(self.counts, 0)
-        for design in self.strata.values():
-            for name, count in design.invitations.items():
-                total[name] += count
-        return total
 
-    def _parts(self) -> Mapping[Any, Design]:
-        return self.strata
+def design_of(outcome: Outcome, criterion: Any) -> Design:
+    """`criterion` is only kept for the user: a design never calls it."""
+    kind = MinimaxDesign if outcome.worst else Design
+    return (StratifiedDesign if outcome.layout.stratified else kind)(
+        criterion=criterion,
+        counts=figures.counts(outcome),
+        fractions=figures.fractions(outcome),
+        cost=outcome.cost,
+        value=outcome.value,
+        efficiency=outcome.efficiency,
+        outcome=outcome,
+    )
+
+
+def outcome_of(design: Design) -> Outcome:
+    """What is behind a design, for the parts of the library that take one from the user."""
+    return validate.instance("design", design, Design)._outcome

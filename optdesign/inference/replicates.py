@@ -1,0 +1,104 @@
+"""One batch of simulated surveys: drawn, fitted and summed up. It may run in another process."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from optdesign.errors import ConvergenceError, OptDesignError
+from optdesign.inference import cautions, drawing, estimates, maximum
+from optdesign.inference.likelihood import Counts, Likelihood
+from optdesign.inference.stratum import NO_MAXIMUM
+from optdesign.inference.term import Term
+from optdesign.models.base import ParametricModel
+from optdesign.models.targets import Function, Target
+from optdesign.validate import Array
+
+
+class TrueStratum(NamedTuple):
+    """A stratum's plan, `units` on each of the patterns `columns`, and its true point `p`."""
+
+    name: str | None
+    share: float
+    model: ParametricModel
+    columns: Array
+    units: Array
+    p: Array
+    target: Target | Function
+    start: Array | None
+
+    def draw(self, count: int, rng: np.random.Generator) -> Likelihood:
+        return drawing.draw_surveys(self.model, self.columns, self.units, self.p, count, rng)
+
+    def term(self, peaks: maximum.Peaks) -> Term:
+        return Term(self.name, self.share, peaks, self.target)
+
+    def at_truth(self) -> Term:
+        """For the target's true value and its predicted variance; no fit is given this."""
+        survey = self.draw(1, np.random.default_rng(0))
+        first = np.zeros(1, int)
+        peaks = maximum.Peaks(
+            likelihood=survey,
+            which=first,
+            points=self.p[None, None],
+            values=survey.values(first, self.p[None])[:, None],
+            exists=np.ones(1, bool),
+            converged=np.ones(1, bool),
+        )
+        return self.term(peaks)
+
+
+def batch(
+    strata: Sequence[TrueStratum],
+    count: int,
+    seed: np.random.SeedSequence,
+    confidence: float,
+    interval: str | None,
+) -> tuple[Array, Counter[str]]:
+    """The rows of `_figures`, with a column for each fit that succeeded; and why others failed."""
+    rng = np.random.default_rng(seed)
+    surveys = [stratum.draw(count, rng) for stratum in strata]
+    which = copies = np.arange(count)
+    counted = [own.counts for own in surveys if isinstance(own, Counts)]
+    if len(counted) == len(surveys) and not all(own.concave for own in surveys):
+        # Small surveys often come out alike, and each different one is fitted once.
+        counts = np.hstack(counted)
+        _, which, copies = np.unique(counts, return_index=True, return_inverse=True, axis=0)
+    peaks = [maximum.estimate(own, which, stratum.start) for stratum, own in zip(strata, surveys)]
+    table = np.zeros((5, len(which)))
+    causes = np.full(len(which), NO_MAXIMUM, object)
+
+    def work_out(rows: Array) -> None:
+        try:
+            terms = [stratum.term(own.take(rows)) for stratum, own in zip(strata, peaks)]
+            table[:, rows] = _figures(terms, confidence, interval)
+            causes[rows] = ""
+        except OptDesignError as error:
+            causes[rows] = str(error)
+            if len(rows) > 1:  # halve the batch until the failures stand alone
+                for half in np.array_split(rows, 2):
+                    work_out(half)
+
+    found = np.flatnonzero(np.all([own.exists for own in peaks], axis=0))
+    if found.size:
+        work_out(found)
+    table, causes = table[:, copies.ravel()], causes[copies.ravel()]
+    return table[:, causes == ""], Counter(causes[causes != ""])
+
+
+def _figures(terms: Sequence[Term], confidence: float, interval: str | None) -> Array:
+    """Estimates, low and high ends, and whether each is on the boundary and has a rival peak."""
+    values = estimates.values(terms)
+    if np.isinf(values).any():
+        raise ConvergenceError(f"The estimate of {terms[0].target.name} is infinite.")
+    if not all(term.concave for term in terms):
+        estimates.variances(terms)  # raises where the target is not estimable
+    ends = (
+        (values, values)
+        if interval is None
+        else estimates.intervals(terms, confidence, interval)[:2]
+    )
+    edge = np.any([term.likelihood.domain.on_edge(term.points) for term in terms], axis=0)
+    rival = np.any([cautions.rivals(term.peaks, confidence).any(axis=1) for term in terms], axis=0)
+    return np.array([values, *ends, edge, rival])

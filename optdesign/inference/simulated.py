@@ -1,0 +1,114 @@
+"""What a simulation found, with the Monte Carlo error of each figure."""
+
+from collections import Counter
+from typing import Any
+
+import attrs
+
+from optdesign.display import Grid, Sheet
+from optdesign.plain import plain
+from optdesign.validate import Array
+from optdesign.version import FORMAT, __version__
+
+
+@attrs.frozen(eq=False, repr=False)
+class Simulation:
+    """How the estimate behaved over simulated surveys. Each `*_error` is a Monte Carlo error.
+
+    Attributes:
+        target: The target's name.
+        truth: Its value at the true `p`.
+        estimates: One for each survey whose fit succeeded, in the order drawn.
+        bias: The mean estimate minus `truth`.
+        variance: The variance of `estimates`.
+        coverage: The share of intervals that hold `truth`; None if none were asked for.
+        predicted_variance: The large-sample variance of this plan at the true `p`, without any
+            design effect, as the units are drawn independently.
+        on_boundary: The share of estimates on the edge of the domain.
+        several_peaks: The share of fits that would warn of a rival peak.
+        failures: How many fits failed; they are in none of the figures above.
+        failure_reasons: Their number by cause.
+    """
+
+    target: str
+    truth: float
+    estimates: Array
+    bias: float
+    bias_error: float
+    variance: float
+    variance_error: float
+    coverage: float | None
+    coverage_error: float | None
+    predicted_variance: float
+    on_boundary: float
+    failures: int
+    failure_reasons: dict[str, int]
+    confidence: float
+    interval: str | None
+    seed: int
+    _notes: tuple[tuple[str, str], ...]
+    several_peaks: float = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON, without the estimates themselves."""
+        fields = {
+            k: v
+            for k, v in attrs.asdict(self, recurse=False).items()
+            if k not in ("estimates", "_notes")
+        }
+        return plain(
+            {
+                "format": FORMAT,
+                "version": __version__,
+                "repeats": len(self.estimates) + self.failures,
+                **fields,
+                "warnings": [text for name, text in self._notes if name == "warning"],
+            }
+        )
+
+    def _sheet(self) -> Sheet:
+        rows = [
+            ["bias", f"{self.bias:.3g}", f"{self.bias_error:.2g}", "0"],
+            [
+                "variance",
+                f"{self.variance:.4g}",
+                f"{self.variance_error:.2g}",
+                f"{self.predicted_variance:.4g}",
+            ],
+        ]
+        if self.coverage is not None:
+            rows.append(
+                [
+                    f"coverage ({self.interval})",
+                    f"{self.coverage:.2%}",
+                    f"{self.coverage_error:.2%}",
+                    f"{self.confidence:.2%}",
+                ]
+            )
+        failed = f"{self.failures:,}, left out of the figures above" if self.failures else "0"
+        facts = [
+            ("on the boundary", f"{self.on_boundary:.1%} of estimates"),
+            ("failed fits", failed),
+        ]
+        facts += [
+            ("", f"{count:,}: {reason}")
+            for reason, count in Counter(self.failure_reasons).most_common(3)
+        ]
+        title = (
+            f"{len(self.estimates) + self.failures:,} simulated surveys of {self.target}, whose "
+            f"true value is {self.truth:.6g}"
+        )
+        grid = Grid(["", "simulated", "Monte Carlo error", "predicted"], rows)
+        return Sheet(title, [grid], [*facts, *self._notes])
+
+    def __str__(self) -> str:
+        return self._sheet().text()
+
+    def _repr_html_(self) -> str:
+        return self._sheet().html()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Simulation: bias {self.bias:.3g}, variance {self.variance:.4g}, coverage "
+            f"{self.coverage}, {self.failures} failures>"
+        )

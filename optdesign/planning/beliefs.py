@@ -1,0 +1,233 @@
+"""What the planner believes about p: a guess, a prior or a region, as given and as checked.
+
+Each gives the core its `Uncertainty`, and has its own assumption, words and keys in a study file.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.core.exchange import WorstLoss
+from optdesign.core.game import Game
+from optdesign.core.loss import Loss
+from optdesign.core.uncertainty import Mean, Worst, WorstInRegion, WorstOfList
+from optdesign.models.candidates import ModelCandidates
+from optdesign.models.regions import (
+    Box,
+    Ellipsoid,
+    Polytope,
+    Region,
+    Scenarios,
+    ordered_ellipsoid,
+    ordered_polytope,
+    points_of,
+    within,
+)
+from optdesign.models.targets import Function, Target
+from optdesign.numerics import search
+from optdesign.numerics.convex import ConvexSet
+from optdesign.numerics.domain import Domain
+from optdesign.planning import assumptions
+from optdesign.planning.assumptions import AssumptionReport
+from optdesign.planning.measures import Measure
+from optdesign.planning.relative import LocalOptima
+from optdesign.validate import Array
+
+_NEAR_ZERO = 1e-9  # of a target's range over a region: a search cannot tell this from zero
+
+
+class Belief(ABC):
+    __slots__ = ()
+
+    @property
+    def relative(self) -> bool:
+        """Whether the loss is a ratio to the local optimum."""
+        return False
+
+    def absolute(self) -> "Belief":
+        """The same belief, with the loss itself in place of any ratio."""
+        return self
+
+    @abstractmethod
+    def examples(self) -> Array:
+        """Rows of points that it holds."""
+
+    @abstractmethod
+    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss: ...
+
+    @abstractmethod
+    def assumption(self, candidates: ModelCandidates) -> AssumptionReport: ...
+
+    @abstractmethod
+    def for_relative_margin(
+        self, target: Target | Function, alone: bool
+    ) -> tuple[Target | Function, float]:
+        """A target, and the size that its margin is a fraction of. `alone` if not in a sum."""
+
+    @abstractmethod
+    def words(self, measure: Measure) -> str:
+        """What is minimised."""
+
+    @abstractmethod
+    def inputs(self, domain: Domain) -> dict[str, Any]:
+        """Its keys in a study file."""
+
+
+def _mean(candidates: ModelCandidates, measure: Measure, mean: Mean) -> Loss:
+    loss = Loss(candidates, measure.objective, measure.gradients, mean)
+    measure.require_moving(loss.local.targets, mean.points)
+    return loss
+
+
+@attrs.define(eq=False)
+class Guess(Belief):
+    p: Array
+
+    def examples(self) -> Array:
+        return self.p[None]
+
+    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
+        return _mean(candidates, measure, Mean.at(self.p))
+
+    def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
+        return assumptions.a1(candidates, self.p[None])
+
+    def for_relative_margin(
+        self, target: Target | Function, alone: bool
+    ) -> tuple[Target | Function, float]:
+        return target, float(target.values(self.p[None])[0])
+
+    def words(self, measure: Measure) -> str:
+        return measure.words
+
+    def inputs(self, domain: Domain) -> dict[str, Any]:
+        return {"guess": dict(zip(domain.names, self.p.tolist()))}
+
+
+@attrs.define(eq=False)
+class Prior(Belief):
+    points: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, prior: Scenarios, domain: Domain) -> "Prior":
+        return cls(points_of(validate.instance("prior", prior, Scenarios), domain), prior.weights)
+
+    def examples(self) -> Array:
+        return self.points
+
+    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
+        likely = self.weights > 0
+        return _mean(candidates, measure, Mean(self.points[likely], self.weights[likely]))
+
+    def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
+        return assumptions.a1(candidates, self.points, among=self.weights > 0)
+
+    def for_relative_margin(
+        self, target: Target | Function, alone: bool
+    ) -> tuple[Target | Function, float]:
+        return target, float(self.weights @ target.values(self.points))
+
+    def words(self, measure: Measure) -> str:
+        return f"mean {measure.words} over {len(self.points):,} scenarios"
+
+    def inputs(self, domain: Domain) -> dict[str, Any]:
+        return {"prior": {"points": self.points, "weights": self.weights}}
+
+
+@attrs.define(eq=False)
+class Anywhere(Belief):
+    """Any point of a region. `inside` is the region cut to the domain, as a set or as a list."""
+
+    region: Region
+    domain: Domain
+    inside: ConvexSet | Array
+    ratio: bool
+
+    @classmethod
+    def of(cls, region: Region, domain: Domain, relative: bool) -> "Anywhere":
+        return cls(region, domain, within(region, domain), relative)
+
+    @property
+    def relative(self) -> bool:
+        return self.ratio
+
+    def absolute(self) -> "Anywhere":
+        return attrs.evolve(self, ratio=False)
+
+    def examples(self) -> Array:
+        return self.inside.centre[None] if isinstance(self.inside, ConvexSet) else self.inside
+
+    def uncertainty(self) -> WorstInRegion | WorstOfList:
+        if isinstance(self.inside, ConvexSet):
+            return WorstInRegion(self.inside, self.domain)
+        return WorstOfList(self.inside)
+
+    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
+        worst: Worst = self.uncertainty()
+        if self.relative:
+            worst = attrs.evolve(worst, optima=LocalOptima(candidates, measure, worst))
+        elif isinstance(worst, WorstInRegion) and measure.is_variance:
+            target = measure.target
+            probabilities = candidates.affine() if isinstance(target, Target) else None
+            if probabilities is not None and isinstance(target, Target):
+                return Game(candidates, probabilities, target.u, worst)
+        loss = WorstLoss(candidates, measure.objective, measure.gradients, worst)
+        points = worst.points if isinstance(worst, WorstOfList) else loss.local.points
+        measure.require_moving(loss.local.targets, points)
+        return loss
+
+    def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
+        return assumptions.a2(candidates, self.uncertainty())
+
+    def for_relative_margin(
+        self, target: Target | Function, alone: bool
+    ) -> tuple[Target | Function, float]:
+        """The variance of the logarithm is the relative variance, at each point."""
+        least = self._nearest_zero(target)
+        if not alone:
+            return target, least
+
+        def logarithm(p: Array) -> float:
+            return math.log(abs(target.values(p[None])[0]))
+
+        return Function(target.name, None, logarithm, self.domain), 1.0 if least else 0.0
+
+    def _nearest_zero(self, target: Target | Function) -> float:
+        inside, clip = self.inside, self.domain.clip
+        if isinstance(inside, ConvexSet):
+            high = search.maxima(lambda p: target.values(clip(p)), inside)[0][0]
+            low = -search.maxima(lambda p: -target.values(clip(p)), inside)[0][0]
+        else:
+            values = target.values(inside)
+            low, high = values.min(), values.max()
+        nearest = float(np.clip(0, low, high))
+        return nearest if abs(nearest) > _NEAR_ZERO * (high - low) else 0.0
+
+    def words(self, measure: Measure) -> str:
+        if self.relative:
+            return f"worst-case ratio to the local optimum for {measure.target.name}"
+        return f"worst-case {measure.words}"
+
+    def inputs(self, domain: Domain) -> dict[str, Any]:
+        return {"relative": self.relative, **_described(self.region, domain)}
+
+
+def _described(region: Region, domain: Domain) -> dict[str, Any]:
+    if isinstance(region, Box):
+        lows = domain.vector("the box", region.low, infinite=True)
+        highs = domain.vector("the box", region.high, infinite=True)
+        ends = np.column_stack([lows, highs]).clip(-validate.LARGEST, validate.LARGEST)
+        return {"region": dict(zip(domain.names, ends.tolist()))}
+    if isinstance(region, Polytope):
+        return {"polytope": {"A": ordered_polytope(region, domain).A, "b": region.b}}
+    if isinstance(region, Ellipsoid):
+        own = region if isinstance(region.center, dict) else ordered_ellipsoid(region, domain)
+        return {
+            "ellipsoid": {"center": own.center, "covariance": own.covariance, "level": own.level}
+        }
+    return {"scenarios": {"points": region.points}}

@@ -1,0 +1,122 @@
+"""Where each stratum's allowed patterns lie in the one flat vector of counts."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from optdesign import validate
+from optdesign.errors import InputError, unknown
+from optdesign.models.candidates import ModelCandidates
+from optdesign.models.schema import Schema
+from optdesign.planning.assumptions import AssumptionReport, weakest
+from optdesign.planning.strata import Strata
+from optdesign.validate import Array
+
+
+class Layout:
+    """Strata go by their numbers. `patterns` names the only ones allowed, or is None for all."""
+
+    def __init__(self, strata: Strata, patterns: tuple[str, ...] | None) -> None:
+        self.strata = strata
+        for stratum in strata:
+            stratum.require_unchanged()
+        allowed = {} if patterns is None else _allowed(strata, patterns)
+        self.candidates = [
+            ModelCandidates(own.evaluator, allowed.get(own.evaluator.schema)) for own in strata
+        ]
+        costs = [own.costs for own in self.candidates]
+        self.costs = np.concatenate(costs)
+        self.offsets = np.array([0, *accumulate(map(len, costs))])
+
+    def span(self, stratum: int) -> slice:
+        return slice(self.offsets[stratum], self.offsets[stratum + 1])
+
+    @property
+    def stratified(self) -> bool:
+        return self.strata[0].name is not None
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {stratum.name: i for i, stratum in enumerate(self.strata) if stratum.name}
+
+    def number(self, name: str) -> int:
+        """That of the stratum with this name."""
+        if name not in self._numbers:
+            raise unknown("stratum", name, self._numbers)
+        return self._numbers[name]
+
+    def located(self, places: Array) -> Iterator[tuple[int, int]]:
+        """For places in the flat vector, each one's stratum and its candidate there."""
+        strata = self.offsets.searchsorted(places, side="right") - 1
+        return zip(strata.tolist(), (places - self.offsets[strata]).tolist())
+
+    def assumptions(self) -> dict[str, AssumptionReport]:
+        """The verdicts on A1 or A2, among the allowed patterns."""
+        pairs = zip(self.strata, self.candidates)
+        return weakest((own.name, own.belief.assumption(candidates)) for own, candidates in pairs)
+
+    def pattern_ids(self) -> Array:
+        """For each count, a number that is the same for patterns of the same name."""
+        if len(self.strata) == 1:
+            return np.arange(len(self.costs))
+        ids: dict[str, int] = {}
+        names = (name for own in self.candidates for name in own.names())
+        return np.array([ids.setdefault(name, len(ids)) for name in names])
+
+    def flatten(self, given: Any) -> Array:
+        """A user's counts as the flat vector."""
+        entries = validate.mapping("counts", given)
+        if not self.stratified:
+            by_stratum = {0: entries}
+        elif all(map(validate.is_labelled, entries.values())):
+            by_stratum = {self.number(s): validate.mapping("counts", n) for s, n in entries.items()}
+        else:
+            raise InputError(
+                "For strata, counts is a mapping of mappings, such as "
+                "{name: part.counts for name, part in design.strata.items()}."
+            )
+        flat = np.zeros(len(self.costs))
+        for stratum, own in by_stratum.items():
+            flat[self.span(stratum)] = _counts(self.candidates[stratum], own)
+        if flat.max() < validate.SMALLEST:
+            raise InputError("counts is empty or all zero.")
+        return flat
+
+    def totals(self, counts: Array, whole: bool) -> tuple[dict[str, Any], dict[str, float]]:
+        """The flat vector as counts and as costs, by pattern name, summed over the strata."""
+        used = np.flatnonzero(counts)
+        amounts = zip(counts[used].tolist(), (counts * self.costs)[used].tolist())
+        units: dict[str, Any] = {}
+        spent: dict[str, float] = {}
+        for (stratum, t), (count, cost) in zip(self.located(used), amounts):
+            name = self.candidates[stratum].name(t)
+            units[name] = units.get(name, 0) + (int(count) if whole else count)
+            spent[name] = spent.get(name, 0) + cost
+        return units, spent
+
+
+def _allowed(strata: Strata, patterns: tuple[str, ...]) -> dict[Schema, Array]:
+    """For each model, the places of those patterns that it has."""
+    schemas = dict.fromkeys(stratum.evaluator.schema for stratum in strata)
+    found = {schema: [schema.find(name) for name in patterns] for schema in schemas}
+    for name, *places in zip(patterns, *found.values()):
+        if all(place is None for place in places):
+            raise unknown("pattern", name, strata[0].evaluator.schema.names)
+    allowed = {s: np.unique([t for t in own if t is not None]) for s, own in found.items()}
+    for stratum in strata:
+        if not allowed[stratum.evaluator.schema].size:
+            raise InputError(f"Stratum {stratum.name!r} has none of the allowed patterns.")
+    return allowed
+
+
+def _counts(candidates: ModelCandidates, by_name: dict[Any, Any]) -> Array:
+    counts = np.zeros(len(candidates.schema.costs))
+    for pattern, count in by_name.items():
+        t = candidates.schema.index(pattern)
+        counts[t] = validate.positive(f"The count of {pattern!r}", count, zero=True)
+        if count and candidates.chosen is not None and t not in candidates.chosen:
+            raise InputError(f"{pattern!r} has a count, but is not among the allowed patterns.")
+    return candidates.select(counts)

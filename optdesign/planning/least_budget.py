@@ -1,0 +1,111 @@
+"""The least budget at which a relative minimax design meets a margin.
+
+That design minimises a ratio, not the margin. Under limits its mix changes with the budget, and
+its margin need not even fall, so the budget is searched for and the design says so.
+"""
+
+import itertools
+from collections.abc import Callable
+from functools import cache
+
+import attrs
+
+from optdesign.core import allocation
+from optdesign.display import number
+from optdesign.errors import InfeasibleError, InputError, SearchError, listed
+from optdesign.planning import runs
+from optdesign.planning.outcome import Outcome
+from optdesign.planning.request import Request
+from optdesign.planning.strata import Strata
+from optdesign.tolerances import ACCEPTED_GAP, CONE_ACCURACY
+
+_STRIDES = 1.02, 1.15  # the least and the greatest factor between budgets that are tried in turn
+_MOST_TRIED = 200
+
+
+def suits(strata: Strata, request: Request) -> bool:
+    return strata[0].belief.relative and bool(request.margins)
+
+
+def solve(strata: Strata, request: Request) -> Outcome:
+    margin, *others = request.margins
+    width = margin.width
+    elsewhere = margin.target is not None or margin.stratum or margin.per_stratum
+    if others or margin.relative or elsewhere:
+        raise InputError(
+            "A relative Minimax takes one absolute margin on its own target, or a budget."
+        )
+
+    def at(budget: float) -> Outcome:
+        return runs.solve(strata, attrs.evolve(request, budget=budget))
+
+    if not request.limits:  # the mix is fixed, so only the scale is sought
+        budget = allocation.factor_for(at(1.0).margin ** 2, width**2)
+        while True:
+            outcome = at(budget * (1 + CONE_ACCURACY))
+            if outcome.margin <= width:
+                return outcome
+            budget *= allocation.factor_for(outcome.margin**2, width**2) * (1 + ACCEPTED_GAP)
+
+    # No design at all meets the margin for less than the least worst-case variance needs.
+    absolute = [own._replace(belief=own.belief.absolute()) for own in strata]
+    floor = runs.solve(absolute, request).cost
+    found = _search(at, width, floor)
+    if found is None:
+        raise SearchError(
+            f"The search failed: no budget was found whose relative minimax design meets the "
+            f"margin {width:g} within: {listed(request.limits)}. With relative=False, a design "
+            f"meets it for {number(floor, 2)}, which is the least that any can."
+        )
+    note = (
+        "the least found whose design meets the margin (searched, not proved); no design of any "
+        f"kind meets it for less than {number(floor)}"
+    )
+    return attrs.evolve(found, notes=(("budget", note),))
+
+
+def _search(at: Callable[[float], Outcome], width: float, floor: float) -> Outcome | None:
+    """Step up from the floor until the margin is met, and then find the crossing."""
+    from scipy.optimize import brentq, minimize_scalar
+
+    outcomes: dict[float, Outcome] = {}
+
+    @cache
+    def excess(budget: float) -> float:
+        try:
+            outcomes[budget] = at(budget)
+        except InfeasibleError:  # the floors cost a rounding error more than this
+            return 1.0
+        return outcomes[budget].margin / width - 1
+
+    tried = [floor]
+    while excess(tried[-1]) > 0 and len(tried) < _MOST_TRIED:
+        budget = tried[-1]
+        if budget in outcomes and outcomes[budget].idle:  # more money changes nothing
+            break
+        tried.append(budget * min(max((1 + excess(budget)) ** 2, _STRIDES[0]), _STRIDES[1]))
+    if excess(tried[-1]) > 0 and len(tried) > 1:  # the margin may dip between two budgets
+        best = tried.index(min(tried, key=excess))
+        around = tried[max(best - 1, 0) : best + 2]
+        dip = minimize_scalar(excess, bounds=(around[0], around[-1]), options={"maxiter": 20})
+        tried = sorted([*tried, dip.x])
+    for low, high in itertools.pairwise(tried):
+        if excess(low) > 0 >= excess(high):
+            brentq(excess, low, high, rtol=ACCEPTED_GAP)
+            break
+    enough = [budget for budget in outcomes if excess(budget) <= 0]
+    return outcomes[min(enough)] if enough else None
+
+
+def dearer(plan: Outcome) -> Outcome | None:
+    """If rounding has lost the margin, the design for one more of the plan's cheapest unit."""
+    strata, request = plan.layout.strata, plan.request
+    if not suits(strata, request) or plan.margin <= request.margins[0].width:
+        return None
+    if plan.idle:
+        raise SearchError(
+            "The search failed: no whole-number plan was found that meets the margin "
+            "within the limits, but one may exist. Try relative=False."
+        )
+    budget = (request.budget or 0) + float(plan.layout.costs[plan.counts > 0].min())
+    return attrs.evolve(runs.solve(strata, attrs.evolve(request, budget=budget)), notes=plan.notes)

@@ -1,0 +1,103 @@
+"""Limits and stratum sizes as rows of a sparse matrix, and back again as reports."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy
+
+from optdesign.errors import listed, unknown
+from optdesign.planning.layout import Layout
+from optdesign.planning.request import Limit, Request
+from optdesign.validate import Array
+
+
+@attrs.frozen
+class LimitReport:
+    """How a design stands to one limit.
+
+    Attributes:
+        limit: The limit. A stratum's `size` appears as a cap on its participants.
+        used: How much the design has of what is limited.
+        binds: Whether the limit holds the optimum back.
+        gain: How much `value` would fall, or the cost if margins were asked for, were the limit
+            one unit looser. It is a derivative, so the true gain is at most this.
+    """
+
+    limit: Limit
+    used: float
+    binds: bool
+    gain: float
+
+
+class LimitRows:
+    """matrix @ counts <= bounds. A floor is a row of negative numbers.
+
+    Attributes:
+        limits: Those of the request, and then a cap for each stratum that has a size.
+        owners: Each row's limit.
+    """
+
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self.limits = list(request.limits)
+        self._requested = len(request.limits)
+        for stratum in layout.strata:
+            if stratum.size is not None:
+                tested = stratum.size * stratum.response_rate * request.response_rate
+                self.limits.append(Limit(at_most=tested, stratum=stratum.name))
+        self._uses = [_uses(layout, limit) for limit in self.limits]
+
+        self.owners: list[int] = []
+        indices, data, bounds = [], [], []
+        for owner, (limit, (start, uses)) in enumerate(zip(self.limits, self._uses)):
+            for sign, bound in ((-1, limit.at_least or None), (1, limit.at_most)):
+                if bound is not None:
+                    self.owners.append(owner)
+                    indices.append(start + np.flatnonzero(uses))
+                    data.append(sign * uses[uses != 0])
+                    bounds.append(sign * bound)
+        self.bounds = np.array(bounds, float)
+        self.matrix: Any = None
+        if bounds:
+            triple = np.concatenate(data), np.concatenate(indices), np.cumsum([0, *map(len, data)])
+            self.matrix = scipy.sparse.csr_matrix(triple, (len(bounds), len(layout.costs)))
+
+    def words(self, rows: Iterable[int]) -> str:
+        owners = dict.fromkeys(self.owners[row] for row in rows if row < len(self.owners))
+        names = (
+            str(self.limits[i]) if i < self._requested else f"{self.limits[i]} (its size)"
+            for i in owners
+        )
+        return listed(names, separator="; ")
+
+    def _by_limit(self, by_row: Array) -> Array:
+        return np.bincount(np.array(self.owners, int), by_row, len(self.limits))
+
+    def signed(self, prices: Array) -> tuple[float, ...]:
+        """Each limit's multiplier, negative for a floor."""
+        return tuple(self._by_limit(np.where(self.bounds < 0, -prices, prices)).tolist())
+
+    def reports(self, counts: Array, worth: Array, negligible: float) -> tuple[LimitReport, ...]:
+        """`worth` is that of one unit on each row. A limit binds if all of it is not negligible."""
+        used = np.array([uses @ counts[start : start + len(uses)] for start, uses in self._uses])
+        sizes = np.where(self.bounds, np.abs(self.bounds), counts.sum())
+        binds = self._by_limit(worth * sizes) > negligible
+        gains = np.where(binds, self._by_limit(worth), 0.0)
+        return tuple(map(LimitReport, self.limits, used.tolist(), binds.tolist(), gains.tolist()))
+
+
+def _uses(layout: Layout, limit: Limit) -> tuple[int, Array]:
+    """Where the limit starts in the flat counts, and what each unit from there counts for."""
+    first = 0
+    covered = layout.candidates
+    if limit.stratum is not None:
+        first = layout.number(limit.stratum)
+        covered = [layout.candidates[first]]
+    uses = [candidates.uses(limit.pattern, limit.resource) for candidates in covered]
+    if all(own is None for own in uses):
+        if limit.pattern is not None:
+            raise unknown("pattern", limit.pattern, covered[0].schema.names)
+        raise unknown("resource", limit.resource, covered[0].schema.resources)
+    pieces = [np.zeros(len(c.costs)) if own is None else own for c, own in zip(covered, uses)]
+    return layout.offsets[first], np.concatenate(pieces)

@@ -1,0 +1,153 @@
+"""Margins of error as ceilings on weighted sums of variances.
+
+The overall estimate is Σ share_i estimate_i, so its variance is Σ share_i² effect_i variance_i.
+A margin m at the quantile z keeps that at or below (m / z)².
+"""
+
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.core.loss import Loss
+from optdesign.core.problem import WeightedSum
+from optdesign.errors import InputError, listed
+from optdesign.models import targets
+from optdesign.models.targets import Function, Target
+from optdesign.planning.layout import Layout
+from optdesign.planning.measures import Measure
+from optdesign.planning.request import Margin, Request, quantile
+from optdesign.validate import Array
+
+
+@attrs.frozen
+class MarginReport:
+    """How a design stands to one margin that was asked for.
+
+    Attributes:
+        target: The target's name.
+        stratum: The stratum's name, or None for the overall estimate.
+        relative: Whether `wanted` and `achieved` are fractions of the target's value.
+        wanted: The margin asked for.
+        achieved: The design's margin.
+    """
+
+    target: str
+    stratum: str | None
+    relative: bool
+    wanted: float
+    achieved: float
+
+    def __str__(self) -> str:
+        show, kind = ("±{:.2%}", "relative") if self.relative else ("±{:.4g}", "absolute")
+        what = f"{self.target} in {self.stratum}" if self.stratum else self.target
+        return f"{what}: {show.format(self.achieved)}, asked {show.format(self.wanted)} ({kind})"
+
+
+class Losses:
+    """Those of a problem: each stratum's own, and then any that margins need for other targets."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._named: dict[tuple[int, str], int] = {}
+        self.losses: list[Loss] = []
+        self.owners: list[int] = []
+        self.measures: list[Measure] = []
+
+    def add(self, stratum: int, measure: Measure) -> int:
+        belief = self._layout.strata[stratum].belief
+        if len(self.losses) >= len(self._layout.strata):  # only wanted for its variance
+            belief = belief.absolute()
+        self.losses.append(belief.loss(self._layout.candidates[stratum], measure))
+        self.owners.append(stratum)
+        self.measures.append(measure)
+        return len(self.losses) - 1
+
+    def variance(self, stratum: int, target: Target | Function, name: str | None) -> int:
+        """The number of the loss that is this target's variance; a named one is built once."""
+        if target is self._layout.strata[stratum].measure.target:
+            return stratum
+        if name is None:
+            return self.add(stratum, Measure.variance(target))
+        if (stratum, name) not in self._named:
+            self._named[stratum, name] = self.add(stratum, Measure.variance(target))
+        return self._named[stratum, name]
+
+
+class Margins:
+    """A sum and a ceiling for each margin; one that is `per_stratum` has them in every stratum."""
+
+    def __init__(self, layout: Layout, request: Request, losses: Losses) -> None:
+        self._layout = layout
+        self._request = request
+        self._losses = losses
+        self.sums: list[WeightedSum] = []
+        self.ceilings: list[float] = []
+        self.wanted: list[MarginReport] = []
+        if request.budget is not None:
+            return
+        for margin in request.margins:
+            self._add(margin)
+        covered = {losses.owners[j] for own in self.sums for j in own.terms}
+        bare = [stratum.name for i, stratum in enumerate(layout.strata) if i not in covered]
+        if bare:
+            raise InputError(
+                f"No margin calls for anyone in {listed(bare)}. Add one, overall or per_stratum."
+            )
+
+    def _add(self, margin: Margin) -> None:
+        layout = self._layout
+        everywhere = range(len(layout.strata))
+        if margin.per_stratum and not layout.stratified:
+            raise InputError("A margin per_stratum needs a Stratified criterion.")
+        if margin.per_stratum or margin.stratum is not None:
+            for i in everywhere if margin.stratum is None else [layout.number(margin.stratum)]:
+                self._add_sum(margin, [i], np.ones(1), layout.strata[i].name)
+        else:
+            shares = np.array([stratum.share for stratum in layout.strata])
+            self._add_sum(margin, everywhere, shares, None)
+
+    def _add_sum(
+        self, margin: Margin, strata: Sequence[int], shares: Array, where: str | None
+    ) -> None:
+        terms, sizes, effects = [], [], []
+        for i in strata:
+            stratum = self._layout.strata[i]
+            plain = self._target(i, margin)
+            target, size = plain, 1.0
+            if margin.relative:
+                target, size = stratum.belief.for_relative_margin(plain, alone=len(strata) == 1)
+            name = margin.target if isinstance(margin.target, str) and target is plain else None
+            terms.append(self._losses.variance(i, target, name))
+            sizes.append(size)
+            effects.append(stratum.design_effect * self._request.design_effect)
+        size = float(shares @ sizes)
+        if not size:
+            raise InputError(
+                f"A relative margin needs {target.name} to stay away from zero. Give an absolute "
+                "one."
+            )
+        self.sums.append(WeightedSum(np.array(terms), shares**2 * effects))
+        self.ceilings.append((margin.width * size / quantile(self._request.confidence)) ** 2)
+        self.wanted.append(
+            MarginReport(target.name, where, margin.relative, margin.width, math.inf)
+        )
+
+    def _target(self, i: int, margin: Margin) -> Target | Function:
+        stratum = self._layout.strata[i]
+        target = stratum.measure.target
+        is_own = isinstance(margin.target, str) and margin.target == target.name
+        if margin.target is not None and not is_own:
+            target = targets.resolve(stratum.evaluator.model, margin.target)
+        is_share = isinstance(target, Target) and set(target.u.tolist()) <= {0, 1}
+        if is_share and margin.width > 1 and stratum.evaluator.is_mixture:
+            validate.proportion(f"A margin on the share {target.name}", margin.width)
+        return target
+
+    def reports(self, losses: Array) -> tuple[MarginReport, ...]:
+        return tuple(
+            attrs.evolve(report, achieved=report.wanted * math.sqrt(own.of(losses) / ceiling))
+            for report, own, ceiling in zip(self.wanted, self.sums, self.ceilings)
+        )

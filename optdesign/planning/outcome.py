@@ -1,0 +1,209 @@
+"""Counts, with all that is known of them. It holds arrays and names, and no loss to evaluate."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from optdesign.core import allocation, certificate
+from optdesign.core.constraints import Constraints
+from optdesign.core.exchange import WorstLoss
+from optdesign.core.problem import Solution
+from optdesign.planning.assumptions import AssumptionReport
+from optdesign.planning.layout import Layout
+from optdesign.planning.limits import LimitRows
+from optdesign.planning.margins import MarginReport
+from optdesign.planning.posing import Posed
+from optdesign.planning.request import Request, quantile
+from optdesign.tables.review import Reading
+from optdesign.tolerances import ROUNDING_ERROR, TARGET_GAP
+from optdesign.validate import Array
+
+Kind = Literal["solved", "rounded", "given"]
+
+
+@attrs.frozen(eq=False, kw_only=True, slots=False)
+class Outcome:
+    """What a `Design` shows.
+
+    Attributes:
+        counts: The flat vector.
+        losses: Each of the problem's; `owners` has their strata.
+        loss: The criterion's own, over all the strata.
+        variance: Of its target; None if it has no single one.
+        optimum: What the efficiency is measured against.
+        prices: Of money and the limits, in the problem that these counts are the solution of.
+        proved: False where a worst case was searched.
+        worst: By stratum, the least favourable points and their weights.
+        best_subset: Whether the choice under `max_patterns` is proved.
+        tied: Whether it is one stratum of a design with limits or margins.
+        broken: Whether given counts break a limit, and so have no efficiency.
+        notes: More facts for the report, each with its heading.
+        readings: Of the tables that the study was read from.
+    """
+
+    kind: Kind
+    layout: Layout
+    request: Request
+    limits: LimitRows
+    constraints: Constraints
+    counts: Array
+    losses: Array
+    owners: Sequence[int]
+    loss: float
+    variance: float | None
+    optimum: Solution
+    prices: Array
+    proved: bool
+    worst: dict[int, tuple[Array, Array]]
+    margins: tuple[MarginReport, ...] = ()
+    best_subset: bool = True
+    tied: bool = False
+    broken: bool = False
+    notes: tuple[tuple[str, str], ...] = ()
+    warnings: tuple[str, ...] = ()
+    readings: tuple[Reading, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        posed: Posed,
+        kind: Kind,
+        counts: Array,
+        losses: Array,
+        optimum: Solution,
+        source: Solution | None = None,
+    ) -> "Outcome":
+        """`source` is the solution that these counts are, if they are one."""
+        problem, request, layout = posed.problem, posed.request, posed.layout
+        first = layout.strata[0]
+        loss = posed.overall.of(losses)
+        variance = loss if first.measure.is_variance else None
+        margins = posed.margins.reports(losses)
+        if first.belief.relative:
+            absolute = first.belief.absolute().loss(layout.candidates[0], first.measure)
+            variance = request.design_effect * absolute.value(counts)
+            achieved = quantile(request.confidence) * math.sqrt(variance)
+            name = first.measure.target.name
+            margins = tuple(
+                MarginReport(name, None, False, own.width, achieved) for own in request.margins
+            )
+        worst = {}
+        for i, own in enumerate(problem.losses[: problem.strata]):
+            if isinstance(own, WorstLoss):
+                tangent = source.dual.tangents[i] if source and len(problem.sums) == 1 else None
+                worst[i] = own.least_favourable(counts[layout.span(i)], tangent)
+        return cls(
+            kind=kind,
+            layout=layout,
+            request=request,
+            limits=posed.limits,
+            constraints=problem.constraints,
+            counts=counts,
+            losses=losses,
+            owners=problem.owners,
+            loss=loss,
+            variance=variance,
+            optimum=optimum,
+            prices=(source or optimum).prices[: 1 + len(problem.constraints.bounds)],
+            proved=problem.proved,
+            worst=worst,
+            margins=margins,
+        )
+
+    @cached_property
+    def whole(self) -> bool:
+        return self.kind != "solved" and bool((self.counts == self.counts.round()).all())
+
+    @cached_property
+    def totals(self) -> tuple[dict[str, Any], dict[str, float]]:
+        """Counts and costs by pattern name, summed over the strata."""
+        return self.layout.totals(self.counts, self.whole)
+
+    @cached_property
+    def cost(self) -> float:
+        cost, budget = sum(self.totals[1].values()), self.request.budget
+        return budget if budget and abs(cost - budget) <= ROUNDING_ERROR * budget else cost
+
+    @property
+    def value(self) -> float:
+        return self.layout.strata[0].value(self.loss, self.request.budget or self.cost)[0]
+
+    @property
+    def margin(self) -> float:
+        assert self.variance is not None
+        return quantile(self.request.confidence) * math.sqrt(self.variance)
+
+    @property
+    def idle(self) -> bool:
+        """Whether the limits leave money that even fractional counts cannot use."""
+        spent = self.layout.costs @ self.optimum.counts
+        return bool(spent < (self.request.budget or 0) * (1 - TARGET_GAP))
+
+    @cached_property
+    def efficiency(self) -> float:
+        """The optimum's lower bound over what these counts achieve; 0 if they break a limit."""
+        if self.broken:
+            return 0.0
+        constraints = self.constraints
+        excesses = np.array([(own.achieved / own.wanted) ** 2 for own in self.margins])
+        if constraints.budget is None:
+            achieved, excess = self.cost, excesses.max()
+        else:
+            achieved, excess, excesses = self.loss, self.cost / constraints.budget, excesses[:0]
+        # A random plan may overspend or miss a margin, and is judged as if scaled to fit.
+        bound = allocation.scaled_loss(self.optimum.bound, max(1.0, excess))
+        if bound > achieved * (1 + TARGET_GAP):
+            # Counts that overstep a constraint, if only by a hair, belong to a looser problem.
+            looser = constraints.loosened(self.counts, excesses * constraints.ceilings)
+            bound = min(bound, float(certificate.lower_bound(self.optimum.dual, looser)))
+        return certificate.efficiency(float(bound), achieved)
+
+    @cached_property
+    def assumptions(self) -> dict[str, AssumptionReport]:
+        return Layout(self.layout.strata, self.request.patterns).assumptions()
+
+    @cached_property
+    def parts(self) -> dict[Any, "Outcome"]:
+        """Each stratum's by its name; without strata, this one under None."""
+        if not self.layout.stratified:
+            return {None: self}
+        return {own.name: self._part(i) for i, own in enumerate(self.layout.strata)}
+
+    def _part(self, i: int) -> "Outcome":
+        """One stratum, judged against its own optimum at equal cost without limits."""
+        stratum, candidates, whole = self.layout.strata[i], self.layout.candidates[i], self.request
+        counts = self.counts[self.layout.span(i)]
+        request = Request(
+            budget=float(candidates.costs @ counts),
+            confidence=whole.confidence,
+            design_effect=whole.design_effect * stratum.design_effect,
+            response_rate=whole.response_rate * stratum.response_rate,
+            patterns=None if whole.patterns is None else tuple(candidates.names()),
+        )
+        layout = Layout([stratum.alone()], request.patterns)
+        constraints = Constraints(candidates.costs, request.budget)
+        weights = np.array([request.design_effect])
+        optimum = allocation.square_root_rule([self.optimum.alone[i]], weights, constraints)
+        variance = request.design_effect * float(self.losses[i])
+        return Outcome(
+            kind=self.kind,
+            layout=layout,
+            request=request,
+            limits=LimitRows(layout, request),
+            constraints=constraints,
+            counts=counts,
+            losses=self.losses[[i]],
+            owners=[0],
+            loss=variance,
+            variance=variance,
+            optimum=optimum,
+            prices=optimum.prices,
+            proved=self.proved or i not in self.worst,
+            worst={0: self.worst[i]} if i in self.worst else {},
+            tied=bool(self.limits.owners or whole.margins or whole.max_patterns),
+            broken=self.broken,
+        )

@@ -1,0 +1,122 @@
+"""From strata and a request to the core's problem, and from its failures to messages."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from optdesign.core.constraints import ConflictError, Constraints
+from optdesign.core.loss import NullDirectionError
+from optdesign.core.problem import NO_LOSS, Problem, WeightedSum
+from optdesign.display import number
+from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, combination, listed
+from optdesign.planning.layout import Layout
+from optdesign.planning.limits import LimitRows
+from optdesign.planning.margins import Losses, Margins
+from optdesign.planning.request import Request
+from optdesign.validate import Array
+
+
+class _RuledOutError(InfeasibleError, NotEstimableError):
+    """The limits rule out every pattern that could estimate the target."""
+
+
+class Posed:
+    """A `Problem`, with the names of everything in it.
+
+    Attributes:
+        overall: The criterion's own loss, the sum of share² * design effect * each stratum's.
+    """
+
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self.layout = layout
+        self.request = request
+        self.limits = LimitRows(layout, request)
+        self.losses = Losses(layout)
+        with self.explained():
+            for i, stratum in enumerate(layout.strata):
+                self.losses.add(i, stratum.measure)
+            self.margins = Margins(layout, request, self.losses)
+        # A design effect cancels in a ratio to the local optimum.
+        effect = 1.0 if layout.strata[0].belief.relative else request.design_effect
+        weights = [own.share**2 * (own.design_effect * effect) for own in layout.strata]
+        self.overall = WeightedSum(np.arange(len(weights)), np.array(weights))
+        self.problem = Problem(
+            losses=self.losses.losses,
+            owners=self.losses.owners,
+            offsets=layout.offsets,
+            aim=NO_LOSS if request.budget is None else self.overall,
+            margins=self.margins.sums,
+            constraints=Constraints(
+                costs=layout.costs,
+                budget=request.budget,
+                limits=self.limits.matrix,
+                bounds=self.limits.bounds,
+                ceilings=np.array(self.margins.ceilings),
+            ),
+        )
+
+    @contextmanager
+    def explained(self, given: Array | None = None) -> Iterator[None]:
+        """Turn the core's exceptions into errors that name their cause. `given` are counts."""
+        try:
+            yield
+        except NullDirectionError as error:
+            raise self._not_estimable(error, given) from None
+        except ConflictError as error:
+            raise self._conflict(error) from None
+
+    def _words(self, rows: Array) -> str:
+        """For rows of `Constraints.rows`, the first of which is the budget."""
+        budget = f"the budget of {number(self.request.budget or 0)}" if 0 in rows else ""
+        return "; ".join(filter(None, [budget, self.limits.words(rows[rows > 0] - 1)]))
+
+    def _conflict(self, error: ConflictError) -> InfeasibleError:
+        rows = self._words(error.rows)
+        if not error.margins.size:
+            return InfeasibleError(f"These cannot all hold: {rows}. Loosen one.")
+        margins = []
+        for i in error.margins:
+            margin = self.margins.wanted[i]
+            where = f" in {margin.stratum}" if margin.stratum else ""
+            margins.append(f"±{margin.wanted:g} on {margin.target}{where}")
+        aim = f"the margin {listed(margins)} within these limits"
+        if error.proved:
+            return InfeasibleError(f"No budget can meet {aim}: {rows}. Loosen one.")
+        return SearchError(
+            f"The search failed: no design was found that meets {aim}: {rows}. "
+            "One may exist, but only just. Loosen one."
+        )
+
+    def _not_estimable(self, error: NullDirectionError, given: Array | None) -> NotEstimableError:
+        i, measure = 0, self.layout.strata[0].measure
+        if error.loss in self.losses.losses:  # and not one of a relative criterion's local optima
+            j = self.losses.losses.index(error.loss)
+            i, measure = self.losses.owners[j], self.losses.measures[j]
+        stratum, candidates = self.layout.strata[i].name, self.layout.candidates[i]
+        domain = candidates.schema.domain
+        what = measure.target.name if measure.is_variance else "every target"
+        if stratum:
+            what += f" in stratum {stratum!r}"
+        if error.point.any():
+            what += f" at {domain.describe(error.point)}"
+        why = f"cannot see a change in the direction {combination(domain.names, error.direction)}"
+        if error.rows is not None:
+            return _RuledOutError(
+                f"No design can estimate {what} within: {self._words(error.rows)}. "
+                f"The patterns left {why}. Loosen a limit."
+            )
+        whose = "the patterns" if candidates.chosen is None else "the allowed patterns"
+        names = candidates.names()
+        if given is not None:
+            used = np.flatnonzero(given[self.layout.span(i)]).tolist()
+            if not used:
+                return NotEstimableError(
+                    f"There are no counts for stratum {stratum!r}; it needs some."
+                )
+            whose = "the patterns with counts"
+            names = map(candidates.name, used)
+        return NotEstimableError(
+            f"Cannot estimate {what}: {whose} ({listed(names)}) {why}, which moves it. "
+            "Bring in a pattern that responds to that change, or choose another target."
+        )

@@ -1,0 +1,153 @@
+"""A design's whole-number plan, or the refusal."""
+
+import math
+
+import attrs
+import numpy as np
+import scipy
+
+from optdesign import validate
+from optdesign.core.exchange import WorstLoss
+from optdesign.core.problem import Problem
+from optdesign.display import number
+from optdesign.errors import InfeasibleError, InputError, SearchError, listed, warn
+from optdesign.planning import least_budget
+from optdesign.planning.layout import Layout
+from optdesign.planning.outcome import Outcome
+from optdesign.planning.posing import Posed
+from optdesign.rounding import plan, sampling
+from optdesign.rounding.cutting import PROGRAMME_GAP
+from optdesign.rounding.start import NoPlanError
+from optdesign.tolerances import FEASIBILITY
+from optdesign.validate import Array
+
+MAX_COUNT = 1e14  # a float still has a digit to spare for the fraction
+_UNMOVED = 1e-6  # units: a mean count that is off by no more is kept
+_LAST_DIGIT = (
+    1e-4  # of the last digit printed: a cost's own rounding error, which is not rounded up
+)
+
+
+def rounded(outcome: Outcome, random: bool = False, seed: int | None = None) -> Outcome:
+    if outcome.whole:
+        return outcome
+    if outcome.tied:
+        raise InputError(
+            "Limits or margins tie this stratum to the others: use design.round().strata[name]."
+        )
+    random = validate.flag("random", random)
+    if seed is not None and not random:
+        raise InputError("A seed is only for round(random=True).")
+    if outcome.counts.max() > MAX_COUNT:
+        raise InputError(
+            f"A count of {outcome.counts.max():.3g} is past the limit of {MAX_COUNT:g}."
+        )
+    posed = _resumed(outcome)
+    warnings: tuple[str, ...] = ()
+    with posed.explained():
+        if random:
+            counts, warnings = _at_random(posed, outcome.counts, seed)
+            losses = posed.problem.values(counts)
+        else:
+            counts, losses, _ = _best(posed, outcome)
+    warn(warnings)
+    whole = attrs.evolve(
+        Outcome.of(posed, "rounded", counts, losses, outcome.optimum),
+        prices=outcome.prices,
+        best_subset=outcome.best_subset,
+        notes=outcome.notes,
+        readings=outcome.readings,
+        warnings=outcome.warnings + warnings,
+    )
+    dearer = None if random else least_budget.dearer(whole)
+    return whole if dearer is None else rounded(dearer)
+
+
+def _resumed(outcome: Outcome) -> Posed:
+    """The problem again, with the points that its worst cases had found."""
+    posed = Posed(Layout(outcome.layout.strata, outcome.request.patterns), outcome.request)
+    with posed.explained():
+        for loss, tangent in zip(posed.problem.losses, outcome.optimum.dual.tangents):
+            if tangent is not None and isinstance(loss, WorstLoss):
+                loss.adopt(np.vstack([tangent.points, loss.local.points]))
+    return posed
+
+
+def _best(posed: Posed, outcome: Outcome) -> plan.Plan:
+    problem, fractional, dual = posed.problem, outcome.counts, outcome.optimum.dual
+    most = outcome.request.max_patterns
+    try:
+        if most:
+            ids = posed.layout.pattern_ids()
+            return plan.on_few(problem, fractional, outcome.optimum, ids, most)
+        if outcome.kind == "given":
+            problem = _up_or_down(problem, fractional)
+            return plan.best(problem, fractional, dual.padded(problem.constraints), fractional > 0)
+        return plan.best(problem, fractional, dual, np.ones(len(fractional), bool))
+    except NoPlanError as error:
+        raise _no_plan(posed, error, outcome.kind == "given") from None
+
+
+def _up_or_down(problem: Problem, counts: Array) -> Problem:
+    """With limits that keep the user's mix: each count goes to a whole number next to it."""
+    eye = scipy.sparse.identity(len(counts), format="csr")
+    problem = problem.with_limits(eye[counts > 0], np.ceil(counts[counts > 0]))
+    return problem.with_limits(-eye[counts >= 1], -np.floor(counts[counts >= 1]))
+
+
+def _at_random(posed: Posed, fractional: Array, seed: int | None) -> tuple[Array, tuple[str, ...]]:
+    """The counts, and a warning if any mean had to move."""
+    rng = np.random.default_rng(None if seed is None else validate.whole("seed", seed, 0))
+    try:
+        counts, means = sampling.at_random(posed.problem, fractional, rng)
+    except NoPlanError:
+        raise SearchError(
+            "Rounding at random failed: none of the plans that it could draw keeps the limits and "
+            "the target estimable. Use round()."
+        ) from None
+    layout = posed.layout
+    moved = np.flatnonzero(np.abs(means - fractional) > _UNMOVED + FEASIBILITY * fractional)
+    if not moved.size:
+        return counts, ()
+    names = []
+    for place, (i, t) in zip(moved, layout.located(moved)):
+        name = layout.candidates[i].name(t)
+        if layout.stratified:
+            name += f" in {layout.strata[i].name}"
+        names.append(f"{name} ({number(means[place], 3)}, not {number(fractional[place], 3)})")
+    warning = (
+        f"Rounding at random cannot keep the mean count of {listed(names)}, as every plan must "
+        f"keep the limits and estimate the target. The mean cost is "
+        f"{number(layout.costs @ means, 2)}, against {number(layout.costs @ fractional, 2)}."
+    )
+    return counts, (warning,)
+
+
+def _no_plan(posed: Posed, error: NoPlanError, given: bool) -> InfeasibleError:
+    """The refusal, which says that there is no plan only where that is proved."""
+    budget, enough = posed.request.budget, error.enough
+    what = "whole-number plan that can estimate the target"
+    if budget is None:
+        what = "whole-number plan that meets the margins"
+    if given:
+        what += ", with each given count rounded up or down"
+    if posed.limits.owners:
+        what += f" within the limits ({posed.limits.words(range(len(posed.limits.owners)))})"
+    if error.needed == np.inf:
+        return InfeasibleError(f"There is no {what}, at any budget.")
+    failed = f"The search failed: no {what} was found, but one may exist."
+    if budget is None:
+        return SearchError(failed)
+    proved_within = 1 + 2 * PROGRAMME_GAP
+    advice = ""
+    if enough is not None:
+        digit = 10.0 ** (math.floor(math.log10(enough)) - 9)  # round up, so that it is enough
+        printed = math.ceil(enough / digit - _LAST_DIGIT) * digit
+        advice = f" A budget of {printed:,.10g} would be enough"
+        if enough <= error.needed * proved_within:
+            advice += ", and is the least."
+        else:
+            advice += "; that is an upper bound, and less may do."
+    if error.needed > budget * proved_within:
+        return InfeasibleError(f"A budget of {number(budget)} is too small for a {what}.{advice}")
+    return SearchError(failed + advice)

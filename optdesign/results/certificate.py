@@ -1,0 +1,110 @@
+"""The certificate as users read it, in the terms of the mathematics page."""
+
+import attrs
+import numpy as np
+
+from optdesign.core import certificate
+from optdesign.errors import InputError
+from optdesign.planning.outcome import Outcome
+from optdesign.tolerances import TINY
+from optdesign.validate import Array
+
+
+@attrs.frozen(eq=False)
+class Witness:
+    """One variance's part in a certificate: a weight, a target u and a vector x at each point.
+
+    Attributes:
+        stratum: The stratum's name, or None without strata.
+        points: Shape (points, k).
+        weights: Shape (points,). They include the design effect and the population weight.
+        u: Shape (points, k, targets). The identity for `DOptimal`.
+        x: The same shape as `u`.
+    """
+
+    stratum: str | None
+    points: Array
+    weights: Array
+    u: Array
+    x: Array
+
+
+@attrs.frozen(eq=False)
+class Certificate:
+    """What a sceptic needs to recompute the efficiency; the mathematics page has the recipe.
+
+    Attributes:
+        bound: No design has a lower `value`; or, where `on` is "cost", meets the margins for less.
+        on: "value" or "cost".
+        proved: False where a worst case rests on a search of a region.
+        witnesses: One for each variance in the criterion.
+        cost_price: The multiplier of the budget.
+        limit_prices: The multiplier of each of `Design.limits`: positive for a cap, negative
+            for a floor.
+        margin_prices: The multiplier of each of `Design.margins`, where `on` is "cost".
+    """
+
+    bound: float
+    on: str
+    proved: bool
+    witnesses: tuple[Witness, ...] = attrs.field(repr=False)
+    cost_price: float
+    limit_prices: tuple[float, ...]
+    margin_prices: tuple[float, ...]
+
+    def _local(self, name: str) -> Array:
+        if len(self.witnesses) > 1 or len(self.witnesses[0].points) > 1:
+            raise InputError(f"This certificate has several {name}: read its `witnesses`.")
+        matrix = getattr(self.witnesses[0], name)[0]
+        return matrix[:, 0] if matrix.shape[1] == 1 else matrix
+
+    @property
+    def x(self) -> Array:
+        """The one x of a certificate at a single point."""
+        return self._local("x")
+
+    @property
+    def u(self) -> Array:
+        """The one u of a certificate at a single point."""
+        return self._local("u")
+
+
+def certificate_of(outcome: Outcome) -> Certificate:
+    dual, bound, budget = outcome.optimum.dual, outcome.optimum.bound, outcome.request.budget
+    strata = outcome.layout.strata
+    witnesses = tuple(
+        Witness(
+            stratum=strata[owner].name,
+            points=tangent.points,
+            weights=weight * tangent.weights,
+            u=tangent.targets,
+            x=level * tangent.x,
+        )
+        for tangent, owner, weight, level in zip(
+            dual.tangents, outcome.owners, dual.weights, dual.levels
+        )
+        if tangent is not None
+    )
+    return Certificate(
+        bound=bound if budget is None else strata[0].value(bound, budget)[0],
+        on="cost" if budget is None else "value",
+        proved=outcome.proved,
+        witnesses=witnesses,
+        cost_price=float(certificate.cost_price(dual, outcome.constraints)),
+        limit_prices=outcome.limits.signed(dual.limit_prices),
+        margin_prices=tuple(dual.margin_prices.tolist()),
+    )
+
+
+def value_for_money(outcome: Outcome) -> list[dict[str, float]]:
+    """By stratum and pattern, what a unit is worth over what it is charged; at most 1.
+
+    Helping to meet a floor counts as worth.
+    """
+    dual, constraints, layout = outcome.optimum.dual, outcome.constraints, outcome.layout
+    prices = certificate.prices(dual, constraints)
+    floors = constraints.rows[1] < 0
+    worth = dual.derivatives - constraints.charges(np.where(floors, prices, 0))
+    charges = constraints.charges(np.where(floors, 0, prices))
+    ratios = np.split(worth / np.maximum(charges, TINY), layout.offsets[1:-1])
+    return [dict(zip(c.names(), own.tolist())) for c, own in zip(layout.candidates, ratios)]

@@ -1,0 +1,83 @@
+"""The figures that follow from a design's counts: kits, invitations, limits and what is left."""
+
+import math
+
+import numpy as np
+
+from optdesign.core import allocation
+from optdesign.planning.limits import LimitReport
+from optdesign.planning.outcome import Outcome
+from optdesign.tolerances import TARGET_GAP
+
+_WHOLE = 1e-12  # relative: a sum this near a whole number is that number
+
+
+def unit(outcome: Outcome) -> str:
+    """What the things that are counted are called."""
+    names = {str(stratum.evaluator.model.unit) for stratum in outcome.layout.strata}
+    return names.pop() if len(names) == 1 else "units"
+
+
+def counts(outcome: Outcome) -> dict[str, float]:
+    return dict(outcome.totals[0])
+
+
+def fractions(outcome: Outcome) -> dict[str, float]:
+    spent = outcome.totals[1]
+    cost = sum(spent.values())
+    return {name: own / cost for name, own in spent.items()}
+
+
+def unspent(outcome: Outcome) -> float:
+    left = (outcome.request.budget or 0) - outcome.cost
+    return left if left > TARGET_GAP * outcome.cost and not outcome.request.margins else 0.0
+
+
+def resources(outcome: Outcome) -> dict[str, float]:
+    layout, used = outcome.layout, np.flatnonzero(outcome.counts)
+    totals: dict[str, float] = {}
+    for (i, t), count in zip(layout.located(used), outcome.counts[used].tolist()):
+        candidates = layout.candidates[i]
+        for resource, amount in candidates.schema.patterns[candidates.place(t)].uses.items():
+            totals[resource] = totals.get(resource, 0) + amount * count
+    return totals
+
+
+def invitations(outcome: Outcome) -> dict[str, float]:
+    """By pattern, summed over any strata."""
+    totals: dict[str, float] = dict.fromkeys(counts(outcome), 0)
+    for part in outcome.parts.values():
+        for name, count in _invitations(part).items():
+            totals[name] += count
+    return totals
+
+
+def _invitations(part: Outcome) -> dict[str, float]:
+    exact = {name: count / part.request.response_rate for name, count in counts(part).items()}
+    if not part.whole:
+        return exact
+    # Round the total up, not every pattern, so that a stratum's size still holds.
+    invited = {name: math.floor(count) for name, count in exact.items()}
+    spare = math.ceil(sum(exact.values()) * (1 - _WHOLE)) - sum(invited.values())
+    for name in sorted(exact, key=lambda name: invited[name] - exact[name])[:spare]:
+        invited[name] += 1
+    return dict(invited)
+
+
+def limits(outcome: Outcome) -> tuple[LimitReport, ...]:
+    """A limit's price is the derivative in its bound: of the loss, or over λ, of the cost."""
+    budget, size, strata = outcome.request.budget, outcome.optimum.bound, outcome.layout.strata
+    factor = 1 / outcome.prices[0] if budget is None else strata[0].value(size, budget)[1]
+    if budget is not None:
+        size *= factor
+    negligible = TARGET_GAP * size / len(strata)
+    return outcome.limits.reports(outcome.counts, outcome.prices[1:] * factor, negligible)
+
+
+def proportional_variance(outcome: Outcome) -> float:
+    """With the same money split by population, each stratum at its optimum, and limits aside."""
+    cost = float(outcome.layout.costs @ outcome.counts)
+    return outcome.request.design_effect * sum(
+        own.share**2 * own.design_effect * allocation.scaled_loss(best.loss, own.share * cost)
+        for own, best in zip(outcome.layout.strata, outcome.optimum.alone)
+    )

@@ -1,0 +1,228 @@
+"""The moves within one stratum that could be part of a better plan.
+
+A move takes out a few units and puts in a few. Its effect is the change in each row, and its merit
+is the change in the Lagrangian: the aim, plus every other row at its price. A plan can only
+improve if the merits of its moves add up to less than the worth of the room that it leaves unused.
+The loss is convex, so its tangent bounds a move's effect, and most moves need not be evaluated.
+"""
+
+import itertools
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from optdesign.rounding.screen import Group
+from optdesign.rounding.task import Task
+from optdesign.tolerances import HUGE
+from optdesign.validate import Array
+
+_WIDE = 100  # patterns in play in one stratum
+_SIZES = [(4, 4), (3, 3), (2, 3), (2, 2), (2, 1), (1, 1), (1, 0)]  # units out and in
+# How many moves are tried: with a stride of 1, and with a longer one.
+_MOST_PLAIN = 12_000, 500  # in a stratum
+_MOST_FILLED = 20_000, 3000  # in all
+_MOST_OVERALL = 3_000_000
+_LARGEST_COUNT = 1e15  # that a float still counts exactly
+_NOT_ESTIMABLE = 1e-10 * HUGE  # an effect of this size is HUGE times a weight
+
+
+class Position(NamedTuple):
+    """Where the search stands. Arrays over rows end with one more, of no effect, for padding.
+
+    Attributes:
+        room: What is left of each row's bound.
+        live: The patterns that a better plan could use.
+        credit: The most merit that a partner in another stratum could make up for.
+        stride: How many units a step of a move is.
+    """
+
+    counts: Array
+    room: Array
+    live: Array
+    credit: float
+    stride: float
+
+
+class Moves(NamedTuple):
+    """Each array has a row for each move."""
+
+    strata: Array
+    effects: Array  # on the aim, then on the other rows that several strata share
+    merits: Array
+    changes: Array  # of the counts in `columns`
+    columns: Array
+
+
+@attrs.frozen(eq=False)
+class Neighbourhood:
+    """A group of strata, with the few rows that each of them enters. The first is the aim.
+
+    Attributes:
+        rows: Shape (strata, R).
+        linear: Shape (strata, R, patterns).
+        curved: Shape (strata, R, losses).
+        shared: For every row of the task, whether several strata enter it.
+        prices: For every row of the task.
+    """
+
+    task: Task
+    group: Group
+    rows: Array
+    linear: Array
+    curved: Array
+    shared: Array
+    prices: Array
+
+    def moves(self, at: Position, losses: Array, derivatives: Array) -> Moves:
+        """Those that keep the stratum's own rows and have enough merit, given its tangents."""
+        counts = at.counts[self.group.columns]
+        own = ~self.shared[self.rows]
+        weights = np.append(1, self.prices[1:])[self.rows]  # in the Lagrangian
+        unused = self.prices * np.where(self.prices > 0, at.room, 0)
+        threshold = unused[self.shared].sum() + at.credit + (unused[self.rows] * own).sum(axis=1)
+        allowed = np.where(own, at.room[self.rows], np.inf)
+        allowed[:, 0] = 0 if self.task.problem.strata == 1 else np.inf
+
+        rates = self.linear - self.curved @ derivatives  # a unit's effects are at least these
+        merit_rates = (weights[:, None] @ rates)[:, 0]
+        order, used = self._in_play(at, counts, merit_rates)
+        held = np.take_along_axis(counts, order, 1)
+        rates = np.take_along_axis(rates, order[:, None], 2)
+        plain = self._plain(at, used, np.take_along_axis(merit_rates, order, 1), threshold)
+        filled = self._filled(at, used, held, rates)
+        which, steps = np.append(plain[0], filled[0]), np.vstack([plain[1], filled[1]])
+
+        keep = (held[which] + steps >= 0).all(axis=1) & steps.any(axis=1)
+        which, steps = which[keep], steps[keep]
+        keep = ((rates[which] @ steps[..., None])[..., 0] <= allowed[which]).all(axis=1)
+        which, steps = which[keep], steps[keep]
+        changes = np.zeros((len(which), counts.shape[1]))
+        np.put_along_axis(changes, order[which], steps, 1)
+
+        after = self.group.values(which, counts[which] + changes)
+        rises = np.minimum(after, HUGE) - np.minimum(losses, HUGE)[which]
+        effects = self.linear[which] @ changes[..., None] + self.curved[which] @ rises[..., None]
+        effects = effects[..., 0]
+        merits = (effects * weights[which]).sum(axis=1)
+        keep = (effects <= allowed[which]).all(axis=1) & (merits < threshold[which])
+        keep &= effects.max(axis=1) < _NOT_ESTIMABLE
+        which = which[keep]
+        return Moves(
+            strata=self.group.strata[which],
+            effects=self._on_shared(which, effects[keep]),
+            merits=merits[keep],
+            changes=changes[keep],
+            columns=self.group.columns[which],
+        )
+
+    def _in_play(self, at: Position, counts: Array, merit_rates: Array) -> tuple[Array, int]:
+        """Each stratum's patterns in order, and from how many of the first units may be taken."""
+        columns = self.group.columns
+        used = int((counts > 0).sum(axis=1).max())
+        width = int(at.live[columns].sum(axis=1).max())
+        key = np.where(counts > 0, -1, self.task.reduced_costs[columns])
+        if used * width > _WIDE**2:  # too many: take those most worth adding, or dropping
+            to_add = merit_rates.argsort(axis=1).argsort(axis=1)
+            to_drop = np.where(counts > 0, -merit_rates, np.inf).argsort(axis=1).argsort(axis=1)
+            key = np.minimum(to_add, to_drop)
+            used = width = min(width, _WIDE)
+        return key.argsort(axis=1, kind="stable")[:, :width], used
+
+    def _plain(
+        self, at: Position, used: int, merit_rates: Array, threshold: Array
+    ) -> tuple[Array, Array]:
+        """Small moves whose tangent has enough merit: each one's stratum, and its steps."""
+        most = _MOST_PLAIN[0 if at.stride == 1 else 1]
+        most = min(most, _MOST_OVERALL // self.task.problem.strata)
+        steps = at.stride * _lattice(used, merit_rates.shape[1], most)
+        which, step = np.nonzero(merit_rates @ steps.T < threshold[:, None])
+        return which, steps[step]
+
+    def _filled(self, at: Position, used: int, held: Array, rates: Array) -> tuple[Array, Array]:
+        """Small moves in which one pattern makes up the difference, by however many units."""
+        width = held.shape[1]
+        most = _MOST_FILLED[0 if at.stride == 1 else 1] // (self.task.problem.strata * width)
+        steps = at.stride * _lattice(used, width, most)
+        # The axes are strata, rows, moves and the pattern that fills.
+        room = (at.room[self.rows][:, 1:, None] - rates[:, 1:] @ steps.T)[..., None]
+        rate = rates[:, 1:, None]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if self.task.problem.cost_weight:  # as few as meet the margins
+                fill = np.ceil(np.where(rate < 0, room / rate, -np.inf).max(axis=1))
+            else:  # as many as the caps allow
+                fill = np.floor(np.where(rate > 0, room / rate, np.inf).min(axis=1))
+            fill = np.maximum(fill, -(held[:, None] + steps))
+            helps = (rates[:, :1] @ steps.T).swapaxes(1, 2) + fill * rates[:, :1] < 0
+        which, step, filler = np.nonzero(helps & (np.abs(fill) < _LARGEST_COUNT) & (fill != 0))
+        filled = steps[step]
+        filled[np.arange(len(which)), filler] += fill[which, step, filler]
+        return which, filled
+
+    def _on_shared(self, which: Array, effects: Array) -> Array:
+        """From a column for each of a stratum's rows to one for each shared row."""
+        place = np.where(self.shared, self.shared.cumsum() - 1, -1)  # the others go last
+        result = np.zeros((len(which), self.shared.sum() + 1))
+        np.put_along_axis(result, place[self.rows[which]], effects, 1)
+        return result[:, :-1]
+
+
+def neighbourhoods(task: Task) -> list[Neighbourhood]:
+    """One for each of the task's groups."""
+    height, owners = len(task.bounds), np.asarray(task.problem.owners)
+    matters = np.isfinite(task.bounds)
+    matters[0] = True
+    keep = matters[task.linear.rows] & task.candidates[task.linear.columns]
+    i, t, a = (each[keep] for each in task.linear)
+    g, j, w = (each[matters[task.curved.rows]] for each in task.curved)
+
+    # Number the pairs of a stratum and a row that it enters, and then each stratum's own from 0.
+    keys = np.append(task.stratum_of[t] * height + i, owners[j] * height + g)
+    pairs, pair_of = np.unique(keys, return_inverse=True)
+    strata, rows = np.divmod(pairs, height)
+    places = np.arange(len(pairs)) - strata.searchsorted(strata)
+    table = np.full((task.problem.strata, places.max() + 1), height)
+    table[strata, places] = rows
+    linear = np.zeros((table.shape[1], len(task.fractional)))
+    linear[places[pair_of[: len(i)]], t] = a
+    curved = np.zeros((table.shape[1], len(owners)))
+    np.add.at(curved, (places[pair_of[len(i) :]], j), w)
+    shared = np.bincount(rows, minlength=height + 1) > 1
+    shared[0] = True
+    return [
+        Neighbourhood(
+            task=task,
+            group=group,
+            rows=table[group.strata],
+            linear=linear[:, group.columns].swapaxes(0, 1),
+            curved=curved[:, group.terms].swapaxes(0, 1),
+            shared=shared,
+            prices=np.append(task.prices, 0),
+        )
+        for group in task.groups
+    ]
+
+
+@lru_cache(maxsize=16)
+def _lattice(used: int, width: int, most: int) -> Array:
+    """Moves out of the first `used` of `width` patterns, into any: as large as `most` allows."""
+    fitting = (
+        (out, into)
+        for out, into in _SIZES
+        if math.comb(used + out, out) * math.comb(width + into, into) <= most
+    )
+    out, into = next(fitting, (0, 0))
+    taken, given = _multisets(used, width, out), _multisets(width, width, into)
+    i, j = np.nonzero(taken @ given.T == 0)  # no pattern is both
+    return (given[j] - taken[i]).astype(float)
+
+
+@lru_cache(maxsize=64)
+def _multisets(kinds: int, width: int, most: int) -> Array:
+    """Every way to pick at most `most` units from the first `kinds` of `width` patterns."""
+    picks = np.array(list(itertools.combinations_with_replacement(range(kinds + 1), most)), int)
+    counts = (picks[..., None] == np.arange(width)).sum(axis=1)
+    counts[:, kinds:] = 0  # the last kind stands for picking nothing
+    return counts
