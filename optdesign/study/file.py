@@ -1,4 +1,7 @@
-"""Study files: TOML, or the JSON of a published design."""
+"""Study files: TOML, or the JSON of a published design.
+
+A belief is what is assumed about the parameters: a guess, a region of some shape, or a prior.
+"""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -28,8 +31,8 @@ from optdesign.version import FORMAT
 
 MAX_BYTES = 50_000_000
 BELIEFS = ("guess", "region", "polytope", "ellipsoid", "scenarios", "prior")
-_CRITERION = ("model", "target", "targets", "criterion", "relative", *BELIEFS)
-_SETTINGS = (
+CRITERION_KEYS = ("model", "target", "targets", "criterion", "relative", *BELIEFS)
+SETTING_KEYS = (
     "budget",
     "margin",
     "confidence",
@@ -39,17 +42,42 @@ _SETTINGS = (
     "max_patterns",
     "strict",
 )
-_READING = {
+_TABLE_KEYS = {
     "results": ("columns", "values", "cutoffs", "sheet"),
     "strata_table": ("columns", "sheet"),
 }
-_STRATUM = ("name", "population", "design_effect", "size", "response_rate")
+STRATUM_KEYS = ("name", "population", "design_effect", "size", "response_rate")
+_STUDY_KEYS = (
+    "format",
+    "strata",
+    "limits",
+    "margins",
+    "start",
+    *_TABLE_KEYS,
+    *SETTING_KEYS,
+    *CRITERION_KEYS,
+)
+# The criteria that go with a belief, the default first. Any other belief is a minimax region.
+_CRITERIA_FOR_BELIEF = {"guess": ["c", "L", "A", "D"], "prior": ["bayesian"]}
+# The criteria for which a key has a meaning.
+_CRITERIA_FOR_KEY = {
+    "relative": ["minimax"],
+    "targets": ["L"],
+    "target": ["c", "bayesian", "minimax"],
+}
+_REGIONS = {
+    "polytope": Polytope,
+    "ellipsoid": Ellipsoid,
+    "scenarios": Scenarios,
+    "prior": Scenarios,
+}
 
 
-def _only(table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
+def _known_keys(table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
+    """A TOML table's entries; an error if it has any key but these."""
     entries = validate.mapping(where.capitalize(), table)
-    for key in sorted(entries.keys() - set(keys)):
-        raise unknown(f"key in {where}:", key, keys)
+    if strangers := entries.keys() - set(keys):
+        raise unknown(f"key in {where}:", min(strangers), keys)
     return entries
 
 
@@ -63,34 +91,50 @@ def target_named(model: ParametricModel, target: Any) -> Any:
 
 
 def read(path: Path, strata: Path | None = None) -> "Study":
-    """`strata` replaces the study's own."""
+    """The study in a file. `strata` is a table that replaces the study's own strata."""
     text = files.decode(files.read_bytes(path, MAX_BYTES), path)
     data = syntax.parse(text, path)
-    if (version := data.get("format", FORMAT)) != FORMAT or isinstance(version, bool):
+    version = data.get("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
         raise InputError(
             f"{path} has format {version!r}; this version of optdesign needs `format = {FORMAT}`."
         )
-    data = data.get("inputs", data) if "version" in data else data
-    keys = ("format", "strata", "limits", "margins", "start", *_READING, *_SETTINGS, *_CRITERION)
+    if "version" in data:  # a saved design, which holds its study
+        data = data.get("inputs", data)
     study = Study(
-        _only(data, keys, str(path)), path.parent, strata, [path, *filter(None, [strata])]
+        data=_known_keys(data, _STUDY_KEYS, str(path)),
+        folder=path.parent,
+        table=strata,
+        inputs=[path] if strata is None else [path, strata],
     )
+    _refuse_misplaced_keys(study, path)
+    for section in _TABLE_KEYS:
+        study.reading(section)  # checks its keys
+    return study
+
+
+def _refuse_misplaced_keys(study: "Study", path: Path) -> None:
+    """In TOML, a key that is written below a table's heading belongs to that table."""
     for table in ("guess", "region", "start"):
-        for key in set(keys) & set(data[table]) if isinstance(data.get(table), dict) else ():
-            if key not in schema_of(study.model()).domain.names:
+        entries = study.data.get(table)
+        if not isinstance(entries, dict):
+            continue
+        for key in entries:
+            if key in _STUDY_KEYS and key not in schema_of(study.model()).domain.names:
                 raise InputError(
                     f"In {path}, `{key}` has landed in [{table}]. Move it above the first table."
                 )
-    for section in _READING:
-        study.reading(section)
-    return study
 
 
 @attrs.frozen
 class Study:
+    """A study file's data, from which models, criteria and settings are built on demand."""
+
     data: dict[str, Any]
     folder: Path
+    """Where the paths in it start from."""
     table: Path | None
+    """A table of strata, in place of its own."""
     inputs: list[Path]
     """Every file read so far."""
     readings: list[Reading] = attrs.field(factory=list, init=False)
@@ -101,26 +145,26 @@ class Study:
     def settings(self) -> dict[str, Any]:
         """The arguments of `solve`."""
         data = self.data
-        settings = {key: data[key] for key in _SETTINGS if key in data}
-        settings["limits"] = [
-            call(Limit, "a limit", self._spelt(e)) for e in self._entries("limits")
-        ]
+        settings = {key: data[key] for key in SETTING_KEYS if key in data}
+        limits = self._entries("limits")
+        settings["limits"] = [call(Limit, "a limit", self._respelt(entry)) for entry in limits]
         if isinstance(data.get("patterns"), list):
-            settings["patterns"] = [
-                self._spelt({"pattern": t})["pattern"] for t in data["patterns"]
-            ]
+            entries = (self._respelt({"pattern": name}) for name in data["patterns"])
+            settings["patterns"] = [entry["pattern"] for entry in entries]
         if "margins" in data:
-            others = [call(Margin, "a margin", self._spelt(e)) for e in self._entries("margins")]
+            margins = self._entries("margins")
+            others = [call(Margin, "a margin", self._respelt(entry)) for entry in margins]
             settings["margin"] = [data["margin"], *others] if "margin" in data else others
         return settings
 
-    def _spelt(self, entry: dict[str, Any]) -> dict[str, Any]:
+    def _respelt(self, entry: dict[str, Any]) -> dict[str, Any]:
         """With a pattern's or a target's name as the study's model spells it."""
         entry = dict(entry)
         with suppress(InputError):  # strata may have models of their own; errors come later
             if "target" in entry:
                 entry["target"] = target_named(self.model(), entry["target"])
-            if isinstance(name := entry.get("pattern"), str):
+            name = entry.get("pattern")
+            if isinstance(name, str):
                 schema = schema_of(self.model())
                 if schema.find(name) is None:
                     entry["pattern"] = chooser("pattern", schema.names)(name)
@@ -128,13 +172,15 @@ class Study:
 
     def reading(self, section: str) -> dict[str, Any]:
         """[results] or [strata_table], which say how a table is to be read."""
-        return _only(self.data.get(section, {}), _READING[section], f"[{section}]")
+        return _known_keys(self.data.get(section, {}), _TABLE_KEYS[section], f"[{section}]")
 
     def note(self, *readings: Reading) -> None:
+        """Keep the accounts of tables that were read, and issue their warnings."""
         self.readings.extend(readings)
         warn(sentence for reading in readings for sentence in reading.warnings)
 
     def _entries(self, key: str) -> list[dict[str, Any]]:
+        """The tables of [[key]]. A single [key] counts as one."""
         given = self.data.get(key, [])
         entries = [given] if isinstance(given, Mapping) else validate.several(key, given)
         return [validate.mapping(f"Each of [[{key}]]", entry) for entry in entries]
@@ -146,8 +192,9 @@ class Study:
         if changes.get("name", options.get("name")) != options.get("name"):
             options = {}
         for key, value in changes.items():
-            both = isinstance(value, dict) and isinstance(options.get(key), dict)
-            options[key] = options[key] | value if both else value
+            if isinstance(value, dict) and isinstance(options.get(key), dict):
+                value = options[key] | value
+            options[key] = value
         if CHANGED in options:
             raise InputError(f"{options[CHANGED]}, so this design cannot be solved again.")
         if "name" not in options:
@@ -155,31 +202,38 @@ class Study:
                 "The study needs a [model] with a name that `optdesign models` lists, such as "
                 'name = "panel".'
             )
-        if (key := repr(options)) not in self._models:
+        key = repr(options)
+        if key not in self._models:
             self._models[key] = load_model(options.pop("name"), **options)
         return self._models[key]
 
     def strata(self, beliefs: bool = True) -> list[dict[str, Any]] | None:
+        """The entries of [[strata]], or of a table; None if there are no strata.
+
+        `beliefs` is false where the strata need none, as for a fit.
+        """
         given = self.data.get("strata")
         if self.table is not None or isinstance(given, str):
-            shared = not beliefs or any(key in self.data for key in BELIEFS)
-            path, how = self.table or self._path(given), self.reading("strata_table")
             entries, readings = strata_table.read(
-                path, self.model(), self.data["model"], shared, how
+                self.table or self._path(given),
+                self.model(),
+                self.data["model"],
+                shared_belief=not beliefs or any(key in self.data for key in BELIEFS),
+                table_options=self.reading("strata_table"),
             )
             self.note(*readings)
             return entries
         if given is None:
             return None
-        entries = [
-            _only(entry, (*_STRATUM, *_CRITERION), "a stratum") for entry in self._entries("strata")
-        ]
+        keys = (*STRATUM_KEYS, *CRITERION_KEYS)
+        entries = [_known_keys(entry, keys, "a stratum") for entry in self._entries("strata")]
         for i, entry in enumerate(entries, 1):
-            if missing := [key for key in _STRATUM[:2] if key not in entry]:
+            if missing := [key for key in ("name", "population") if key not in entry]:
                 raise InputError(f"Stratum number {i} has no {listed(missing)}.")
         return entries
 
     def _path(self, name: Any) -> Path:
+        """The path of a table that the study names, which is noted among the inputs."""
         if printable(validate.label("A table's path", name)) != name:
             raise InputError(
                 f"The path {name!r} has a control character: in double quotes a backslash starts "
@@ -189,79 +243,94 @@ class Study:
         return self.inputs[-1]
 
     def criterion(self) -> Criterion:
-        if (entries := self.strata()) is None:
+        """The study's criterion; `Stratified` if it has strata."""
+        entries = self.strata()
+        if entries is None:
             return self._single(self.data, self.model())
-        strata = []
-        for entry in entries:
-            dropped = (*BELIEFS, "criterion") if any(key in entry for key in BELIEFS) else ()
-            if str(self.data.get("criterion", "")).upper() in ("L", "A", "D"):
-                dropped = ()
-            try:
-                merged = {k: v for k, v in self.data.items() if k not in dropped} | entry
-                criterion = self._single(merged, self.model(entry.get("model")))
-            except InputError as error:
-                raise InputError(f"In stratum {entry['name']!r}: {error}") from error
-            strata.append(
-                Stratum(criterion=criterion, **{k: entry[k] for k in _STRATUM if k in entry})
-            )
-        return Stratified(strata)
+        return Stratified([self._stratum(entry) for entry in entries])
+
+    def _stratum(self, entry: dict[str, Any]) -> Stratum:
+        """A stratum takes from the study whatever it does not give itself.
+
+        A belief of its own replaces the study's belief and criterion, unless that is L, A or D.
+        """
+        has_belief = any(key in entry for key in BELIEFS)
+        is_alphabetic = str(self.data.get("criterion", "")).upper() in ("L", "A", "D")
+        replaced = (*BELIEFS, "criterion") if has_belief and not is_alphabetic else ()
+        inherited = {key: value for key, value in self.data.items() if key not in replaced}
+        try:
+            criterion = self._single(inherited | entry, self.model(entry.get("model")))
+        except InputError as error:
+            raise InputError(f"In stratum {entry['name']!r}: {error}") from error
+        fields = {key: entry[key] for key in STRATUM_KEYS if key in entry}
+        return Stratum(criterion=criterion, **fields)
 
     def _single(self, data: Mapping[str, Any], model: ParametricModel) -> Single:
-        beliefs = [key for key in BELIEFS if key in data]
-        if len(beliefs) != 1:
-            raise InputError(
-                f"Give exactly one of {listed(f'[{key}]' for key in BELIEFS)}; found "
-                f"{listed(beliefs) or 'none'}."
-            )
-        belief, target = beliefs[0], target_named(model, data.get("target"))
-        choices = {"guess": ["c", "L", "A", "D"], "prior": ["bayesian"]}.get(belief, ["minimax"])
-        name = data.get("criterion", "L" if "targets" in data and belief == "guess" else choices[0])
-        kind = next((choice for choice in choices if choice.lower() == str(name).lower()), None)
-        if kind is None:
-            raise unknown(f"criterion for a [{belief}]:", name, choices)
-        for key, users in (
-            ("relative", ["minimax"]),
-            ("targets", ["L"]),
-            ("target", ["c", "bayesian", "minimax"]),
-        ):
-            if data.get(key, False) is not False and kind not in users:
-                raise InputError(f"`{key}` has no meaning for the criterion {kind!r}; remove it.")
+        """The criterion of one stratum, or of a study that has none."""
+        belief = _only_belief(data)
+        target = target_named(model, data.get("target"))
+        kind = _criterion_kind(data, belief)
         given = data[belief]
         if kind == "minimax":
-            return Minimax(
-                model,
-                self._region(belief, given, model),
-                target,
-                relative=data.get("relative", False),
-            )
+            region = self._region(belief, given, model)
+            return Minimax(model, region, target, relative=data.get("relative", False))
         if kind == "bayesian":
             return Bayesian(model, self._region(belief, given, model), target)
         if kind == "L":
             targets = validate.several("targets", data.get("targets", ()))
-            return LOptimal(model, given, [target_named(model, own) for own in targets])
-        return (
-            COptimal(model, given, target)
-            if kind == "c"
-            else (AOptimal if kind == "A" else DOptimal)(model, given)
-        )
+            return LOptimal(model, given, [target_named(model, name) for name in targets])
+        if kind == "A":
+            return AOptimal(model, given)
+        if kind == "D":
+            return DOptimal(model, given)
+        return COptimal(model, given, target)
 
-    def _region(self, kind: str, given: Any, model: ParametricModel) -> Any:
-        if kind in ("scenarios", "prior") and isinstance(given, str):
+    def _region(self, belief: str, given: Any, model: ParametricModel) -> Any:
+        """The region or the prior of a belief. Scenarios may be given by a table's path."""
+        if belief in ("scenarios", "prior") and isinstance(given, str):
             domain = schema_of(model).domain
-            if (key := (given, domain.names)) not in self._scenarios:
+            key = (given, domain.names)
+            if key not in self._scenarios:
                 self._scenarios[key], reading = tables.scenarios(self._path(given), domain)
                 self.note(reading)
             return self._scenarios[key]
-        entries = validate.mapping(f"[{kind}]", given)
-        if kind != "region":
-            return call(
-                {"polytope": Polytope, "ellipsoid": Ellipsoid}.get(kind, Scenarios),
-                f"[{kind}]",
-                entries,
+        entries = validate.mapping(f"[{belief}]", given)
+        if belief == "region":
+            return _box(entries)
+        return call(_REGIONS[belief], f"[{belief}]", entries)
+
+
+def _only_belief(data: Mapping[str, Any]) -> str:
+    beliefs = [key for key in BELIEFS if key in data]
+    if len(beliefs) != 1:
+        raise InputError(
+            f"Give exactly one of {listed(f'[{key}]' for key in BELIEFS)}; found "
+            f"{listed(beliefs) or 'none'}."
+        )
+    return beliefs[0]
+
+
+def _criterion_kind(data: Mapping[str, Any], belief: str) -> str:
+    """The criterion that is named or implied; an error unless the other keys go with it."""
+    choices = _CRITERIA_FOR_BELIEF.get(belief, ["minimax"])
+    default = "L" if "targets" in data and belief == "guess" else choices[0]
+    name = data.get("criterion", default)
+    kind = next((choice for choice in choices if choice.lower() == str(name).lower()), None)
+    if kind is None:
+        raise unknown(f"criterion for a [{belief}]:", name, choices)
+    for key, kinds in _CRITERIA_FOR_KEY.items():
+        if data.get(key, False) is not False and kind not in kinds:
+            raise InputError(f"`{key}` has no meaning for the criterion {kind!r}; remove it.")
+    return kind
+
+
+def _box(ranges: Mapping[str, Any]) -> Box:
+    """From [region], which has a pair [low, high] for each parameter."""
+    for name, pair in ranges.items():
+        if not isinstance(pair, list) or len(pair) != 2:
+            raise InputError(
+                f"In [region], {name} must be a pair [low, high], not {validate.brief(pair)}."
             )
-        for name, pair in entries.items():
-            if not isinstance(pair, list) or len(pair) != 2:
-                raise InputError(
-                    f"In [region], {name} must be a pair [low, high], not {validate.brief(pair)}."
-                )
-        return Box(*({name: pair[end] for name, pair in entries.items()} for end in (0, 1)))
+    low = {name: pair[0] for name, pair in ranges.items()}
+    high = {name: pair[1] for name, pair in ranges.items()}
+    return Box(low, high)

@@ -13,9 +13,24 @@ import attrs
 from optdesign.errors import InputError, optional
 from optdesign.tables import files, writer
 
+_STYLE = (
+    "<style>body{font-family:sans-serif;max-width:60em}table{border-collapse:collapse;margin:1.5em}"
+    "caption{font-weight:bold;text-align:left;padding:.5em}td,th{padding:.2em .7em}"
+    "td{vertical-align:top}thead{border-bottom:1px solid}tfoot{border-top:1px solid}</style>"
+)
+
 
 def as_json(data: Any) -> str:
     return json.dumps(data, indent=2, allow_nan=False)
+
+
+def _require_safe(paths: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """No output may overwrite another, or an input."""
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("--csv, --output and --plot each need a file of their own.")
+    for path, source in itertools.product(paths, inputs):
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"{path} is one of the inputs; save under another name.")
 
 
 @attrs.frozen(kw_only=True)
@@ -32,12 +47,8 @@ class Output:
 
     def deliver(self, args: argparse.Namespace, inputs: Sequence[Path]) -> str:
         """Save the files that the options name, and return what is to be printed."""
-        paths = [path for path in (args.plot, args.csv, args.output) if path]
-        if len({path.resolve() for path in paths}) < len(paths):
-            raise InputError("--csv, --output and --plot each need a file of their own.")
-        for path, source in itertools.product(paths, inputs):
-            if path.exists() and source.exists() and path.samefile(source):
-                raise InputError(f"{path} is one of the inputs; save under another name.")
+        _require_safe([path for path in (args.plot, args.csv, args.output) if path], inputs)
+        # Everything is made before anything is written, so that an error leaves no files.
         contents = {}
         if args.plot:
             pages = optional("optdesign.plots.pages", "plot", "--plot")
@@ -52,6 +63,7 @@ class Output:
         return printed
 
     def _document(self, suffix: str) -> str:
+        """The result in the form that a file's suffix names."""
         forms: dict[str, Callable[[], str]] = {
             ".json": lambda: as_json(self.data()) + "\n",
             ".tex": self.latex,
@@ -63,10 +75,3 @@ class Output:
                 f"--output must end in one of {', '.join(forms)}; use --csv for a table."
             )
         return forms[suffix]()
-
-
-_STYLE = (
-    "<style>body{font-family:sans-serif;max-width:60em}table{border-collapse:collapse;margin:1.5em}"
-    "caption{font-weight:bold;text-align:left;padding:.5em}td,th{padding:.2em .7em}"
-    "td{vertical-align:top}thead{border-bottom:1px solid}tfoot{border-top:1px solid}</style>"
-)

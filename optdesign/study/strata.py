@@ -1,4 +1,8 @@
-"""A table of strata, with each one's belief and model options."""
+"""A table of strata, with each one's belief and model options.
+
+A belief is a guess, with a column for each parameter; or a box, with the columns NAME_low and
+NAME_high for each, which are here called its ends.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -15,7 +19,7 @@ from optdesign.numerics.domain import Domain
 from optdesign.study import options as model_options
 from optdesign.tables import numbers, reader, review
 from optdesign.tables.layout import STRATUM, Layout
-from optdesign.tables.names import key, phrase
+from optdesign.tables.names import as_words, name_key
 from optdesign.tables.table import Table
 
 _CHECKS: dict[str, Callable[[str, Any], float]] = {
@@ -29,7 +33,8 @@ _ALIASES = {
     "population": ("pop", "total population", "population size", "inhabitants"),
     "design_effect": ("deff", "design effect deff", "deff design effect"),
 }
-_TELLING = {
+# Words in the header of an ignored column, and what it would hold.
+_KEYWORDS = {
     **review.DESIGN_EFFECT,
     **review.WEIGHTS,
     **review.COSTS,
@@ -39,21 +44,22 @@ _TELLING = {
     r"size|margin|precision|sample|n|limit|cap": "a size, a limit or a margin",
     r"target": "a target",
 }
+_END_OF_RANGE = re.compile(r"min\w*|max\w*|lo|hi|lower|upper|lb|ub|from|to")
 
 
 def read(
     path: Path,
     model: ParametricModel,
     options: Mapping[str, Any],
-    shared: bool,
-    how: Mapping[str, Any],
+    shared_belief: bool,
+    table_options: Mapping[str, Any],
 ) -> tuple[list[dict[str, Any]], list[review.Reading]]:
     """Entries as in [[strata]], and the account of each sheet.
 
     Args:
         model: The study's model, built from `options`.
-        shared: Whether the study has a belief of its own, so that the table needs none.
-        how: The study's [strata_table].
+        shared_belief: Whether the study has a belief of its own, so that the table needs none.
+        table_options: The study's [strata_table].
     """
     domain = schema_of(model).domain
     ends = [f"{name}_{end}" for end in ("low", "high") for name in domain.names]
@@ -61,96 +67,130 @@ def read(
     columns = model_options.columns(options, taken=roles)
     aliases = {role: _ALIASES.get(role, ()) for role in roles}
     aliases |= {name: column.aliases for name, column in columns.items()}
-    layout = Layout(aliases, "strata_table").told(how.get("columns"), how.get("sheet"))
-    entries, readings, seen = [], [], dict[str, str]()
-    for table in reader.read(path, layout, MAX_STRATA):
-        believed = _keep(table, domain, ends, shared)
-        optional = table.places.keys() - {"stratum", "population", *believed}
-        rows = table.records(table.places.keys() - {"stratum"}, optional, ["population", "size"])
+    layout = Layout(aliases, section="strata_table")
+    layout = layout.with_options(table_options.get("columns"), table_options.get("sheet"))
+    entries = []
+    readings = []
+    first_row: dict[str, str] = {}  # where each stratum's name first occurs
+    for table in reader.read(path, layout, most=MAX_STRATA):
+        required = _keep_columns(table, domain, ends, shared_belief)
+        rows = table.records(
+            numeric=table.places.keys() - {"stratum"},
+            optional=table.places.keys() - {"stratum", "population", *required},
+            amounts=["population", "size"],
+        )
         for number, row in rows:
             entry = _entry(table, number, row, domain, ends)
-            here = f"row {number}" + (f" of {table.name}" if layout.sheets[1:] else "")
-            if (first := seen.setdefault(entry["name"].casefold(), here)) != here:
-                table.complain(number, "stratum", f"{entry['name']}: duplicate of {first}")
-            if own := {columns[name]: row[name] for name in columns if name in row}:
-                entry["model"] = model_options.changed(options, own)
+            here = f"row {number} of {table.name}" if len(layout.sheets) > 1 else f"row {number}"
+            first = first_row.setdefault(entry["name"].casefold(), here)
+            if first != here:
+                table.add_problem(number, "stratum", f"{entry['name']}: duplicate of {first}")
+            if values := {columns[name]: row[name] for name in columns if name in row}:
+                entry["model"] = model_options.changed(options, values)
             entries.append(entry)
         _refuse_total(table, rows)
         table.finish()
-        readings.append(review.account(table, _TELLING, _doubts(table, model)))
+        readings.append(review.account(table, _KEYWORDS, _doubts(table, model)))
     return entries, readings
 
 
-def _keep(table: Table, domain: Domain, ends: list[str], shared: bool) -> list[str]:
-    """Settle the columns, and return those of the belief that every row must fill in."""
+def _keep_columns(table: Table, domain: Domain, ends: list[str], shared_belief: bool) -> list[str]:
+    """Decide the columns, and return those of the belief that every row must fill in."""
     names = list(domain.names)
-    boxed, guessed = (any(c in table.places for c in group) for group in (ends, names))
-    for place in table.others:
-        words, _, last = phrase(table.header[place]).rpartition(" ")
-        if re.fullmatch(r"min\w*|max\w*|lo|hi|lower|upper|lb|ub|from|to", last):
-            for name in (name for name in names if key(name) == key(words) and not boxed):
+    has_box = any(end in table.places for end in ends)
+    has_guess = any(name in table.places for name in names)
+    if not has_box:
+        _refuse_misnamed_ends(table, names)
+    needed = list(ends) if has_box else []
+    if has_guess or not (has_box or shared_belief):
+        needed += names
+    table.keep(["stratum", "population", *needed], optional=table.layout.roles)
+    review.refuse_misspelt(table, _CHECKS if has_box else [*_CHECKS, *names])
+    return [] if has_box and has_guess else needed  # with both, each row fills in one of them
+
+
+def _refuse_misnamed_ends(table: Table, parameters: list[str]) -> None:
+    """Refuse a column such as "prevalence min", which would otherwise be ignored."""
+    for place in table.unused_places:
+        header = table.header[place]
+        stem, _, last_word = as_words(header).rpartition(" ")
+        if not _END_OF_RANGE.fullmatch(last_word):
+            continue
+        for name in parameters:
+            if name_key(name) == name_key(stem):
                 raise InputError(
-                    f"{table.name} has the column {table.header[place]!r}, but the ends of a range "
-                    f"are named {name}_low and {name}_high. Rename them for every parameter, or "
-                    f"{table.layout.cure(f'{name}_low', table.header[place])}, and so on."
+                    f"{table.name} has the column {header!r}, but the ends of a range are named "
+                    f"{name}_low and {name}_high. Rename them for every parameter, or "
+                    f"{table.layout.how_to_name(f'{name}_low', header)}, and so on."
                 )
-    needed = ends if boxed else []
-    if guessed or not (boxed or shared):
-        needed = [*needed, *names]
-    table.keep(["stratum", "population", *needed], table.layout.roles)
-    review.refuse_misspelt(table, _CHECKS if boxed else [*_CHECKS, *names])
-    return [] if boxed and guessed else needed
 
 
 def _entry(
     table: Table, number: int, row: dict[str, Any], domain: Domain, ends: list[str]
 ) -> dict[str, Any]:
-    entry = {"name": (name := row["stratum"])}
-    for column in _CHECKS.keys() & row.keys():
-        with table.checking(number, column, name):
-            entry[column] = _CHECKS[column](column, row[column])
+    """One row as an entry of [[strata]], but for its model. Problems are noted on the table."""
+    name = row["stratum"]
+    entry = {"name": name}
+    for column, check in _CHECKS.items():
+        if column in row:
+            with table.checking(number, column, name):
+                entry[column] = check(column, row[column])
     if table.places.keys() & {*domain.names, *ends}:
-        bounds = zip(domain.names, domain.low, domain.high)
-        outside = (n for n, low, high in bounds if not low <= row.get(n, low) <= high)
+        outside = [
+            parameter
+            for parameter, low, high in zip(domain.names, domain.low, domain.high)
+            if parameter in row and not low <= row[parameter] <= high
+        ]
         with table.checking(number, ", ".join(outside), name):
             entry |= _belief(row, domain, ends)
     return entry
 
 
 def _belief(row: dict[str, Any], domain: Domain, ends: list[str]) -> dict[str, Any]:
+    """A row's `guess` or `region`."""
     guess = {name: row[name] for name in domain.names if name in row}
     if not any(end in row for end in ends):
         return {"guess": domain.point(guess, "the guess")}
     if guess or not all(end in row for end in ends):
         raise InputError("give either a guess, or a low and a high end, for every parameter")
-    low, high = ({n: row[f"{n}_{end}"] for n in domain.names} for end in ("low", "high"))
+    low = {name: row[f"{name}_low"] for name in domain.names}
+    high = {name: row[f"{name}_high"] for name in domain.names}
     domain.point(Box(low, high).low, "the low ends")
     return {"region": {name: [low[name], high[name]] for name in domain.names}}
 
 
 def _refuse_total(table: Table, rows: list[tuple[int, dict[str, Any]]]) -> None:
     """The first or the last row may be a total under another name."""
-    everyone = sum(row["population"] for _, row in rows)
-    for number, row in rows[:: max(len(rows) - 1, 1)]:
-        # Round numbers and short tables can add up like this by chance.
-        is_round = row["population"] % (100 if len(rows) > 4 else 10) == 0
-        unlikely = len(rows) > 2 and row["population"] > 1000 and not is_round
-        if unlikely and abs(2 * row["population"] - everyone) < 1:
+    # Short tables, and small or round numbers, can add up like this by chance.
+    if len(rows) <= 2:
+        return
+    round_unit = 100 if len(rows) > 4 else 10
+    total = sum(row["population"] for _, row in rows)
+    for number, row in (rows[0], rows[-1]):
+        population = row["population"]
+        if population > 1000 and population % round_unit != 0 and abs(2 * population - total) < 1:
             cause = "its population is the sum of the others, so it looks like a total; delete it"
-            table.complain(number, "stratum", f"{row['stratum']}: {cause}")
+            table.add_problem(number, "stratum", f"{row['stratum']}: {cause}")
 
 
 def _doubts(table: Table, model: ParametricModel) -> dict[int, str]:
     """Ignored columns that look like guesses, where the table gives none."""
-    names, found = schema_of(model).domain.names, {}
+    names = schema_of(model).domain.names
     if any(role.removesuffix("_low") in names for role in table.places):
         return {}
-    targets = {key(name) for name in model.targets}
-    for place in table.others[:500]:
-        cells = [numbers.readings(cell).values() for cell in set(table.column(place)[:200]) if cell]
-        shares = bool(cells) and all(any(0 <= x <= 1 for x in own) for own in cells)
-        shares = shares and any(x % 1 for own in cells for x in own)
-        told = any(re.search(rf"\b({word})\b", phrase(table.header[place])) for word in _TELLING)
-        if key(table.header[place]) in targets or (shares and not told):
-            found[place] = f"guesses: those need a column for each of {', '.join(names)}"
-    return found
+    targets = {name_key(name) for name in model.targets}
+    doubts = {}
+    for place in table.unused_places[:500]:
+        header = table.header[place]
+        is_explained = review.suggested_content(header, _KEYWORDS) is not None
+        if name_key(header) in targets or (not is_explained and _are_proportions(table, place)):
+            doubts[place] = f"guesses: those need a column for each of {', '.join(names)}"
+    return doubts
+
+
+def _are_proportions(table: Table, place: int) -> bool:
+    """Whether a column's cells could all be from 0 to 1, and are not all whole numbers."""
+    cells = set(table.column(place)[:200]) - {""}
+    possible = [numbers.interpretations(cell).values() for cell in cells]
+    in_range = all(any(0 <= x <= 1 for x in values) for values in possible)
+    return in_range and any(not x.is_integer() for values in possible for x in values)

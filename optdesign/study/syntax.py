@@ -10,6 +10,7 @@ from optdesign.errors import InputError
 
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"^[ \t\[]*+(?:[\w\"' -]++\.){{{MAX_DEPTH}}}", re.MULTILINE)
+# A regular expression for a line with each slip, and what to say about it.
 _SLIPS = {
     r'"[^"]*\\': "In double quotes a backslash starts an escape. Write a path with forward "
     "slashes, or in single quotes",
@@ -25,6 +26,7 @@ _SLIPS = {
 
 
 def parse(text: str, path: Path) -> dict[str, Any]:
+    """JSON if the text starts with a brace, and TOML otherwise. `path` is for messages."""
     too_deep = InputError(f"{path} is not a valid study file: it is nested over {MAX_DEPTH} deep.")
     if _DEEP_KEY.search(text):
         raise too_deep
@@ -36,20 +38,31 @@ def parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a valid study file: {error}.{_cause(text, error)}"
         ) from None
-    level: list[Any] = [data]
-    for _ in range(MAX_DEPTH):
-        inner = (item for own in level for item in (own.values() if isinstance(own, dict) else own))
-        level = [item for item in inner if isinstance(item, dict | list)]
-    if level:
+    if _is_too_deep(data):
         raise too_deep
     return data
 
 
+def _is_too_deep(data: Any) -> bool:
+    """Level by level, since recursion is what such data would break."""
+    level = [data]
+    for _ in range(MAX_DEPTH):
+        below = []
+        for container in level:
+            items = container.values() if isinstance(container, dict) else container
+            below += [item for item in items if isinstance(item, dict | list)]
+        level = below
+    return bool(level)
+
+
 def _cause(text: str, error: ValueError) -> str:
+    """The line at which TOML failed, and the usual slip that it shows, if any."""
     if not isinstance(error, tomllib.TOMLDecodeError):
         return ""
-    place = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    if position := re.search(r"at line (\d+)", str(error)):
+        line = text.split("\n")[int(position[1]) - 1]
+    else:  # at the end of the document
+        line = text.rstrip().rpartition("\n")[2]
     line = line.strip()[:200]
-    cures = (f"{cure}." for slip, cure in _SLIPS.items() if re.search(slip, line))
-    return f"\n    {line}\n{next(cures, '')}".rstrip()
+    remedies = (f"{remedy}." for slip, remedy in _SLIPS.items() if re.search(slip, line))
+    return f"\n    {line}\n{next(remedies, '')}".rstrip()

@@ -11,8 +11,8 @@ from optdesign.errors import InputError
 
 MAX_BYTES = 200_000_000
 # Not Western European text: three accented bytes in a row, or an accent in UTF-8.
-_FOREIGN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
-_MARKS = [
+_NOT_WINDOWS_1252 = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,34 +22,46 @@ _MARKS = [
 
 
 def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
+    """A file's content; an `InputError` if it cannot be read, or has more than `most` bytes."""
+    too_large = f"{path} is larger than the limit of {most // 10**6} MB."
     try:
         with path.open("rb") as file:
-            data = b"" if os.fstat(file.fileno()).st_size > most else file.read(most + 1)
-            if len(data) > most or (not data and file.read(1)):
-                raise InputError(f"{path} is larger than the limit of {most // 10**6} MB.")
+            if os.fstat(file.fileno()).st_size > most:
+                raise InputError(too_large)
+            data = file.read(most + 1)
+            if len(data) > most:  # a pipe does not tell its size beforehand
+                raise InputError(too_large)
             return data
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
-        ) from None
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {path}: {cause}.") from None
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    """By the byte-order mark; else UTF-16 if there are zero bytes, UTF-8, or Windows-1252."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    start = data[:200]
+    if start.count(0) > len(start) / 8:
+        big_endian = start[::2].count(0) > start[1::2].count(0)
+        return ["utf-16-be" if big_endian else "utf-16-le"]
+    return ["utf-8", "cp1252"]
 
 
 def decode(data: bytes, path: Path) -> str:
-    """By the byte-order mark; else UTF-16 if there are zero bytes, UTF-8, or Windows-1252."""
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and data[:200].count(0) > len(data[:200]) / 8:
-        encodings = ["utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    """A file's text, with Unix line ends and no byte-order mark or end-of-file character."""
+    for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text and not (encoding == "cp1252" and _FOREIGN.search(data)):
-            return (
-                text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-            )
+        if "\0" in text or (encoding == "cp1252" and _NOT_WINDOWS_1252.search(data)):
+            continue
+        text = text.lstrip("\ufeff").removesuffix("\x1a")
+        return text.replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8, or as .xlsx.")
 
 

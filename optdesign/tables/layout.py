@@ -1,4 +1,8 @@
-"""Which columns a kind of table has, and what the user says about where they are."""
+"""Which columns a kind of table has, and what the user says about where they are.
+
+A column's role is what it means to the library, such as `stratum`. Its header is what the user's
+table calls it, and its place is its index in a row.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,7 +12,7 @@ import attrs
 
 from optdesign import validate
 from optdesign.errors import InputError, listed, unknown
-from optdesign.tables.names import key, text
+from optdesign.tables.names import cell_text, name_key
 
 STRATUM = ("strata", "district", "region", "area", "province", "state", "county", "zone")
 """Other names for the column `stratum`."""
@@ -16,24 +20,35 @@ STRATUM = ("strata", "district", "region", "area", "province", "state", "county"
 
 @attrs.frozen
 class Layout:
-    """A column has a role, such as `stratum`, and is found by that name or by an alias."""
+    """The roles that a kind of table has. A column is found by its role's name or by an alias.
+
+    Attributes:
+        roles: The aliases of each role.
+        section: The study file's table that takes `columns` and `sheet`, if one does.
+        columns: The user's header for a role; None for a role that has no column.
+        sheets: The sheets that the user named.
+        cell_like_roles: Roles whose names also occur as cells, and so do not mark the header row.
+    """
 
     roles: Mapping[str, Sequence[str]]
     section: str | None = None
-    """The study file's table that takes `columns` and `sheet`, if one does."""
     columns: Mapping[str, str | None] = attrs.field(factory=dict)
-    """The user's header for a role; None for a role that has no column."""
     sheets: tuple[str, ...] = ()
-    weak: frozenset[str] = frozenset()
-    """Roles whose names also occur as cells, and so do not mark a row as the header."""
+    cell_like_roles: frozenset[str] = frozenset()
 
-    def told(self, columns: Any, sheet: Any) -> "Layout":
-        """With the user's `columns` and `sheet`."""
-        by_key = {key(alias): role for role, own in self.roles.items() for alias in own}
-        by_key |= {key(role): role for role in self.roles}
+    def with_options(self, columns: Any, sheet: Any) -> "Layout":
+        """With the user's `columns` and `sheet`, either of which may be None."""
+        return attrs.evolve(self, columns=self._headers_by_role(columns), sheets=_sheets(sheet))
+
+    def _headers_by_role(self, columns: Any) -> dict[str, str | None]:
+        """The option `columns`, checked. Its keys may be aliases, and false means no column."""
+        if columns is None:
+            return {}
+        by_key = {name_key(alias): role for role, names in self.roles.items() for alias in names}
+        by_key |= {name_key(role): role for role in self.roles}
         chosen: dict[str, str | None] = {}
-        for name, header in validate.mapping("columns", {} if columns is None else columns).items():
-            role = name if name in self.roles else by_key.get(key(name))
+        for name, header in validate.mapping("columns", columns).items():
+            role = name if name in self.roles else by_key.get(name_key(name))
             if role is None:
                 raise unknown("key in columns:", name, self.roles)
             if role in chosen:
@@ -42,70 +57,98 @@ class Layout:
                 raise InputError(
                     f"In columns, {name} must be a header, not {validate.brief(header)}."
                 )
-            chosen[role] = None if header is False else text(header) or None
+            chosen[role] = None if header is False else (cell_text(header) or None)
         if headers := [header for header in chosen.values() if header]:
             validate.distinct("the headers in columns", headers)
-        given = [] if sheet is None else [sheet] if isinstance(sheet, int) else sheet
-        sheets = tuple(text(name) for name in validate.several("sheet", given))
-        if sheet is not None:
-            validate.distinct("sheets", [name.casefold() for name in sheets])
-        return attrs.evolve(self, columns=chosen, sheets=sheets)
+        return chosen
 
     def find(self, header: Sequence[str]) -> dict[str, list[int]]:
         """The places that each role could have: by the user's word, its name, or an alias."""
-        keys = [key(cell) or cell for cell in header]
+        keys = [name_key(cell) or cell for cell in header]
         found: dict[str, list[int]] = {}
+
         for role, name in self.columns.items():
-            exact = [i for i, cell in enumerate(header) if (cell or f"column {i + 1}") == name]
-            found[role] = exact or [i for i, own in enumerate(keys) if name and own == key(name)]
+            found[role] = [i for i, cell in enumerate(header) if column_label(cell, i) == name]
+            if name and not found[role]:
+                found[role] = [i for i, key in enumerate(keys) if key == name_key(name)]
+
         free = set(range(len(header))).difference(*found.values())
-        for role in self.roles.keys() - found.keys():
+        for role in self.roles:
+            if role in self.columns:
+                continue
+            role_key = name_key(role) or role
+            exact = {i for i in free if header[i] == role}
             # A cell that is exactly another role's name is not this one's in another letter case.
-            alike = (
-                i for i in free if keys[i] == (key(role) or role) and header[i] not in self.roles
-            )
-            found[role] = sorted({*alike, *(i for i in free if header[i] == role)})
+            alike = {i for i in free if keys[i] == role_key and header[i] not in self.roles}
+            found[role] = sorted(exact | alike)
+
         free = free.difference(*found.values())
         for role, aliases in self.roles.items():
             if not found[role] and role not in self.columns:
-                known = set(map(key, aliases))
-                found[role] = sorted(i for i in free if keys[i] in known)
+                alias_keys = set(map(name_key, aliases))
+                found[role] = sorted(i for i in free if keys[i] in alias_keys)
                 free -= set(found[role])
         return {role: found[role] for role in self.roles if found[role]}
 
     def score(self, row: Sequence[str]) -> tuple[int, int]:
-        """How well a row serves as the header: roles that are named outright, and then all."""
+        """How well a row serves as the header: the roles named outright, and all that it has."""
         found = self.find(row)
-        named = [r for r, at in found.items() if key(row[at[0]]) == key(r) and r not in self.weak]
-        return len({*named, *found.keys() & self.columns.keys()}), len(found)
+        named = found.keys() & self.columns.keys()
+        for role, places in found.items():
+            if name_key(row[places[0]]) == name_key(role) and role not in self.cell_like_roles:
+                named.add(role)
+        return len(named), len(found)
 
     def advice(self, **options: Any) -> str:
-        """The lines to add, as they go in a study file."""
-        lines = [f"[{self.section}]", *(f"{name} = {toml(v)}" for name, v in options.items())]
-        return "\n    ".join(["", *lines])
+        """The lines that set these options in a study file, indented to end a message."""
+        settings = [f"{name} = {_toml(value)}" for name, value in options.items()]
+        return "\n    ".join(["", f"[{self.section}]", *settings])
 
-    def cure(self, role: str, header: str = "its header") -> str:
-        """How to name a column, as a sentence that may be wrapped."""
+    def how_to_name(self, role: str, header: str = "its header") -> str:
+        """How to give a column this role, as part of a sentence that may be wrapped."""
         if self.section is None:
             return f"name that column {role}"
-        return f"add columns = {toml({role: header})} under [{self.section}]"
+        return f"add columns = {_toml({role: header})} under [{self.section}]"
 
-    def missing(self, name: object, roles: Sequence[str], header: Sequence[str]) -> InputError:
-        seen = listed(filter(None, header), 30)
-        message = f"{name} has no column {listed(roles)}. Its header reads: {seen}."
+    def missing_error(
+        self, name: object, roles: Sequence[str], header: Sequence[str]
+    ) -> InputError:
+        """The error for a table that has no column for these roles."""
+        message = f"{name} has no column {listed(roles)}. Its header reads: {show_header(header)}."
         if self.section is not None:
             lines = self.advice(columns=dict.fromkeys(roles[:4], "its header"))
             message += f" If it has another name there, say so:{lines}"
         return InputError(message)
 
 
-def toml(value: Any) -> str:
+def show_header(header: Sequence[str]) -> str:
+    """A header's names, for a message."""
+    return listed(filter(None, header), 30)
+
+
+def column_label(cell: str, place: int) -> str:
+    """What a column is called in messages and in `columns`, even if it has no header."""
+    return cell or f"column {place + 1}"
+
+
+def _sheets(sheet: Any) -> tuple[str, ...]:
+    """The option `sheet`, checked: one name or several. A name such as 2024 may be a number."""
+    if sheet is None:
+        return ()
+    given = [sheet] if isinstance(sheet, int) else sheet
+    names = tuple(cell_text(name) for name in validate.several("sheet", given))
+    validate.distinct("sheets", [name.casefold() for name in names])
+    return names
+
+
+def _toml(value: Any) -> str:
+    """A value as inline TOML."""
     if isinstance(value, Mapping):
-        pairs = (
-            f"{name if name.isascii() and name.isidentifier() else toml(name)} = {toml(own)}"
-            for name, own in value.items()
-        )
+        pairs = []
+        for name, item in value.items():
+            is_bare = name.isascii() and name.isidentifier()
+            pairs.append(f"{name if is_bare else _toml(name)} = {_toml(item)}")
         return "{ " + ", ".join(pairs) + " }"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(toml, value)) + "]"
+        return "[" + ", ".join(map(_toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False)

@@ -9,46 +9,56 @@ from optdesign.display import printable
 from optdesign.errors import InputError, unknown
 
 
-def key(name: object) -> str:
-    """A name without its letter case, spacing and punctuation."""
+def name_key(name: object) -> str:
+    """A name without its letter case, spacing and punctuation; "+", "%" and decimals are kept."""
     folded = unicodedata.normalize("NFKC", str(name)).casefold()
     return re.sub(r"[^\w+.%]|_|(?<!\d)\.|\.(?!\d)", "", folded)
 
 
-def phrase(name: str) -> str:
+def as_words(name: str) -> str:
     """A name as lower-case words: "No. of people" and "noOfPeople" give "no of people"."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:200])
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
-def text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     """A cell as a name: trimmed, and without the apostrophe that guards a would-be formula."""
+    if cell is None:
+        return ""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    value = "" if cell is None else unicodedata.normalize("NFC", str(cell)).replace("\u200b", "")
-    return " ".join(printable(re.sub(r"^\s*'(?=\s*[=+\-@\t\r'])", "", value)).split())
+    text = unicodedata.normalize("NFC", str(cell)).replace("\u200b", "")  # a zero-width space
+    unguarded = re.sub(r"^\s*'(?=\s*[=+\-@\t\r'])", "", text)
+    return " ".join(printable(unguarded).split())
 
 
-def loose(name: str) -> str:
+def _squeezed(name: str) -> str:
+    return name.casefold().replace(" ", "")
+
+
+def loose_key(name: str) -> str:
     """Without letter case or spaces, and with the parts that "+" joins in any order."""
-    return "+".join(sorted(name.casefold().replace(" ", "").split("+")))
+    return "+".join(sorted(_squeezed(name).split("+")))
 
 
 def chooser(kind: str, names: Iterable[Any]) -> Callable[[str], Any]:
-    """Looks a cell up among names: exactly, or else loosely."""
+    """A function that looks a cell up among these names: exactly, or else by `loose_key`.
+
+    It raises `InputError`, calling the name a `kind`, unless exactly one name fits.
+    """
     exact: dict[str, list[Any]] = {}
     alike: dict[str, list[Any]] = {}
     for name in names:
         # An apostrophe that is part of a name is no guard, so keep it from being taken for one.
-        written = text(f"'{name}" if str(name).startswith("'") else name)
+        written = cell_text(f"'{name}" if str(name).startswith("'") else name)
         exact.setdefault(written, []).append(name)
-        alike.setdefault(loose(written), []).append(name)
+        alike.setdefault(loose_key(written), []).append(name)
 
     def choose(cell: str) -> Any:
-        found = exact.get(cell) or alike.get(loose(cell), [])
+        found = exact.get(cell) or alike.get(loose_key(cell), [])
         if len(found) > 1:
-            squeezed = cell.casefold().replace(" ", "")
-            found = [n for n in found if text(n).casefold().replace(" ", "") == squeezed] or found
+            same_order = [name for name in found if _squeezed(cell_text(name)) == _squeezed(cell)]
+            found = same_order or found
         if not found:
             raise unknown(kind, cell, exact)
         if len(found) > 1:

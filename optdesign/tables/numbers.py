@@ -3,11 +3,16 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
+_TOO_LARGE = 1e300  # absolute: keeps out infinity, and integers that would overflow a float
+_TOO_LONG = 100  # characters in a number
+
 
 def _grammar(point: str, group: str) -> re.Pattern[str]:
+    """Its groups: the sign, whole part, grouping mark, fraction, exponent and percent sign."""
     # Groups of three, or of two before the last three, as in India.
     whole = rf"[1-9]\d{{0,2}}(?P<g>[{group} '])(?:(?:\d{{3}}(?P=g))*|(?:\d\d(?P=g))+)\d{{3}}|\d*"
     return re.compile(rf"([+-]?)({whole})(?:[{point}](\d*))?(e[+-]?\d{{1,3}})? ?(%?)", re.ASCII)
@@ -17,25 +22,38 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
-def readings(cell: Any) -> dict[str, float]:
-    """The cell's value under each decimal mark that it makes sense with."""
+def interpretations(cell: Any) -> dict[str, float]:
+    """The cell's value under each decimal mark that it makes sense with.
+
+    "1,234" gives {".": 1234, ",": 1.234}, "0,5" gives {",": 0.5}, and a word gives nothing.
+    """
     if not isinstance(cell, str):
-        usable = isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e300
-        return dict.fromkeys(_GRAMMARS, float(cell)) if usable else {}
-    text = unicodedata.normalize("NFC", " ".join(cell[:100].split())).translate(_LOOKALIKES).lower()
-    found = {}
+        if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < _TOO_LARGE:
+            return dict.fromkeys(_GRAMMARS, float(cell))
+        return {}
+    if len(cell) >= _TOO_LONG:
+        return {}
+    text = unicodedata.normalize("NFC", " ".join(cell.split())).translate(_LOOKALIKES).lower()
+    by_mark = {}
     for mark, grammar in _GRAMMARS.items():
-        if len(cell) < 100 and (match := grammar.fullmatch(text)):
-            sign, whole, _, fraction, exponent, percent = match.groups("")
-            digits = re.sub(r"\D", "", whole)
-            value = float(
-                Decimal(f"{sign}{digits or 0}.{fraction}{exponent}").scaleb(-2 * bool(percent))
-            )
-            if (digits or fraction) and math.isfinite(value):
-                found[mark] = value
-    return found
+        match = grammar.fullmatch(text)
+        if match is None:
+            continue
+        sign, whole, _, fraction, exponent, percent = match.groups("")
+        digits = re.sub(r"\D", "", whole)
+        # In decimal arithmetic, so that "1.1%" gives the same float as "0.011".
+        exact = Decimal(f"{sign}{digits or 0}.{fraction}{exponent}")
+        value = float(exact.scaleb(-2 if percent else 0))
+        if (digits or fraction) and math.isfinite(value):
+            by_mark[mark] = value
+    return by_mark
 
 
-def evidence(cells: list[dict[str, float]]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
-    return {mark for cell in cells if len(cell) == 1 for mark in cell}
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return bool(interpretations(cell))
+
+
+def required_marks(cells: Iterable[dict[str, float]]) -> set[str]:
+    """From cells' `interpretations`, the decimal marks that some cell can only be read with."""
+    return {mark for by_mark in cells if len(by_mark) == 1 for mark in by_mark}

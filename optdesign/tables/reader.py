@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,92 +17,120 @@ from optdesign import validate
 from optdesign.errors import InputError, listed
 from optdesign.tables import files, workbook
 from optdesign.tables.layout import Layout
-from optdesign.tables.names import chooser, text
+from optdesign.tables.names import cell_text, chooser
 from optdesign.tables.table import IN_MEMORY, Row, Table
 
-_TOP = 50  # rows among which the header must be
 MAX_COLUMNS = 16_384
-_MAX_LINE = 5_000_000
+_MAX_LINE = 5_000_000  # characters
+_TOP_ROWS = 50  # among which the header must be
+_DELIMITERS = ",;\t|"
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 def read(path: Path, layout: Layout, most: float = math.inf) -> list[Table]:
     """The file's table, or one for each sheet that `layout` names; `most` limits their rows."""
     data = files.read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(f"{path} is an old or a protected Excel file. Save it as .xlsx or as CSV.")
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP_SIGNATURE):
         return _from_workbook(workbook.sheets(data, path), path, layout, most)
     if layout.sheets:
         raise InputError(f"`sheet` is given, but {path} is not a workbook.")
-    content = files.decode(data, path).encode()
+    content = files.decode(data, path).encode()  # UTF-8 takes less memory than a string may
     del data
-    tops: dict[str, list[Row]] = {mark: [] for mark in ",;\t|"}
-    for mark, top in tops.items():
-        with suppress(InputError):  # quotes make no sense with the wrong separator
-            top.extend(
-                row[: MAX_COLUMNS + 1]
-                for row in itertools.islice(_delimited(content, mark, path), _TOP)
-            )
-    mark = max(tops, key=lambda own: _header(tops[own], layout)[0])
-    if not tops[mark]:
-        next(_delimited(content, mark, path), None)  # raises, if the first line is the trouble
-    skip = _require_header(str(path), tops[mark], layout)
-
-    def source() -> Iterator[tuple[int, Row]]:
-        return itertools.islice(enumerate(_delimited(content, mark, path), 1), skip + 1, None)
-
-    if content.count(b"\n") > most:
-        filled = (row for _, row in source() if any(row))
-        _limit(path, sum(1 for _ in itertools.islice(filled, int(most) + 1)), most)
-    header = [text(cell) for cell in tops[mark][skip]]
-    return [Table(str(path), header, layout, source, "." if mark == "," else None)]
+    return [_from_text(content, path, layout, most)]
 
 
-def _limit(path: Path, rows: int, most: float) -> None:
+def _require_row_limit(path: Path, rows: int, most: float) -> None:
     if rows > most:
         raise InputError(f"{path} has more than the limit of {most:,.0f} rows.")
 
 
-def _header(top: Sequence[Row], layout: Layout) -> tuple[tuple[int, ...], int]:
-    """The best score of a row as the header, and the first row that has it."""
-    scores: list[tuple[int, int]] = []
-    rows = [[text(cell) for cell in row[:2000]] for row in top]
-    times = Counter(pair for cells in rows for pair in enumerate(cells))
-    for cells in rows:
-        # A name that runs down a column, as an assay's does in one of patterns, is no heading.
-        once = ["" if scores and times[i, cell] > 3 else cell for i, cell in enumerate(cells)]
-        named, found = layout.score(once)
+class _Header(NamedTuple):
+    """The row that serves best as the header. Its score is (0, 0) if it has no role at all."""
+
+    score: tuple[int, int]
+    position: int
+
+
+def _best_header(top: Sequence[Row], layout: Layout) -> _Header:
+    """The first of these rows that has the best score as the header."""
+    if not top:
+        return _Header((0, 0), 0)
+    rows = [[cell_text(cell) for cell in row[:2000]] for row in top]
+    occurrences = Counter(pair for cells in rows for pair in enumerate(cells))
+    scores = []
+    for position, cells in enumerate(rows):
+        headings = cells
+        if position > 0:
+            # A name that runs down a column, as an assay's does in one of patterns, is no heading.
+            headings = ["" if occurrences[i, cell] > 3 else cell for i, cell in enumerate(cells)]
+        named, found = layout.score(headings)
         # A title may be a column's name, but then it stands alone in its row.
-        scores.append((named, min(len(set(cells) - {""}), 2) if found else 0))
-    best = max(scores, default=(0, 0))
-    return best, scores.index(best) if scores else 0
+        breadth = min(len(set(cells) - {""}), 2) if found else 0
+        scores.append((named, breadth))
+    best = max(scores)
+    return _Header(best, scores.index(best))
 
 
 def _require_header(name: str, top: Sequence[Row], layout: Layout) -> int:
-    score, skip = _header(top, layout)
+    """The position of the header among these rows; an error if there is none."""
+    score, position = _best_header(top, layout)
     if not any(score):
         message = f"{name} has no header row with any of the columns {listed(layout.roles)}."
         if top and layout.section is not None:
-            widest = [text(cell) for cell in max(top, key=lambda row: sum(map(bool, row)))]
+            fullest = max(top, key=lambda row: sum(map(bool, row)))
             lines = layout.advice(columns={next(iter(layout.roles)): "its header"})
             message += (
-                f" A row reads: {listed(widest)}. If that is the header, name its columns:{lines}"
+                f" A row reads: {listed(map(cell_text, fullest))}. If that is the header, name its "
+                f"columns:{lines}"
             )
         raise InputError(message)
-    if len(top[skip]) > MAX_COLUMNS:
+    if len(top[position]) > MAX_COLUMNS:
         raise InputError(f"{name} has more than the limit of {MAX_COLUMNS:,} columns.")
-    return skip
+    return position
 
 
-def _delimited(content: bytes, delimiter: str, path: Path) -> Iterator[Row]:
+def _from_text(content: bytes, path: Path, layout: Layout, most: float) -> Table:
+    """A delimited table. Its delimiter is the one that gives the best header."""
+    tops = {delimiter: _top_rows(content, delimiter, path) for delimiter in _DELIMITERS}
+    delimiter = max(tops, key=lambda candidate: _best_header(tops[candidate], layout).score)
+    top = tops[delimiter]
+    if not top:
+        next(_split_rows(content, delimiter, path), None)  # raises if the first line is the trouble
+    position = _require_header(str(path), top, layout)
+
+    def source() -> Iterator[tuple[int, Row]]:
+        numbered = enumerate(_split_rows(content, delimiter, path), 1)
+        return itertools.islice(numbered, position + 1, None)
+
+    if content.count(b"\n") > most:
+        filled = (row for _, row in source() if any(row))
+        _require_row_limit(path, sum(1 for _ in itertools.islice(filled, int(most) + 1)), most)
+    header = [cell_text(cell) for cell in top[position]]
+    return Table(str(path), header, layout, source, decimal_mark="." if delimiter == "," else None)
+
+
+def _top_rows(content: bytes, delimiter: str, path: Path) -> list[Row]:
+    """The first rows, as far as they can be read with this delimiter."""
+    top: list[Row] = []
+    with suppress(InputError):  # quotes make no sense with the wrong delimiter
+        for row in itertools.islice(_split_rows(content, delimiter, path), _TOP_ROWS):
+            top.append(row[: MAX_COLUMNS + 1])
+    return top
+
+
+def _split_rows(content: bytes, delimiter: str, path: Path) -> Iterator[Row]:
+    """The cells of each row of UTF-8 text."""
     # Spaces after a closing quote are harmless, but strict mode would refuse them.
-    tidy = re.compile(f'" +(?={re.escape(delimiter)}|$)')
+    padded_quote = re.compile(f'" +(?={re.escape(delimiter)}|$)')
 
     def lines() -> Iterator[str]:
         for line in io.TextIOWrapper(io.BytesIO(content), encoding="utf-8"):
             if len(line) > _MAX_LINE:
                 raise InputError(f"{path} has a line of over {_MAX_LINE:,} characters.")
-            yield tidy.sub('"', line) if '" ' in line else line
+            yield padded_quote.sub('"', line) if '" ' in line else line
 
     count = 0
     try:
@@ -116,66 +144,83 @@ def _delimited(content: bytes, delimiter: str, path: Path) -> Iterator[Row]:
 def _from_workbook(
     sheets: list[workbook.Sheet], path: Path, layout: Layout, most: float
 ) -> list[Table]:
-    by_title, notes = {sheet.title: sheet for sheet in sheets}, list[str]()
+    """A table for each sheet that is read. The first says which sheets are not."""
+    by_title = {sheet.title: sheet for sheet in sheets}
+    warnings: list[str] = []
     if layout.sheets:
         choose = chooser(f"sheet of {path}:", by_title)
         chosen = [by_title[choose(name)] for name in layout.sheets]
     else:
-        chosen, notes = _only_table(sheets, path, layout)
-    _limit(
-        path, sum(sheet.size - _header(sheet.top(_TOP), layout)[1] - 1 for sheet in chosen), most
-    )
+        only, warnings = _only_sheet(sheets, path, layout)
+        chosen = [only]
+    rows = sum(sheet.size - _sheet_header(sheet, layout).position - 1 for sheet in chosen)
+    _require_row_limit(path, rows, most)
     tables = [_from_sheet(sheet, layout) for sheet in chosen]
-    tables[0].warnings += notes
-    tables[0].other_sheets = [
-        title for title, sheet in by_title.items() if all(sheet is not own for own in chosen)
-    ]
+    read_titles = {sheet.title for sheet in chosen}
+    tables[0].warnings += warnings
+    tables[0].other_sheets = [title for title in by_title if title not in read_titles]
     return tables
 
 
-def _only_table(
+def _sheet_header(sheet: workbook.Sheet, layout: Layout) -> _Header:
+    return _best_header(sheet.top(_TOP_ROWS), layout)
+
+
+def _only_sheet(
     sheets: list[workbook.Sheet], path: Path, layout: Layout
-) -> tuple[list[workbook.Sheet], list[str]]:
+) -> tuple[workbook.Sheet, list[str]]:
     """The one sheet that has the table, a visible one if possible; and warnings about the rest."""
-    scores = {sheet.title: _header(sheet.top(_TOP), layout)[0] for sheet in sheets}
-    likely = [sheet for sheet in sheets if any(scores[sheet.title]) and sheet.size > 1]
-    likely = [sheet for sheet in likely if not sheet.hidden] or likely or sheets[:1]
-    best = max(likely, key=lambda sheet: scores[sheet.title])
-    rivals = [sheet.title for sheet in likely if scores[sheet.title][0] == scores[best.title][0]]
-    if len(rivals) > 1:
-        cure = "keep one."
+    scores = {sheet.title: _sheet_header(sheet, layout).score for sheet in sheets}
+    named_roles = {title: score[0] for title, score in scores.items()}
+    with_table = [sheet for sheet in sheets if any(scores[sheet.title]) and sheet.size > 1]
+    visible = [sheet for sheet in with_table if not sheet.hidden]
+    candidates = visible or with_table or sheets[:1]
+    best = max(candidates, key=lambda sheet: scores[sheet.title])
+
+    tied = [s.title for s in candidates if named_roles[s.title] == named_roles[best.title]]
+    if len(tied) > 1:
+        remedy = "keep one."
         if layout.section is not None:
-            cure = (
-                f"say which to read; the rows of several are stacked:{layout.advice(sheet=rivals)}"
-            )
-        raise InputError(f"{path} has such a table on the sheets {listed(rivals)}; {cure}")
-    notes = [
+            lines = layout.advice(sheet=tied)
+            remedy = f"say which to read; the rows of several are stacked:{lines}"
+        raise InputError(f"{path} has such a table on the sheets {listed(tied)}; {remedy}")
+
+    hint = " To read both, list them in `sheet`." if layout.section else ""
+    warnings = [
         f"Sheet {sheet.title!r} of {path} has some of the same columns as {best.title!r}, but was "
-        "not read." + (" To read both, list them in `sheet`." if layout.section else "")
-        for sheet in likely
-        if sheet is not best and scores[sheet.title][0]
+        f"not read.{hint}"
+        for sheet in candidates
+        if sheet is not best and named_roles[sheet.title]
     ]
     if best.hidden:
-        notes.append(
+        warnings.append(
             f"Sheet {best.title!r} of {path} is hidden, but was read: no other has a table."
         )
-    return [best], notes
+    return best, warnings
 
 
 def _from_sheet(sheet: workbook.Sheet, layout: Layout) -> Table:
-    name, (rows, down, across) = f"{sheet.path} (sheet {sheet.title!r})", sheet.content
-    skip = _require_header(name, rows[:_TOP], layout)
-    while (skip + 2, 0) in down and layout.score([*map(text, rows[skip + 1])]) >= layout.score(
-        [*map(text, rows[skip])]
-    ):
-        skip += 1  # the header is two rows high
-    header = ["" if (skip + 1, i) in across else text(cell) for i, cell in enumerate(rows[skip])]
+    """A sheet's table. Where merged cells make the header several rows high, the last counts."""
+    name = f"{sheet.path} (sheet {sheet.title!r})"
+    rows, filled_from_above, filled_from_left = sheet.content
+
+    def score(number: int) -> tuple[int, int]:
+        return layout.score([cell_text(cell) for cell in rows[number - 1]])
+
+    header_row = _require_header(name, rows[:_TOP_ROWS], layout) + 1  # numbered from 1
+    while (header_row + 1, 0) in filled_from_above and score(header_row + 1) >= score(header_row):
+        header_row += 1
+    header = [
+        "" if (header_row, place) in filled_from_left else cell_text(cell)
+        for place, cell in enumerate(rows[header_row - 1])
+    ]
     header += [""] * (max(map(len, rows)) - len(header))
 
     def source() -> Iterator[tuple[int, Row]]:
-        return itertools.islice(enumerate(rows, 1), skip + 1, None)
+        return itertools.islice(enumerate(rows, 1), header_row, None)
 
-    table = Table(name, header, layout, source, merged={at for at in down if at[0] > skip + 1})
+    merged = {(number, place) for number, place in filled_from_above if number > header_row}
+    table = Table(name, header, layout, source, merged=merged)
     if sheet.hidden_rows:
         table.warnings.append(
             f"{name} has {sheet.hidden_rows:,} hidden or filtered rows, which were read too."
@@ -184,43 +229,56 @@ def _from_sheet(sheet: workbook.Sheet, layout: Layout) -> Table:
 
 
 def in_memory(data: Any, layout: Layout) -> Table:
-    """A data frame, a mapping of columns, or a list of mappings."""
+    """The table in a data frame, a mapping of columns, or a list of mappings."""
     if layout.sheets:
         raise InputError("`sheet` is given, but the table is not a workbook.")
-    if validate.is_frame(data):
-        named = [name for name in data.index.names if name is not None and name not in data.columns]
-        data = data.reset_index(named) if named else data
-        header, columns = list(data.columns), [column for _, column in data.items()]
-    elif hasattr(data, "columns"):
-        header, columns = list(data.columns), [data[name] for name in data.columns]
-    elif isinstance(data, Mapping):
-        first = next((own for own in data.values() if validate.is_series(own)), None)
-        header = list(data)
-        columns = [validate.beside(f"column {name}", own, first) for name, own in data.items()]
-    elif isinstance(data, Sequence) and data and all(isinstance(row, Mapping) for row in data):
-        header = list(dict.fromkeys(name for row in data for name in row))
-        columns = [[row.get(name) for row in data] for name in header]
-    else:
-        raise InputError(
-            f"data must be counts by pattern, a table or a file's path, not {validate.brief(data)}."
-        )
-    cells = [_cells(column) for column in columns]
-    if len(lengths := set(map(len, cells))) > 1:
+    names, columns = _names_and_columns(data)
+    cells = [_plain_cells(column) for column in columns]
+    lengths = set(map(len, cells))
+    if len(lengths) > 1:
         raise InputError(f"The table's columns differ in length: {sorted(lengths)}.")
     blank = [None] * max(lengths, default=0)  # so that even one column's empty cell is a row
-    names = [*map(text, header), ""]
-    return Table(IN_MEMORY, names, layout, lambda: enumerate(zip(*cells, blank), 1), ".")
+    header = [*map(cell_text, names), ""]
+
+    def source() -> Iterator[tuple[int, Row]]:
+        return enumerate(zip(*cells, blank), 1)
+
+    return Table(IN_MEMORY, header, layout, source, decimal_mark=".")
 
 
-def _cells(column: Any) -> list[Any]:
+def _names_and_columns(data: Any) -> tuple[list[Any], list[Any]]:
+    if validate.is_frame(data):
+        levels = [n for n in data.index.names if n is not None and n not in data.columns]
+        if levels:
+            data = data.reset_index(levels)
+        return list(data.columns), [column for _, column in data.items()]
+    if hasattr(data, "columns"):  # another library's data frame
+        return list(data.columns), [data[name] for name in data.columns]
+    if isinstance(data, Mapping):
+        first = next(filter(validate.is_series, data.values()), None)
+        columns = [validate.beside(f"column {n}", column, first) for n, column in data.items()]
+        return list(data), columns
+    if isinstance(data, Sequence) and data and all(isinstance(row, Mapping) for row in data):
+        names = list(dict.fromkeys(name for row in data for name in row))
+        return names, [[row.get(name) for row in data] for name in names]
+    raise InputError(
+        f"data must be counts by pattern, a table or a file's path, not {validate.brief(data)}."
+    )
+
+
+def _plain_cells(column: Any) -> list[Any]:
+    """Each cell as text, a Python number, or None if it is missing."""
     if hasattr(column, "isna"):  # pandas has several kinds of missing value
         column = column.astype(object).where(~column.isna(), None)
     cells = column.tolist() if hasattr(column, "tolist") else validate.several("A column", column)
-    return [cell if cell is None or type(cell) is str else _cell(cell) for cell in cells]
+    return [cell if cell is None or type(cell) is str else _plain_cell(cell) for cell in cells]
 
 
-def _cell(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
-    if isinstance(value, int | float):
-        return None if math.isnan(value) else 1 * value
-    return str(value)
+def _plain_cell(value: Any) -> Any:
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if not isinstance(value, int | float):
+        return str(value)
+    if math.isnan(value):
+        return None
+    return int(value) if isinstance(value, int) else float(value)  # True is read as 1

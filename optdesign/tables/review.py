@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from optdesign.errors import InputError, listed
-from optdesign.tables.names import key, phrase
+from optdesign.tables.names import as_words, name_key
 from optdesign.tables.table import Table
 
 # Words in a header, and what a column of that name would hold.
@@ -18,27 +18,32 @@ COSTS = {r"costs?|prices?|fees?|tariffs?|budgets?|transport|travel|rs|inr|usd|eu
 STRATA = {
     r"strat(um|a)|districts?|regions?|areas?|provinces?|states?|county|zones?": "strata",
 }
+_SIMILAR = 0.86  # difflib's ratio, above which a header is taken for a misspelling
 
 
 @attrs.frozen
 class Reading:
-    """The account of one table that every report gives."""
+    """The account of one table that every report gives.
+
+    Attributes:
+        used: The header for each role.
+        ignored: The headers of the other columns.
+    """
 
     name: str
-    used: dict[str, str]  # the header for each role
+    used: dict[str, str]
     ignored: list[str]
     other_sheets: list[str]
     notes: list[str]
     warnings: list[str]
 
     def __str__(self) -> str:
-        used = (
-            name if key(name) == key(role) else f"{name} (as {role})"
-            for role, name in self.used.items()
+        headers = (
+            header if name_key(header) == name_key(role) else f"{header} (as {role})"
+            for role, header in self.used.items()
         )
-        account = (
-            f"{self.name}: used {listed(used, 40)}; ignored {listed(self.ignored, 40) or 'none'}"
-        )
+        ignored = listed(self.ignored, 40) or "none"
+        account = f"{self.name}: used {listed(headers, 40)}; ignored {ignored}"
         if self.other_sheets:
             account += f"; sheets not read: {listed(self.other_sheets)}"
         return "; ".join([account, *self.notes])
@@ -48,27 +53,42 @@ class Reading:
 
 
 def facts(readings: Sequence[Reading]) -> list[tuple[str, str]]:
+    """A report's lines about its tables, under the one heading `columns`."""
     return [("" if i else "columns", str(reading)) for i, reading in enumerate(readings)]
 
 
+def suggested_content(header: str, keywords: Mapping[str, str]) -> str | None:
+    """What a column would hold, by the first of these regular expressions that is a word in it."""
+    words = as_words(header)
+    for keyword, content in keywords.items():
+        if re.search(rf"\b({keyword})\b", words):
+            return content
+    return None
+
+
 def account(table: Table, telling: Mapping[str, str], doubts: Mapping[int, str] = {}) -> Reading:
-    """Warn of each ignored column that has a `telling` word, or is among the `doubts` by place."""
+    """The account of a table, with a warning for each ignored column that could matter.
+
+    Args:
+        telling: What a column would hold, by a regular expression for a word in its header.
+        doubts: What a column may hold, by its place. These come first.
+    """
     warnings = list(table.warnings)
-    for place in table.others:
-        words = phrase(table.header[place])
-        kinds = (kind for word, kind in telling.items() if re.search(rf"\b({word})\b", words))
-        if kind := doubts.get(place) or next(kinds, None):
+    unused = table.unused_places
+    for place in unused:
+        content = doubts.get(place) or suggested_content(table.header[place], telling)
+        if content:
+            header = table.label(place)
             warnings.append(
-                f"{table.name}: the column {table.label(place)!r} was ignored, but may hold {kind}."
+                f"{table.name}: the column {header!r} was ignored, but may hold {content}."
             )
-    used = {role: table.label(place) for role, place in table.places.items()}
     return Reading(
-        table.name,
-        used,
-        [*map(table.label, table.others)],
-        table.other_sheets,
-        sorted(table.notes),
-        warnings,
+        name=table.name,
+        used={role: table.label(place) for role, place in table.places.items()},
+        ignored=[table.label(place) for place in unused],
+        other_sheets=table.other_sheets,
+        notes=sorted(table.notes),
+        warnings=warnings,
     )
 
 
@@ -77,12 +97,17 @@ def refuse_misspelt(table: Table, optional: Iterable[str]) -> None:
     for role in optional:
         if role in table.places or role in table.layout.columns:
             continue
-        for place in table.others[:500]:
-            wanted, seen = key(role), key(table.header[place])
-            if difflib.SequenceMatcher(None, wanted, seen[:100]).ratio() > 0.86 or (
-                len(seen) > 2 and wanted.endswith(seen) and 2 * len(seen) > len(wanted)
-            ):
+        for place in table.unused_places[:500]:
+            header = table.header[place]
+            if _is_misspelling(name_key(header), name_key(role)):
                 raise InputError(
-                    f"{table.name} has no column {role}, but has {table.header[place]!r}. If that "
-                    f"is it, {table.layout.cure(role, table.header[place])}; if not, rename it."
+                    f"{table.name} has no column {role}, but has {header!r}. If that is it, "
+                    f"{table.layout.how_to_name(role, header)}; if not, rename it."
                 )
+
+
+def _is_misspelling(written: str, wanted: str) -> bool:
+    """Whether it is nearly the wanted name, or is most of it with the start left off."""
+    if difflib.SequenceMatcher(None, wanted, written[:100]).ratio() > _SIMILAR:
+        return True
+    return len(written) > 2 and wanted.endswith(written) and 2 * len(written) > len(wanted)

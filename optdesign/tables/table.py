@@ -1,4 +1,7 @@
-"""A table's rows by role. Problems are gathered, and reported all at once."""
+"""A table's rows by role. Problems are gathered, and reported all at once.
+
+Rows are numbered from 1, as a spreadsheet shows them. A place is a column's index in a row.
+"""
 
 import itertools
 import re
@@ -13,114 +16,128 @@ import attrs
 
 from optdesign.errors import InputError, listed
 from optdesign.tables import numbers
-from optdesign.tables.layout import Layout
-from optdesign.tables.names import text
+from optdesign.tables.layout import Layout, column_label, show_header
+from optdesign.tables.names import cell_text
 from optdesign.tables.workbook import UNCALCULATED
 from optdesign.validate import brief
 
+IN_MEMORY = "The table"  # the name of one that is not from a file
 _TOTAL = re.compile(
     r"(.*\W)?(sub|grand)?totals?(\W.*)?|\W*(sum|all|overall|all (strata|districts|areas))\W*"
 )
-_SHOWN = 100  # problems in one message
-HEAD = 20_000  # rows by which a column's kind is judged
-IN_MEMORY = "The table"  # the name of one that is not from a file
+_PROBLEMS_SHOWN = 100  # in one message
+_PROBLEMS_KEPT = 10_000  # from which those in the first rows are shown
+_HEAD_ROWS = 20_000  # by which a column's kind is judged
+_HEAD_CELLS = 2_000_000  # which makes them fewer in a wide table
 
 Row = Sequence[Any]
 
 
 @attrs.define(slots=False)
 class Table:
+    """A header, and rows that are read afresh on each pass so that they need not be stored.
+
+    Attributes:
+        source: Starts a pass over the numbered rows below the header.
+        decimal_mark: Where the kind of file suggests one.
+        merged: The row and place of each cell that has its value from a merged cell above it.
+        places: The place of each role that is in use.
+    """
+
     name: str
     header: list[str]
     layout: Layout
     source: Callable[[], Iterator[tuple[int, Row]]]
-    mark: str | None = None
-    """The decimal mark, where the kind of file suggests one."""
+    decimal_mark: str | None = None
     merged: Collection[tuple[int, int]] = ()
-    """The rows and places of cells that have their value from a merged cell in a row above."""
     warnings: list[str] = attrs.field(factory=list)
     notes: list[str] = attrs.field(factory=list)
     other_sheets: list[str] = attrs.field(factory=list)
     places: dict[str, int] = attrs.field(init=False)
-    _rivals: dict[str, list[int]] = attrs.field(init=False)
+    _candidates: dict[str, list[int]] = attrs.field(init=False)  # every place that fits a role
+    _columns: dict[int, list[str]] = attrs.field(factory=dict, init=False)
     _problems: list[tuple[int, str]] = attrs.field(factory=list, init=False)
-    _count: int = attrs.field(default=0, init=False)
+    _problem_count: int = attrs.field(default=0, init=False)
 
     def __attrs_post_init__(self) -> None:
-        self._rivals = self.layout.find(self.header)
-        self.places = {role: found[0] for role, found in self._rivals.items()}
+        self._candidates = self.layout.find(self.header)
+        self.places = {role: places[0] for role, places in self._candidates.items()}
         for role, name in self.layout.columns.items():
             if name is not None and role not in self.places:
                 raise InputError(
                     f"{self.name} has no column {name!r}, which `columns` gives for {role}. Its "
-                    f"header reads: {listed(filter(None, self.header), 30)}."
+                    f"header reads: {show_header(self.header)}."
                 )
 
     def keep(self, needed: Iterable[str], optional: Iterable[str] = ()) -> None:
         """Use these roles and no others. Each must have at most one column."""
         needed = list(needed)
         if missing := [role for role in needed if role not in self.places]:
-            raise self.layout.missing(self.name, missing, self.header)
+            raise self.layout.missing_error(self.name, missing, self.header)
         kept = {role: self.places[role] for role in (*needed, *optional) if role in self.places}
-        for role in self.places.keys() - kept.keys():
-            if role in self.layout.columns:
-                raise InputError(
-                    f"`columns` gives a column for {role}, but {self.name} is read by its columns "
-                    f"for {listed(kept)}, and has no use for that one."
-                )
+        useless = [role for role in self.layout.columns if role in self.places and role not in kept]
+        if useless:
+            raise InputError(
+                f"`columns` gives a column for {useless[0]}, but {self.name} is read by its "
+                f"columns for {listed(kept)}, and has no use for that one."
+            )
         self.places = kept
         for role in kept:
-            if len(found := self._rivals.get(role, [])) > 1:
-                names = [self.header[i] for i in found]
-                cure = "keep one"
-                if len(set(names)) > 1 and self.layout.section:
-                    cure += f", or {self.layout.cure(role, names[0])}"
-                raise InputError(
-                    f"{self.name} has {len(found)} columns for {role} ({listed(names)}); {cure}."
-                )
+            self._require_one_column(role)
+
+    def _require_one_column(self, role: str) -> None:
+        names = [self.header[place] for place in self._candidates.get(role, [])]
+        if len(names) > 1:
+            remedy = "keep one"
+            if len(set(names)) > 1 and self.layout.section:
+                remedy += f", or {self.layout.how_to_name(role, names[0])}"
+            raise InputError(
+                f"{self.name} has {len(names)} columns for {role} ({listed(names)}); {remedy}."
+            )
 
     @property
-    def others(self) -> list[int]:
+    def unused_places(self) -> list[int]:
         """The places of the columns that are not used, less any without a name or a cell."""
         unused = (i for i in range(len(self.header)) if i not in self.places.values())
         return [i for i in unused if self.header[i] or any(self.column(i))]
 
     def label(self, place: int) -> str:
-        return self.header[place] or f"column {place + 1}"
+        """What messages call a column."""
+        return column_label(self.header[place], place)
 
     @cached_property
     def head(self) -> list[Row]:
         """The first rows that are not empty."""
-        filled = (row for _, row in self.source() if any(map(text, row)))
-        return list(itertools.islice(filled, min(HEAD, 2_000_000 // len(self.header))))
-
-    @cached_property
-    def _columns(self) -> dict[int, list[str]]:
-        return {}
+        filled = (row for _, row in self.source() if any(map(cell_text, row)))
+        return list(itertools.islice(filled, min(_HEAD_ROWS, _HEAD_CELLS // len(self.header))))
 
     def column(self, place: int) -> list[str]:
-        """A column's cells in `head`."""
+        """A column's cells in `head`, as text."""
         if place not in self._columns:
             cells = [row[place] if place < len(row) else "" for row in self.head]
-            written = {cell: text(cell) for cell in set(cells)}
-            self._columns[place] = [written[cell] for cell in cells]
+            texts = {cell: cell_text(cell) for cell in set(cells)}
+            self._columns[place] = [texts[cell] for cell in cells]
         return self._columns[place]
 
     def rows(self) -> Iterator[tuple[int, Row]]:
-        """Row numbers as a spreadsheet shows them, and at least the cells in use."""
-        width, needed = len(self.header), max(self.places.values()) + 1
+        """The numbered rows, less blank lines, each padded to reach every column in use."""
+        width = len(self.header)
+        needed = max(self.places.values()) + 1
         for number, row in self.source():
-            if len(row) > width and any(map(text, row[width:])):
+            if len(row) > width and any(map(cell_text, row[width:])):
                 cause = "has more cells than the header; quote any cell that holds the separator"
-                self.complain(number, None, cause)
-            elif len(row) > 1 or (row and text(row[0])):
-                yield number, row if len(row) >= needed else [*row, *[""] * (needed - len(row))]
+                self.add_problem(number, None, cause)
+            elif len(row) > 1 or (row and cell_text(row[0])):
+                if len(row) < needed:
+                    row = list(row) + [""] * (needed - len(row))
+                yield number, row
 
-    def complain(self, row: int, role: str | None, cause: str) -> None:
+    def add_problem(self, row: int, role: str | None, cause: str) -> None:
+        """Note a problem with a cell, or with a whole row, for `finish` to report."""
         column = self.header[self.places[role]] if role in self.places else role
         where = f"row {row}, column {column}" if column else f"row {row}"
-        self._count += 1
-        if len(self._problems) < 100 * _SHOWN:
+        self._problem_count += 1
+        if len(self._problems) < _PROBLEMS_KEPT:
             self._problems.append((row, f"{where}: {cause}"))
 
     @contextmanager
@@ -129,130 +146,177 @@ class Table:
         try:
             yield
         except InputError as error:
-            self.complain(row, role, f"{subject}: {error}" if subject else str(error))
+            self.add_problem(row, role, f"{subject}: {error}" if subject else str(error))
 
     def finish(self, advice: str = "") -> None:
-        if not self._count:
+        """Raise one error for all the problems noted, if there are any, ending with `advice`."""
+        count = self._problem_count
+        if not count:
             return
-        lines = [line for _, line in sorted(self._problems, key=itemgetter(0))[:_SHOWN]]
-        if self._count > _SHOWN:
-            lines.append(f"and {self._count - _SHOWN:,} more")
-        problems = "1 problem" if self._count == 1 else f"{self._count:,} problems"
+        by_row = sorted(self._problems, key=itemgetter(0))
+        lines = [line for _, line in by_row[:_PROBLEMS_SHOWN]]
+        if count > _PROBLEMS_SHOWN:
+            lines.append(f"and {count - _PROBLEMS_SHOWN:,} more")
+        problems = "1 problem" if count == 1 else f"{count:,} problems"
         raise InputError("\n  ".join([f"{self.name} has {problems}:", *lines]) + advice)
 
-    def _is_total(self, number: int, row: Row, role: str | None) -> bool:
-        """A total is named in the first column in use; failing that, in one that is not used."""
-        first = text(row[self.places[role]]) if role else ""
-        for cell in [first] if first else map(text, row):
+    def _flag_total(self, number: int, row: Row, role: str | None) -> bool:
+        """Note a problem if the row is named like a total, and say whether it is.
+
+        The name is in the role's column; or in any, if that cell is empty or there is no role.
+        """
+        name = cell_text(row[self.places[role]]) if role else ""
+        cells = [name] if name else map(cell_text, row)
+        for cell in cells:
             if _TOTAL.fullmatch(cell.casefold()):
                 cause = f"{cell!r} looks like a total; delete the row, or rename it"
-                self.complain(number, role, cause)
+                self.add_problem(number, role, cause)
                 return True
         return False
 
-    def _refuse_unusable_cells(self, amounts: Iterable[str], cells: Iterable[Any]) -> None:
-        for role in self.places.keys() & amounts:
-            for number in sorted(n for n, place in self.merged if place == self.places[role]):
-                cause = "is merged with the cell above, but each row needs an amount of its own"
-                self.complain(number, role, cause)
+    def _refuse_unusable_cells(self, amounts: Iterable[str], cells: Collection[Any]) -> None:
+        """Amounts that are merged over several rows, and formulas that have no value."""
+        cause = "is merged with the cell above, but each row needs an amount of its own"
+        amounts = set(amounts)
+        for role, place in self.places.items():
+            if role in amounts:
+                for number in sorted(row for row, column in self.merged if column == place):
+                    self.add_problem(number, role, cause)
         if UNCALCULATED in self.header or UNCALCULATED in cells:
             raise InputError(
                 f"{self.name} has formulas with no saved value in the columns that are read. Open "
                 "and save the workbook in a spreadsheet program, which works them out."
             )
 
-    def tally(self, amounts: Iterable[str] = (), names: Collection[str] = ()) -> Counter[Row]:
+    def count_rows(self, amounts: Iterable[str] = (), names: Collection[str] = ()) -> Counter[Row]:
         """How often each different row occurs, as cells in the order of `places`.
 
-        `amounts` are the roles that add up. `names` are cells that are known not to be totals.
+        This is the one pass over every row of a table of results, so its loop is kept lean.
+
+        Args:
+            amounts: The roles whose cells add up.
+            names: Cells that are known not to be totals.
         """
-        pick = self._picker()
+        cells_in_use = self._picker()
         # Where rows have other cells, such as an id, one with nothing at all is no participant.
-        spare = sum(map(bool, self.header)) > len(self.places) and self.name != IN_MEMORY
-        found: Counter[Row] = Counter()
+        has_other_columns = sum(map(bool, self.header)) > len(self.places)
+        skip_empty = has_other_columns and self.name != IN_MEMORY
+        counts: Counter[Row] = Counter()
         last: tuple[int, Row] | None = None
         for number, row in self.rows():
-            if not spare or any(row) or 0 in row:
-                found[pick(row)] += 1
-                if (
-                    isinstance(row[0], str)
-                    and "total" in row[0].lower()
-                    and text(row[0]) not in names
-                ):
-                    self._is_total(number, row[:1], None)
-                    last = None
-                elif any(row):
-                    last = number, row
+            if skip_empty and not any(row) and 0 not in row:
+                continue
+            counts[cells_in_use(row)] += 1
+            first = row[0]
+            if (
+                isinstance(first, str)
+                and "total" in first.lower()
+                and cell_text(first) not in names
+            ):
+                self._flag_total(number, [first], None)
+                last = None
+            elif any(row):
+                last = number, row
         if last is not None:  # a total that is named in another column can only be the last row
-            above = {text(cell) for row in self.head[:-1][:500] for cell in row}.union(names)
-            self._is_total(last[0], [cell for cell in last[1] if text(cell) not in above], None)
-        self._refuse_unusable_cells(amounts, {cell for row in found for cell in row})
+            number, row = last
+            known = {cell_text(cell) for above in self.head[:-1][:500] for cell in above}
+            known.update(names)
+            self._flag_total(number, [cell for cell in row if cell_text(cell) not in known], None)
+        self._refuse_unusable_cells(amounts, {cell for row in counts for cell in row})
         self.finish()
-        return found
+        return counts
 
     def _picker(self) -> Callable[[Row], Row]:
+        """A function from a row to the tuple of its cells that are in use."""
         places = list(self.places.values())
-        return itemgetter(*places) if len(places) > 1 else lambda row: (row[places[0]],)
+        if len(places) > 1:
+            return itemgetter(*places)
+        return lambda row: (row[places[0]],)
 
-    def blame(self, faults: Mapping[Row, list[tuple[str, str]]]) -> None:
-        """Complain once for each cause in these rows of `tally`, at the first row that has it."""
-        pick, first, times = self._picker(), dict[str, tuple[int, str]](), Counter[str]()
+    def locate_faults(self, faults: Mapping[Row, list[tuple[str, str]]]) -> None:
+        """Note one problem for each cause, at the first row that has it.
+
+        Args:
+            faults: For rows as `count_rows` gives them, the role and the cause of each fault.
+        """
+        cells_in_use = self._picker()
+        first: dict[str, tuple[int, str]] = {}
+        rows_affected: Counter[str] = Counter()
         for number, row in self.rows():
-            own = faults.get(pick(row), [])
-            for role, cause in own:
+            row_faults = faults.get(cells_in_use(row), [])
+            for role, cause in row_faults:
                 first.setdefault(cause, (number, role))
-            times.update({cause for _, cause in own})
+            rows_affected.update({cause for _, cause in row_faults})
         for cause, (number, role) in first.items():
-            again = f" ({times[cause]:,} rows in all)" if times[cause] > 1 else ""
-            self.complain(number, role, cause + again)
+            if rows_affected[cause] > 1:
+                cause += f" ({rows_affected[cause]:,} rows in all)"
+            self.add_problem(number, role, cause)
 
     def number_reader(self, columns: Mapping[str, Iterable[Any]]) -> Callable[[str, Any], float]:
-        """Reads a role's cell as a number, with the decimal mark that these cells show."""
-        read = {
-            role: {cell: numbers.readings(cell) for cell in own} for role, own in columns.items()
-        }
-        marks = {role: numbers.evidence(list(cells.values())) for role, cells in read.items()}
-        overall = set().union(*marks.values()) or {self.mark or "?"}
+        """A function that reads a role's cell as a number, given the cells of each numeric role.
 
-        def number(role: str, cell: Any) -> float:
-            readings = read[role].get(cell) or numbers.readings(cell)
-            if len(values := set(readings.values())) == 1:
+        A cell such as "1,234" takes the decimal mark that the rest of its column shows; failing
+        that, the one that the other columns show, or the one that the kind of file suggests.
+        """
+        parsed = {
+            role: {cell: numbers.interpretations(cell) for cell in cells}
+            for role, cells in columns.items()
+        }
+        column_marks = {role: numbers.required_marks(parsed[role].values()) for role in parsed}
+        table_marks: set[str] = set().union(*column_marks.values())
+        if not table_marks and self.decimal_mark:
+            table_marks = {self.decimal_mark}
+
+        def read_number(role: str, cell: Any) -> float:
+            by_mark = parsed[role].get(cell) or numbers.interpretations(cell)
+            values = set(by_mark.values())
+            if len(values) == 1:
                 return values.pop()
             if not values:
-                raise InputError(
-                    f"{brief(text(cell))} is not a number" if text(cell) else "is empty"
-                )
-            if len(mark := marks[role] or overall) == 1 and "?" not in mark:
-                return readings[min(mark)]
+                text = cell_text(cell)
+                raise InputError(f"{brief(text)} is not a number" if text else "is empty")
+            marks = column_marks[role] or table_marks
+            if len(marks) == 1:
+                (mark,) = marks
+                return by_mark[mark]
             both = " or ".join(f"{value:g}" for value in sorted(values))
             raise InputError(
-                f"{text(cell)!r} is ambiguous: {both}? Drop the grouping, or add a decimal"
+                f"{cell_text(cell)!r} is ambiguous: {both}? Drop the grouping, or add a decimal"
             )
 
-        return number
+        return read_number
 
     def records(
         self, numeric: Iterable[str], optional: Iterable[str] = (), amounts: Iterable[str] = ()
     ) -> list[tuple[int, dict[str, Any]]]:
-        """The rows that can be read, by role. A blank optional cell is left out."""
-        rows = [(n, row) for n, row in self.rows() if any(map(text, row))]
+        """The number and the cells, by role, of each row that has no problem.
+
+        Args:
+            numeric: The roles that are read as numbers. The others are text.
+            optional: The roles whose cells may be blank, and are then left out.
+            amounts: The roles whose cells add up.
+        """
+        rows = [(number, row) for number, row in self.rows() if any(map(cell_text, row))]
         cells = {role: {row[place] for _, row in rows} for role, place in self.places.items()}
         self._refuse_unusable_cells(amounts, set().union(*cells.values()))
-        numeric, optional = set(numeric) & self.places.keys(), set(optional)
-        read, result = self.number_reader({role: cells[role] for role in numeric}), []
+        numeric = set(numeric) & self.places.keys()
+        optional = set(optional)
+        read_number = self.number_reader({role: cells[role] for role in numeric})
+        first_role = next(iter(self.places))
+        records = []
         for number, row in rows:
-            if self._is_total(number, row, next(iter(self.places))):
+            if self._flag_total(number, row, first_role):
                 continue
             record: dict[str, Any] = {}
-            before = self._count
+            problems_before = self._problem_count
             for role, place in self.places.items():
-                if cell := text(row[place]):
+                if text := cell_text(row[place]):
                     with self.checking(number, role):
-                        record[role] = read(role, row[place]) if role in numeric else cell
+                        record[role] = read_number(role, row[place]) if role in numeric else text
                 elif role not in optional:
-                    self.complain(number, role, "is empty")
-            if self._count == before:
-                result.append((number, record))
-        if not rows and not self._count:
+                    self.add_problem(number, role, "is empty")
+            if self._problem_count == problems_before:
+                records.append((number, record))
+        if not rows and not self._problem_count:
             raise InputError(f"{self.name} has no rows below its header.")
-        return result
+        return records

@@ -11,9 +11,9 @@ import shutil
 import warnings
 import zipfile
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import attrs
 
@@ -26,7 +26,9 @@ _MAX_ROWS = 1_048_576  # Excel's own limit
 _MAX_ROW_BYTES = 20_000_000
 
 _NS = rb"(?:\w+:)?"  # some programs give every tag a prefix
+# A run of empty cells. The group is the end of the row, if they reach it.
 _EMPTY_CELLS = re.compile(rb"(?:<%sc\b[^>/]*+(?:/>|></%sc>)\s*+)++(</%srow>)?" % (_NS, _NS, _NS))
+# A cell with a formula. The groups are the tags' prefix, the cell's attributes, and its value.
 _FORMULA = re.compile(
     rb"<(%s)c\b([^>]*+)>\s*+<%sf\b(?:[^>/]*+/>|[^>]*+>[^<]*+</%sf>)\s*+(?:<%sv\s*/>|<%sv>([^<]*+)</%sv>)?"
     rb"\s*+</%sc>" % (_NS, _NS, _NS, _NS, _NS, _NS, _NS)
@@ -37,45 +39,63 @@ _FILLED_ROW = re.compile(rb"</%sc>\s*</%srow>" % (_NS, _NS))
 
 
 @attrs.define
-class _Survey:
-    """What the XML of a sheet says."""
+class _Outline:
+    """What the XML of a sheet says: its rows that have a value, and its merged ranges."""
 
     rows: int = 0
     hidden_rows: int = 0
     merged: list[bytes] = attrs.field(factory=list)
 
+    def add(self, xml: bytes) -> None:
+        """Take in some whole rows. A plain search first saves running a regular expression."""
+        self.rows += len(_FILLED_ROW.findall(xml))
+        if b"hidden=" in xml:
+            self.hidden_rows += len(_HIDDEN_ROW.findall(xml))
+        if b"mergeCell" in xml:
+            self.merged += _MERGED.findall(xml)
+
+
+class Content(NamedTuple):
+    """A sheet's rows, in which a merged cell's value fills its whole range.
+
+    The cells so filled are given by their row's number, from 1, and their place, from 0.
+    """
+
+    rows: list[list[Any]]
+    filled_from_above: set[tuple[int, int]]
+    filled_from_left: set[tuple[int, int]]
+
 
 @attrs.define(slots=False)
 class Sheet:
+    """One sheet, whose cells are read only on demand."""
+
     title: str
     hidden: bool
     path: Path
-    _survey: _Survey
+    _outline: _Outline
     _worksheet: Any
 
     @property
     def size(self) -> int:
         """How many rows have a value; known without reading them."""
-        return self._survey.rows
+        return self._outline.rows
 
     @property
     def hidden_rows(self) -> int:
-        return self._survey.hidden_rows
+        return self._outline.hidden_rows
 
     def top(self, count: int) -> list[list[Any]]:
-        return self._read(count)[0]
+        """The first rows."""
+        return _fill_merged(self._read(count), self._outline.merged).rows
 
     @cached_property
-    def content(self) -> tuple[list[list[Any]], set[tuple[int, int]], set[tuple[int, int]]]:
-        """The rows; and the cells that a merged one fills from above, and from the left."""
-        return self._read(_MAX_ROWS)
+    def content(self) -> Content:
+        return _fill_merged(self._read(_MAX_ROWS), self._outline.merged)
 
-    def _read(
-        self, count: int
-    ) -> tuple[list[list[Any]], set[tuple[int, int]], set[tuple[int, int]]]:
-        from openpyxl.utils import range_boundaries
-
-        rows, cells = list[list[Any]](), 0
+    def _read(self, count: int) -> list[list[Any]]:
+        rows = []
+        cells = 0
         try:
             with warnings.catch_warnings(action="ignore"):
                 for row in itertools.islice(self._worksheet.iter_rows(values_only=True), count):
@@ -91,37 +111,52 @@ class Sheet:
             raise
         except Exception as error:
             raise _unreadable(self.path, error) from error
-        down, across, width = set(), set(), max(map(len, rows), default=0)
-        for span in self._survey.merged:
-            left, top, right, bottom = range_boundaries(span.decode())
-            if top > len(rows) or left > len(rows[top - 1]):
+        return rows
+
+
+def _fill_merged(rows: list[list[Any]], merged: list[bytes]) -> Content:
+    """Copy the top left cell of each range, such as b"A1:B3", over the rest of it, in place."""
+    from openpyxl.utils import range_boundaries
+
+    from_above: set[tuple[int, int]] = set()
+    from_left: set[tuple[int, int]] = set()
+    width = max(map(len, rows), default=0)
+    for span in merged:
+        left, top, right, bottom = range_boundaries(span.decode())  # from 1, ends included
+        if top > len(rows) or left > len(rows[top - 1]):
+            continue
+        value = rows[top - 1][left - 1]
+        right = min(right, width)
+        for number in range(top, min(bottom, len(rows)) + 1):
+            row = rows[number - 1]
+            if not row:  # a row with no cell of its own stays empty
                 continue
-            value, right = rows[top - 1][left - 1], min(right, width)
-            for number in range(top, min(bottom, len(rows)) + 1):
-                if row := rows[number - 1]:  # a row with no cell of its own stays empty
-                    row += [None] * (right - len(row))
-                    row[left - 1 : right] = [value] * (right - left + 1)
-                    across |= {(number, place) for place in range(left, right)}
-                    if number > top:
-                        down |= {(number, place) for place in range(left - 1, right)}
-        return rows, down, across
+            row += [None] * (right - len(row))
+            row[left - 1 : right] = [value] * (right - left + 1)
+            from_left |= {(number, place) for place in range(left, right)}
+            if number > top:
+                from_above |= {(number, place) for place in range(left - 1, right)}
+    return Content(rows, from_above, from_left)
 
 
 def sheets(data: bytes, path: Path) -> list[Sheet]:
+    """The sheets of the workbook whose bytes these are. `path` is for messages."""
     openpyxl = optional("openpyxl", "xlsx", f"Reading {path}")
     try:
         package = zipfile.ZipFile(io.BytesIO(data))
         if sum(item.file_size for item in package.infolist()) > MAX_UNPACKED:
             raise InputError(f"{path} unpacks to more than the limit of 1,000 MB. Save it as CSV.")
         copy = io.BytesIO()
-        surveys = _prepare(package, copy, path)
+        outlines = _copy_cleaned(package, copy, path)
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = openpyxl.load_workbook(copy, read_only=True, data_only=True)
         found = []
-        for own in book.worksheets:
-            own.reset_dimensions()  # some programs record a wrong extent
-            survey = surveys.get(own._worksheet_path, _Survey())
-            found.append(Sheet(own.title, own.sheet_state != "visible", path, survey, own))
+        for worksheet in book.worksheets:
+            worksheet.reset_dimensions()  # some programs record a wrong extent
+            # openpyxl has no public name for the file that a sheet comes from.
+            outline = outlines.get(worksheet._worksheet_path, _Outline())  # noqa: SLF001, RUF100
+            hidden = worksheet.sheet_state != "visible"
+            found.append(Sheet(worksheet.title, hidden, path, outline, worksheet))
         return found
     except (OptDesignError, MemoryError):
         raise
@@ -136,12 +171,12 @@ def _unreadable(path: Path, error: Exception) -> InputError:
     )
 
 
-def _prepare(package: zipfile.ZipFile, copy: IO[bytes], path: Path) -> dict[str, _Survey]:
-    """Copy the workbook without its trailing empty cells, and with uncalculated formulas marked."""
-    surveys = {}
+def _copy_cleaned(package: zipfile.ZipFile, copy: IO[bytes], path: Path) -> dict[str, _Outline]:
+    """Copy the workbook with its sheets cleaned, and return each one's outline by its file."""
+    outlines = {}
     # A program that cannot calculate saves 0 for each formula, and asks for them to be worked out.
-    books = (name for name in package.namelist() if name.endswith("workbook.xml"))
-    pending = any(re.search(rb'fullCalcOnLoad="(1|true)"', package.read(name)) for name in books)
+    books = (package.read(name) for name in package.namelist() if name.endswith("workbook.xml"))
+    asks_to_calculate = any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
     with zipfile.ZipFile(copy, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target:
         for name in package.namelist():
             with package.open(name) as source, target.open(name, "w", force_zip64=True) as out:
@@ -149,19 +184,21 @@ def _prepare(package: zipfile.ZipFile, copy: IO[bytes], path: Path) -> dict[str,
                     shutil.copyfileobj(source, out)
                     continue
                 with package.open(name) as again:
-                    zeros = pending and _only_zeros(again, path)
-                surveys[name] = survey = _Survey()
+                    zero_is_unset = asks_to_calculate and _all_formulas_zero(again, path)
+                outlines[name] = _Outline()
                 for chunk in _whole_rows(source, path):
-                    chunk = _EMPTY_CELLS.sub(lambda m: m[1] or m[0], chunk)
-                    if b"f>" in chunk or b"f " in chunk:
-                        chunk = _FORMULA.sub(lambda m, zeros=zeros: _marked(m, zeros), chunk)  # type: ignore[misc]
-                    survey.rows += len(_FILLED_ROW.findall(chunk))
-                    survey.hidden_rows += (
-                        len(_HIDDEN_ROW.findall(chunk)) if b"hidden=" in chunk else 0
-                    )
-                    survey.merged += _MERGED.findall(chunk) if b"mergeCell" in chunk else []
+                    chunk = _cleaned(chunk, zero_is_unset)
+                    outlines[name].add(chunk)
                     out.write(chunk)
-    return surveys
+    return outlines
+
+
+def _cleaned(xml: bytes, zero_is_unset: bool) -> bytes:
+    """Whole rows without their trailing empty cells, and with uncalculated formulas marked."""
+    xml = _EMPTY_CELLS.sub(lambda run: run[1] or run[0], xml)
+    if b"f>" in xml or b"f " in xml:
+        xml = _FORMULA.sub(partial(_mark_uncalculated, zero_is_unset=zero_is_unset), xml)
+    return xml
 
 
 def _whole_rows(source: IO[bytes], path: Path) -> Iterator[bytes]:
@@ -169,9 +206,11 @@ def _whole_rows(source: IO[bytes], path: Path) -> Iterator[bytes]:
     rest = b""
     while block := source.read(2_000_000):
         rest += block
-        if (end := rest.rfind(b"row>")) >= 0:
-            yield rest[: end + 4]
-            rest = rest[end + 4 :]
+        start = rest.rfind(b"row>")
+        if start >= 0:
+            end = start + len(b"row>")
+            yield rest[:end]
+            rest = rest[end:]
         if len(rest) > _MAX_ROW_BYTES:
             raise InputError(
                 f"{path} has a row of over 20 MB. Delete it, or save the table as CSV."
@@ -179,22 +218,20 @@ def _whole_rows(source: IO[bytes], path: Path) -> Iterator[bytes]:
     yield rest
 
 
-def _only_zeros(source: IO[bytes], path: Path) -> bool:
+def _all_formulas_zero(source: IO[bytes], path: Path) -> bool:
+    """Whether no formula of a sheet has a saved value other than 0."""
     chunks = (chunk for chunk in _whole_rows(source, path) if b"f>" in chunk)
-    return all(m[3] in (None, b"", b"0") for chunk in chunks for m in _FORMULA.finditer(chunk))
+    values = (formula[3] for chunk in chunks for formula in _FORMULA.finditer(chunk))
+    return all(value in (None, b"", b"0") for value in values)
 
 
-def _marked(formula: re.Match[bytes], zeros: bool) -> bytes:
+def _mark_uncalculated(formula: re.Match[bytes], zero_is_unset: bool) -> bytes:
+    """A formula's cell as it is if it has a saved value; else a cell of the text UNCALCULATED."""
     prefix, attributes, value = formula.groups()
     is_empty_text = b't="str"' in attributes and re.search(rb"v\s*/?>", formula[0])
-    if (value or is_empty_text) and not (zeros and value == b"0"):
+    is_unset = zero_is_unset and value == b"0"
+    if (value or is_empty_text) and not is_unset:
         return formula[0]
     attributes = re.sub(rb'\st="\w*"', b"", attributes) + b' t="str"'
-    return b"<%sc%s><%sv>%s</%sv></%sc>" % (
-        prefix,
-        attributes,
-        prefix,
-        UNCALCULATED.encode(),
-        prefix,
-        prefix,
-    )
+    content = b"<%sv>%s</%sv>" % (prefix, UNCALCULATED.encode(), prefix)
+    return b"<%sc%s>%s</%sc>" % (prefix, attributes, content, prefix)

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,23 +14,28 @@ Records = Sequence[Mapping[str, Any]]
 _FORMULA_MARKS = ("=", "+", "-", "@", "'")
 
 
-def to_csv(records: Records, delimiter: str = ",") -> str:
-    def cell(value: Any) -> str:
-        if value is None:
-            return ""
-        if isinstance(value, str):  # a leading apostrophe keeps a spreadsheet from running it
-            value = printable(value)
-            return "'" + value if value.lstrip().startswith(_FORMULA_MARKS) else value
-        written = str(value) if isinstance(value, int) else f"{value:.12g}"
-        if written[-4:-3] == "." and "e" not in written:
-            written += "0"  # so that 1.234 is not mistaken for a grouped 1234
-        return written
+def _rows(records: Records) -> list[Iterable[Any]]:
+    """The header, and then each record's values."""
+    return [records[0].keys(), *(record.values() for record in records)]
 
+
+def _csv_cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):  # a leading apostrophe keeps a spreadsheet from running it
+        value = printable(value)
+        return "'" + value if value.lstrip().startswith(_FORMULA_MARKS) else value
+    written = str(value) if isinstance(value, int) else f"{value:.12g}"
+    if written[-4:-3] == "." and "e" not in written:
+        written += "0"  # so that 1.234 is not mistaken for a grouped 1234
+    return written
+
+
+def to_csv(records: Records, delimiter: str = ",") -> str:
+    """A line for each record, below a header of the first one's keys."""
     content = io.StringIO()
-    rows = [records[0], *(row.values() for row in records)]
-    csv.writer(content, delimiter=delimiter, lineterminator="\n").writerows(
-        map(cell, row) for row in rows
-    )
+    writer = csv.writer(content, delimiter=delimiter, lineterminator="\n")
+    writer.writerows(map(_csv_cell, row) for row in _rows(records))
     return content.getvalue()
 
 
@@ -39,22 +44,23 @@ def for_file(records: Records, path: Path) -> bytes:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsm", ".xlsb", ".ods", ".numbers"):
         raise InputError(f"Cannot write a table as {suffix}; use .xlsx, .csv or .tsv.")
-    if suffix != ".xlsx":
-        # The byte-order mark tells Excel that it is UTF-8.
-        return to_csv(records, "\t" if suffix == ".tsv" else ",").encode("utf-8-sig")
+    if suffix == ".xlsx":
+        return _to_workbook(records, path)
+    delimiter = "\t" if suffix == ".tsv" else ","
+    return to_csv(records, delimiter).encode("utf-8-sig")  # the mark tells Excel that it is UTF-8
+
+
+def _to_workbook(records: Records, path: Path) -> bytes:
+    """One sheet, with a frozen header and columns as wide as their cells."""
     book = optional("openpyxl", "xlsx", f"Writing {path}").Workbook()
     sheet = book.active
-    for number, row in enumerate([records[0], *(row.values() for row in records)], 1):
+    for number, row in enumerate(_rows(records), 1):
         for place, value in enumerate(row, 1):
             if isinstance(value, str) or (value is not None and math.isinf(value)):
                 text = printable(str(value))
-                # Reading drops one apostrophe from before a formula's mark.
-                guard = (
-                    "'"
-                    if text.startswith("'") and text[1:].lstrip().startswith(_FORMULA_MARKS)
-                    else ""
-                )
-                sheet.cell(number, place, guard + text).data_type = "s"
+                if text.startswith("'") and text[1:].lstrip().startswith(_FORMULA_MARKS):
+                    text = "'" + text  # reading drops one apostrophe from before a formula's mark
+                sheet.cell(number, place, text).data_type = "s"
             else:
                 sheet.cell(number, place, value)
     for column in sheet.columns:

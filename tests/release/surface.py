@@ -24,7 +24,8 @@ def arguments(item):
 
 def returned():
     """A sample of each class that is only ever read."""
-    model, guess = od.load_model("serosurvey"), [0.1, 0.3, 0.01]
+    model = od.load_model("serosurvey")
+    guess = [0.1, 0.3, 0.01]
     local = od.COptimal(model, guess)
     design = local.solve(margin=0.01, limits=[od.Limit(at_least=1)])
     report = testing.check_model(od.LinearModel([[1.0]]), examples=1)
@@ -52,11 +53,15 @@ def members(name, kind):
     }
 
 
+def actions(parser):
+    return parser._actions  # noqa: SLF001, RUF100 (argparse has no public way to list them)
+
+
 def flags():
-    (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    (commands,) = (a for a in actions(cli.build_parser()) if a.nargs == argparse.PARSER)
     found = {}
     for command, parser in commands.choices.items():
-        for action in parser._actions:
+        for action in actions(parser):
             for flag in action.option_strings or [action.metavar]:
                 found[f"$ {command} {flag}"] = None
                 found |= {f"$ {command} {flag} {choice}": None for choice in action.choices or ()}
@@ -67,7 +72,8 @@ def surface():
     found = flags()
     for module in (od, plots, testing):
         for key in module.__all__:
-            name, item = f"{module.__name__}.{key}", getattr(module, key)
+            name = f"{module.__name__}.{key}"
+            item = getattr(module, key)
             only_read = key in ("Design", "Fit", "Simulation", "hookimpl")
             found[name] = None if only_read else arguments(item)
             if inspect.isclass(item):

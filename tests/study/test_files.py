@@ -248,9 +248,9 @@ scalars = st.sampled_from(
 )
 keys = st.sampled_from(
     [
-        *file._SETTINGS,
-        *file._CRITERION,
-        *file._STRATUM,
+        *file.SETTING_KEYS,
+        *file.CRITERION_KEYS,
+        *file.STRATUM_KEYS,
         *DOMAIN.names,
         "strata",
         "limits",

@@ -17,15 +17,19 @@ from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.linear import LinearModel
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
-from optdesign.tables.names import key
-from optdesign.tables.words import WORDS, fold
+from optdesign.tables.names import name_key
+from optdesign.tables.words import WORDS, normalise
+from optdesign.validate import Array
 
 MAX_OBSERVATIONS = 10_000_000  # on one pattern, from a table of frequencies
 
 
 @attrs.define
 class Results:
-    """One stratum's data by pattern name, and how many units had nothing to add."""
+    """One stratum's data by pattern name, and how many units had nothing to add.
+
+    A discrete model's data are counts of outcomes, and any other's are observations.
+    """
 
     model: ParametricModel
     catalogue: Catalogue
@@ -34,6 +38,7 @@ class Results:
     _labels: dict[str, tuple[Any, ...]] = attrs.field(factory=dict)
 
     def labels(self, pattern: Pattern) -> tuple[Any, ...]:
+        """The labels of a pattern's outcomes, even if it was made for these results."""
         if pattern.name not in self._labels:
             model: Any = self.model
             if schema_of(model).find(pattern.name) is None:
@@ -43,40 +48,46 @@ class Results:
 
     def add(self, data: Mapping[Any, Any]) -> None:
         """Counts or observations by pattern, as they are given from Python."""
-        for name, own in data.items():
+        for name, given in data.items():
             pattern = self.catalogue.by_name(name, exactly=True)
             if pattern.name in self.data:
                 raise InputError(f"The data give pattern {pattern.name!r} twice.")
-            self.data[pattern.name] = own
+            self.data[pattern.name] = given
 
     def likelihood(self, where: str) -> Likelihood:
+        """Of the patterns that have any data. `where` names the stratum, for a message."""
         model = self.catalogue.model()
-        given = {schema_of(model).index(name): own for name, own in self.data.items()}
-        parse: Any = _counts if isinstance(model, DiscreteModel) else _observations
-        parsed = {t: parse(model, schema_of(model).patterns[t], given[t]) for t in sorted(given)}
-        used = {
-            t: own for t, own in parsed.items() if (own.any() if parse is _counts else len(own))
-        }
-        if not used:
-            raise InputError(f"There are no usable results{where}.")
+        schema = schema_of(model)
+        given = {schema.index(name): data for name, data in self.data.items()}
         if isinstance(model, DiscreteModel):
-            return Counts(model, np.array(list(used)), np.concatenate(list(used.values()))[None])
-        return observed(model, np.array(list(used)), [list(used.values())])
+            counts = {t: _counts(model, schema.patterns[t], given[t]) for t in sorted(given)}
+            if used := [t for t in counts if counts[t].any()]:
+                return Counts(
+                    model, np.array(used), np.concatenate([counts[t] for t in used])[None]
+                )
+        else:
+            samples = {t: _observations(model, schema.patterns[t], given[t]) for t in sorted(given)}
+            if used := [t for t in samples if len(samples[t])]:
+                return observed(model, np.array(used), [[samples[t] for t in used]])
+        raise InputError(f"There are no usable results{where}.")
 
 
 def _observations(model: ParametricModel, pattern: Pattern, given: Any) -> Any:
+    """One pattern's observations, checked and copied, from a list of them or their frequencies."""
     what = f"The observations of pattern {pattern.name!r}"
     if validate.is_series(given) and given.name == "count":  # as `value_counts` names its result
-        ranked = given.is_monotonic_decreasing and len(given) > 1
-        if ranked and not _numbers_rows(given.index):
+        descending = given.is_monotonic_decreasing and len(given) > 1
+        if descending and not _is_row_numbers(given.index):
             given = validate.mapping(what, given)
-        elif ranked or given.index.name is not None:
+        elif descending or given.index.name is not None:
             advice = "If it holds frequencies, as from `value_counts`, pass `dict(series)`."
             warn([f"{what} were read from the values of a Series. {advice}"])
-    if isinstance(given, Mapping):  # how often each was seen
-        times = [validate.whole(f"A frequency in {what.lower()}", n, 0) for n in given.values()]
-        validate.whole("The number of observations", sum(times), 0, MAX_OBSERVATIONS)
-        given = [y for y, n in zip(given, times) for _ in range(n)]
+    if isinstance(given, Mapping):
+        subject = f"A frequency in {what.lower()}"
+        frequencies = [validate.whole(subject, n, least=0) for n in given.values()]
+        total = sum(frequencies)
+        validate.whole("The number of observations", total, least=0, most=MAX_OBSERVATIONS)
+        given = [y for y, n in zip(given, frequencies) for _ in range(n)]
     elif validate.is_frame(given):
         given = given.to_numpy()
     items = validate.several(what, given)
@@ -88,45 +99,61 @@ def _observations(model: ParametricModel, pattern: Pattern, given: Any) -> Any:
     return validate.copied(items)
 
 
-def _numbers_rows(index: Any) -> bool:
+def _is_row_numbers(index: Any) -> bool:
+    """Whether a pandas index just numbers the rows, as it does even after some are dropped."""
     return bool(index.dtype.kind in "iu" and index.name is None and index.is_monotonic_increasing)
 
 
 def _as_result(label: Any) -> Any:
     """0 or 1 for a usual word for negative or positive; anything else as it is."""
-    result = WORDS.get(fold(label)) if isinstance(label, str) else None
+    result = WORDS.get(normalise(label)) if isinstance(label, str) else None
     return label if result is None else result
 
 
-def _counts(model: DiscreteModel, pattern: Pattern, given: Any) -> Any:
-    what, labels = (
-        f"The counts of pattern {pattern.name!r}",
-        discrete_evaluator(model).labels(pattern),
-    )
+def _counts(model: DiscreteModel, pattern: Pattern, given: Any) -> Array:
+    """One pattern's counts with shape (outcomes,), from a list in that order or by label."""
+    what = f"The counts of pattern {pattern.name!r}"
+    labels = discrete_evaluator(model).labels(pattern)
     if validate.is_series(given):
-        if isinstance(model, PanelModel) and any(given.index.names):  # a level for each assay
-            levels = [key(name) for name in given.index.names]
-            if len(levels) > 1 or levels[0] in (key(assay.name) for assay in model.assays):
-                places = validate.order(what.lower(), levels, [*map(key, pattern.setting)])
-                given = given.reorder_levels(places) if len(places) > 1 else given
-        by_row = _numbers_rows(given.index) and given.name != "count" and len(given) == len(labels)
-        if not by_row or set(given.index) == set(labels):
+        if isinstance(model, PanelModel) and any(given.index.names):
+            given = _in_assay_order(what, model, pattern, given)
+        positional = (
+            _is_row_numbers(given.index) and given.name != "count" and len(given) == len(labels)
+        )
+        if not positional or set(given.index) == set(labels):
             given = validate.mapping(what, given)
     if isinstance(given, Mapping):
-        counts, pair = np.zeros(len(labels)), outcomes.binary(labels)
-        for outcome, count in given.items():
-            if isinstance(model, PanelModel) and isinstance(outcome, tuple):
-                outcome = tuple(map(_as_result, outcome))
-            elif pair and isinstance(outcome, str) and _as_result(outcome) in (0, 1):
-                outcome = pair[_as_result(outcome)]
-            counts[discrete_evaluator(model).position(pattern, outcome)] += validate.positive(
-                what, count, zero=True
-            )
-        return counts
+        return _counts_by_label(what, model, pattern, given)
     counts = validate.array(what, given)
     if counts.shape != (len(labels),) or counts.min() < 0:
         raise InputError(
             f"{what} must be {len(labels)} numbers of zero or more, one for each of "
             f"{listed(labels)}; not {validate.brief(given)}."
         )
+    return counts
+
+
+def _in_assay_order(what: str, model: PanelModel, pattern: Pattern, series: Any) -> Any:
+    """A Series whose index has a level for each assay, with the levels in the pattern's order."""
+    levels = [name_key(name) for name in series.index.names]
+    if len(levels) == 1 and levels[0] not in (name_key(assay.name) for assay in model.assays):
+        return series
+    order = validate.order(what.lower(), levels, [name_key(name) for name in pattern.setting])
+    return series.reorder_levels(order) if len(order) > 1 else series
+
+
+def _counts_by_label(
+    what: str, model: DiscreteModel, pattern: Pattern, given: Mapping[Any, Any]
+) -> Array:
+    """The usual words for negative and positive may stand for the labels."""
+    evaluator = discrete_evaluator(model)
+    labels = evaluator.labels(pattern)
+    pair = outcomes.binary(labels)
+    counts = np.zeros(len(labels))
+    for outcome, count in given.items():
+        if isinstance(model, PanelModel) and isinstance(outcome, tuple):
+            outcome = tuple(map(_as_result, outcome))
+        elif pair and isinstance(outcome, str) and _as_result(outcome) in (0, 1):
+            outcome = pair[_as_result(outcome)]
+        counts[evaluator.position(pattern, outcome)] += validate.positive(what, count, zero=True)
     return counts

@@ -1,4 +1,16 @@
-"""The columns that a table of results may have, and which of its forms a table is in."""
+"""The columns that a table of results may have, and which of its forms a table is in.
+
+| Form     | Columns, beside the stratum                             |
+|----------|---------------------------------------------------------|
+| assays   | A result for each assay of a panel                      |
+| outcome  | The pattern, and a discrete outcome                     |
+| y        | The pattern, and an observation                         |
+| binomial | The pattern, and numbers positive and tested (negative) |
+| wide     | The pattern, and a count for each of its outcomes       |
+
+The pattern is given by its name or by its setting, and may be left out if there is only one. The
+first three forms may have a column `count`, of how many units each row stands for.
+"""
 
 import re
 from collections.abc import Mapping
@@ -11,34 +23,44 @@ from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.panel import PanelModel
 from optdesign.tables import review
-from optdesign.tables.layout import STRATUM, Layout
-from optdesign.tables.names import key, phrase, text
+from optdesign.tables.layout import STRATUM, Layout, show_header
+from optdesign.tables.names import as_words, cell_text, name_key
 from optdesign.tables.table import Table
-from optdesign.tables.words import WORDS, fold
+from optdesign.tables.words import WORDS, is_missing_word, normalise
 
 Models = Mapping[Any, ParametricModel]  # by stratum; the one key None without strata
-Form = Literal["assays", "outcome", "tallies", "spread", "y"]
-"""A column for each assay; one of outcomes; numbers positive and tested; a count for each of the
-model's outcomes; or one of observations."""
+Form = Literal["assays", "outcome", "y", "binomial", "wide"]
 
-_OUTCOME = ("result", "results", "test result", "status", "response")
-_TALLIES = {
+_OUTCOME_ALIASES = ("result", "results", "test result", "status", "response")
+_BINOMIAL_ALIASES = {
     "positive": ("pos", "positives", "seropositive", "reactive", "infected", "cases"),
     "negative": ("neg", "negatives", "seronegative", "non-reactive"),
     "tested": ("tot", "total", "n", "examined", "sampled", "pools", "sample size", "trials"),
 }
-_COUNTED = ("{}", "n {}", "no {}", "num {}", "number {}", "total {}", "{} pools", "pools {}")
-_TELLING = {
+_COUNT_PHRASES = ("{}", "n {}", "no {}", "num {}", "number {}", "total {}", "{} pools", "pools {}")
+# Words in the header of an ignored column, and what it would hold.
+_KEYWORDS = {
     **review.WEIGHTS,
     **review.DESIGN_EFFECT,
     r"clusters?|psu|villages?|households?": "clusters, whose units are not independent",
     r"pool size|pooled": "the sizes of pools",
     r"sensitivity|specificity": "accuracies, which belong in the model",
 }
+# Headers of columns that may say yes or no, and yet are not a test's results.
+_PERSONAL = re.compile(
+    r"sex|gender|male|\bid\b|^$|consent|vaccin|symptom|fever|cough|pregnan|smok|urban|rural", re.I
+)
+_LABORATORY_WORD = re.compile(r"pos|neg|react|detect|\+")
 
 
 class Columns:
-    """The roles that these models give a table."""
+    """The roles that these models give a table.
+
+    Attributes:
+        assays: The names of the panels' assays; empty for other models.
+        setting: The role of the column that gives a pattern by its setting, such as "age".
+        labels: The outcomes' labels, if they could head a column each.
+    """
 
     def __init__(self, models: Models) -> None:
         distinct = list({id(model): model for model in models.values()}.values())
@@ -47,143 +69,164 @@ class Columns:
         self.discrete = all(isinstance(model, DiscreteModel) for model in distinct)
         self.one_pattern = all(len(schema_of(model).costs) == 1 for model in distinct)
         self.assays = list(dict.fromkeys(assay.name for model in panels for assay in model.assays))
-        self.setting, *aliases = [name for model in distinct for name in setting_names(model)]
-        self.labels = _labels(distinct[0]) if self.discrete and not panels else []
+        self.setting, *setting_aliases = [name for m in distinct for name in setting_names(m)]
+        self.labels = _outcome_headers(distinct[0]) if self.discrete and not panels else []
 
-        roles: dict[str, tuple[str, ...]] = {}
-        for name in self.assays:
-            roles[name] = (f"{name} result", f"{name} results", f"{name} test", f"result {name}")
-        more = {"pattern": ("assay", "test") if panels else (), self.setting: tuple(aliases)}
+        roles: dict[str, tuple[str, ...]] = {
+            name: (f"{name} result", f"{name} results", f"{name} test", f"result {name}")
+            for name in self.assays
+        }
+        for role, aliases in self._other_roles(setting_aliases).items():
+            roles.setdefault(role, aliases)
+        cell_like = {"y", "positive", "negative", *self.labels} - set(self.assays)
+        self.layout = Layout(roles, section="results", cell_like_roles=frozenset(cell_like))
+
+    def _other_roles(self, setting_aliases: list[str]) -> dict[str, tuple[str, ...]]:
+        """The aliases of each role that is not an assay."""
+        roles: dict[str, tuple[str, ...]] = {"pattern": ("assay", "test") if self.assays else ()}
+        roles[self.setting] = tuple(setting_aliases)
         if self.setting == "age":
-            more["age"] += ("age years", "age in years", "age yrs")
-        if panels:
-            del more[self.setting]
+            roles["age"] += ("age years", "age in years", "age yrs")
+        if self.assays:
+            del roles[self.setting]
         if self.stratified:
-            more["stratum"] = STRATUM
+            roles["stratum"] = STRATUM
         if self.discrete:
-            more["outcome"] = (*_OUTCOME, "y")
-            for role, names in _TALLIES.items():
-                more[role] = tuple(
-                    form.format(name) for name in (role, *names) for form in _COUNTED
-                )
-            more |= dict.fromkeys(self.labels, ())
+            roles["outcome"] = (*_OUTCOME_ALIASES, "y")
+            for role, aliases in _BINOMIAL_ALIASES.items():
+                names = (role, *aliases)
+                roles[role] = tuple(form.format(name) for name in names for form in _COUNT_PHRASES)
+            roles |= dict.fromkeys(self.labels, ())
         else:
-            more["y"] = ("outcome", *_OUTCOME, "value", "observation", "reading")
-        more["count"] = ()
-        roles |= {role: names for role, names in more.items() if role not in roles}
-        weak = {"y", "positive", "negative", *self.labels} - set(self.assays)
-        self.layout = Layout(roles, "results", weak=frozenset(weak))
+            roles["y"] = ("outcome", *_OUTCOME_ALIASES, "value", "observation", "reading")
+        roles["count"] = ()
+        return roles
 
-    def settle(self, table: Table) -> Form:
+    def _has_assays(self, table: Table) -> bool:
+        return any(assay in table.places for assay in self.assays)
+
+    def choose_form(self, table: Table) -> Form:
         """Decide the table's form, and keep the columns of that form."""
-        has, where = table.places.keys(), ["stratum"] if self.stratified else []
+        keys = ["stratum"] if self.stratified else []
         count = [] if "count" in self.assays else ["count"]
-        if has & set(self.assays):
-            table.keep(where, [*self.assays, *count])
+        if self._has_assays(table):
+            table.keep(keys, optional=[*self.assays, *count])
             review.refuse_misspelt(table, self.assays)
             return "assays"
-        if "pattern" in has or self.setting in has:
-            by_setting = "pattern" not in has or self.setting in table.layout.columns
-            where.append(self.setting if by_setting else "pattern")
+        if "pattern" in table.places or self.setting in table.places:
+            by_setting = "pattern" not in table.places or self.setting in table.layout.columns
+            keys.append(self.setting if by_setting else "pattern")
         elif not self.one_pattern:
-            raise self._unrecognised(table)
+            raise self._no_pattern_error(table)
         if not self.discrete:
-            table.keep([*where, "y"], count)
+            table.keep([*keys, "y"], optional=count)
             return "y"
-        if has >= {"positive", "count"} and not has & {"tested", "outcome"} and _adds_up(table):
-            table.places["tested"] = table.places.pop("count")
-        tallies = "positive" in has and has & {"tested", "negative"}
-        if tallies and not ("outcome" in has and "count" in has):
-            table.keep([*where, "positive"], ["negative", "tested"])
-            return "tallies"
-        if self.labels and has >= set(self.labels) and "outcome" not in has:
-            table.keep([*where, *self.labels])
-            return "spread"
-        if "positive" in has and "outcome" not in has:  # yes or no, for each unit
-            table.places["outcome"] = table.places.pop("positive")
-        if "outcome" not in has and not self.assays and not self.labels:
-            missing = table.layout.missing(table.name, ["outcome"], table.header)
-            raise InputError(
-                f"{missing}\nOr if it has the numbers positive, name those and either `tested` or "
-                "`negative`:"
-                + table.layout.advice(columns=dict.fromkeys(["positive", "tested"], "its header"))
-            )
-        table.keep([*where, "outcome"], count)
+        return self._discrete_form(table, keys, count)
+
+    def _discrete_form(self, table: Table, keys: list[str], count: list[str]) -> Form:
+        """`keys` are the roles that give the stratum and the pattern."""
+        places = table.places
+        has_outcome = "outcome" in places
+        if "positive" in places:
+            count_may_be_total = "count" in places and "tested" not in places and not has_outcome
+            if count_may_be_total and _positive_is_count(table):
+                places["tested"] = places.pop("count")
+            has_total = "tested" in places or "negative" in places
+            if has_total and not (has_outcome and "count" in places):
+                table.keep([*keys, "positive"], optional=["negative", "tested"])
+                return "binomial"
+        if not has_outcome:
+            if self.labels and all(label in places for label in self.labels):
+                table.keep([*keys, *self.labels])
+                return "wide"
+            if "positive" in places:  # yes or no, for each unit
+                places["outcome"] = places.pop("positive")
+            elif not self.assays and not self.labels:
+                raise _no_outcome_error(table)
+        table.keep([*keys, "outcome"], optional=count)
         return "outcome"
 
-    def _unrecognised(self, table: Table) -> InputError:
-        wanted = self.assays or [self.setting if self.setting != "setting" else "pattern"]
-        forms = (
-            f"a column for each assay ({listed(self.assays)})"
-            if self.assays
-            else f"a column {self.setting}"
-        )
+    def _no_pattern_error(self, table: Table) -> InputError:
+        if self.assays:
+            needed = f"a column for each assay ({listed(self.assays)})"
+            roles = self.assays[:4]
+        else:
+            needed = f"a column {self.setting}"
+            roles = ["pattern" if self.setting == "setting" else self.setting]
         return InputError(
-            f"{table.name} needs {forms}, or a column pattern. Its header reads: "
-            f"{listed(filter(None, table.header), 30)}. If it has other names there, say so:"
-            + table.layout.advice(columns=dict.fromkeys(wanted[:4], "its header"))
+            f"{table.name} needs {needed}, or a column pattern. Its header reads: "
+            f"{show_header(table.header)}. If it has other names there, say so:"
+            + table.layout.advice(columns=dict.fromkeys(roles, "its header"))
         )
 
     def account(self, table: Table, doubts: dict[int, str]) -> review.Reading:
         """With a warning for each ignored column that looks like results, or has a telling name."""
+        by_assay = self._has_assays(table)
         absent = [a for a in self.assays if a not in table.places and a not in table.layout.columns]
-        by_assay = bool(table.places.keys() & set(self.assays))
-        rivals = {key(role) for role in table.layout.roles if role != self.setting}
+        role_keys = {name_key(role) for role in table.layout.roles if role != self.setting}
         if "tested" in table.places:
-            rivals |= {key(name) for name in table.layout.roles["tested"]}
-        subtracted = "tested" in table.places and "negative" not in table.places
-        for place in table.others[:500]:
-            header, header_words = table.label(place), phrase(table.header[place]).split()
-            words = {fold(cell) for cell in set(table.column(place)[:2000])}
-            results = {word for word in words if WORDS.get(word) is not None}
-            clinical = any(re.search(r"pos|neg|react|detect|\+", word) for word in results)
-            named = [
-                assay for assay in absent if key(assay) in key(header) and _has_word(header, assay)
-            ]
-            if (
-                named
-                or clinical
-                or (
-                    absent
-                    and by_assay
-                    and results
-                    and words <= WORDS.keys()
-                    and not _PERSONAL.search(table.header[place])
-                )
-            ):
-                kind = "test results"
-                if absent and by_assay:
-                    kind += f": to use it, {table.layout.cure((named or absent)[0], header)}"
-                doubts.setdefault(place, kind)
-            elif not by_assay and key(header) in rivals:
+            role_keys |= {name_key(name) for name in table.layout.roles["tested"]}
+        negative_by_subtraction = "tested" in table.places and "negative" not in table.places
+        for place in table.unused_places[:500]:
+            header = table.label(place)
+            header_words = [normalise(header), *as_words(table.header[place]).split()]
+            if doubt := _doubt_about_results(table, place, absent, by_assay):
+                doubts.setdefault(place, doubt)
+            elif not by_assay and name_key(header) in role_keys:
                 doubts.setdefault(place, "results or counts, beside those that were read")
-            elif subtracted and None in {WORDS.get(w, 0) for w in (fold(header), *header_words)}:
+            elif negative_by_subtraction and any(map(is_missing_word, header_words)):
                 doubts.setdefault(place, "units with no result, which `tested` must leave out")
-        telling = dict(_TELLING)
+        keywords = dict(_KEYWORDS)
         if not self.stratified:
-            telling |= dict.fromkeys(
-                review.STRATA, "strata: without their populations, all rows are pooled"
-            )
-        return review.account(table, telling, doubts)
+            pooled = "strata: without their populations, all rows are pooled"
+            keywords |= dict.fromkeys(review.STRATA, pooled)
+        return review.account(table, keywords, doubts)
 
 
-_PERSONAL = re.compile(
-    r"sex|gender|male|\bid\b|^$|consent|vaccin|symptom|fever|cough|pregnan|smok|urban|rural", re.I
-)
+def _doubt_about_results(table: Table, place: int, absent: list[str], by_assay: bool) -> str | None:
+    """What to say of an ignored column that looks like a test's results; None if it does not.
+
+    Args:
+        absent: The assays that have no column.
+        by_assay: Whether the table has a column for some assay.
+    """
+    header = table.label(place)
+    words = {normalise(cell) for cell in set(table.column(place)[:2000])}
+    results = {word for word in words if WORDS.get(word) is not None}
+    named = [a for a in absent if name_key(a) in name_key(header) and _has_word(header, a)]
+    lacks_assay = by_assay and bool(absent)
+    is_yes_or_no = bool(results) and words <= WORDS.keys()
+    could_be_absent = lacks_assay and is_yes_or_no and not _PERSONAL.search(table.header[place])
+    if not (named or could_be_absent or any(map(_LABORATORY_WORD.search, results))):
+        return None
+    if not lacks_assay:
+        return "test results"
+    return f"test results: to use it, {table.layout.how_to_name((named or absent)[0], header)}"
 
 
-def _adds_up(table: Table) -> bool:
+def _no_outcome_error(table: Table) -> InputError:
+    missing = table.layout.missing_error(table.name, ["outcome"], table.header)
+    lines = table.layout.advice(columns=dict.fromkeys(["positive", "tested"], "its header"))
+    return InputError(
+        f"{missing}\nOr if it has the numbers positive, name those and either `tested` or "
+        f"`negative`:{lines}"
+    )
+
+
+def _positive_is_count(table: Table) -> bool:
     """Whether the column `positive` holds numbers of units, and not a yes or a no."""
-    return not {fold(cell) for cell in table.column(table.places["positive"])} <= WORDS.keys()
+    return any(normalise(cell) not in WORDS for cell in table.column(table.places["positive"]))
 
 
 def _has_word(header: str, name: str) -> bool:
     """Whether the name stands in the header as a word, however its letters are spaced."""
-    letters = r"[\W_]*".join(map(re.escape, key(name)))
+    letters = r"[\W_]*".join(map(re.escape, name_key(name)))
     return bool(re.search(rf"(?<![a-z]){letters}(?![a-z])", header.casefold()))
 
 
-def _labels(model: Any) -> list[str]:
+def _outcome_headers(model: Any) -> list[str]:
     """The outcomes' labels, if they could head a column each."""
     labels = discrete_evaluator(model).labels(schema_of(model).patterns[0])
-    return [] if len(labels) > 50 or outcomes.binary(labels) else [*map(text, labels)]
+    if len(labels) > 50 or outcomes.binary(labels):
+        return []
+    return [cell_text(label) for label in labels]

@@ -5,28 +5,62 @@ import re
 import unicodedata
 
 from optdesign.errors import InputError, listed
+from optdesign.inference.results import identifiers
 from optdesign.tables import numbers
-from optdesign.tables.names import phrase
+from optdesign.tables.names import as_words
 from optdesign.tables.table import Table
 
-_UNITS = (
-    r"people|persons?|participants?|individuals?|subjects?|patients?|samples?|units?|pools?"
-    r"|cases?|obs\w*|tested"
-)
-_PLAIN = re.compile(r"counts?( of .*)?|freq|frequency|frequencies")
-_LIKELY = re.compile(
+_UNITS = rf"people|({identifiers.UNIT_NOUNS}|unit|case)s?|obs\w*|tested"
+_SURELY_COUNT = re.compile(r"counts?( of .*)?|freq|frequency|frequencies")
+_LIKELY_COUNT = re.compile(
     rf"(n|no|nr|num|number|total|tot|count|tally)( of)?( ?({_UNITS}))?|({_UNITS})( count)?"
 )
-_SINGULAR = re.compile(r"person|participant|individual|subject|patient|sample|unit|pool|case|obs")
-_IDENTIFIER = re.compile(r"\b(id|identifier|name|barcode|serial|specimen|code|row|index)\b")
 _COVARIATE = re.compile(
     r"\b(age|years?|months?|weeks?|days?|date|sex|gender|\w*weight|wt|height|ct|od|titre|titer|visit"
     r"|round|wave|cluster|village|household|site|stratum|district|region|size|dose)\b"
 )
 _SHARE = re.compile(r"\b(percent\w*|pct|prop\w*|share)\b")
+_FILLED = 0.7  # of the combinations of its factors: the least that a cross-tabulation has rows for
 
 
-def find(table: Table, categorical: bool) -> dict[int, str]:
+class _UnusedColumns:
+    """The places of a table's unused columns, sorted by what they could be.
+
+    Attributes:
+        headers: Each one's header, as words.
+        numeric: Those that mostly hold numbers.
+        whole: Of those, the ones whose numbers are all whole.
+        serial: Of those, the ones that just number the rows.
+    """
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.places = table.unused_places[:200]
+        self.headers = {place: as_words(table.header[place]) for place in self.places}
+        parsed = {place: _numbers(table.column(place)) for place in self.places}
+        self.numeric = [place for place in self.places if parsed[place]]
+        self.whole = [place for place in self.numeric if all(map(_may_be_whole, parsed[place]))]
+        self.serial = {place for place in self.whole if identifiers.is_serial(table.column(place))}
+
+    def identifies_units(self, place: int) -> bool:
+        return identifiers.identifies_units(
+            self.headers[place], self.table.column(place), whole_numbers=place in self.whole
+        )
+
+    def is_covariate(self, place: int) -> bool:
+        return bool(_COVARIATE.search(self.headers[place]))
+
+    def may_be_count(self, place: int) -> bool:
+        return (
+            place in self.whole
+            and place not in self.serial
+            and not self.is_covariate(place)
+            and not _SHARE.search(self.headers[place])
+            and not self.identifies_units(place)
+        )
+
+
+def find_count_column(table: Table, categorical: bool) -> dict[int, str]:
     """Give the table its column `count`, if it has one; return doubts about the other columns.
 
     A column of another name is the count where the table has the form of a cross-tabulation: no
@@ -35,97 +69,91 @@ def find(table: Table, categorical: bool) -> dict[int, str]:
     """
     if "count" in table.places or "count" in table.layout.columns:
         return {}
-    others = table.others[:200]
-    words = {place: phrase(table.header[place]) for place in others}
-    numeric = {place: own for place in others if (own := _numbers(table.column(place)))}
-    whole = [place for place, own in numeric.items() if all(map(_may_be_count, own))]
-    if len(plain := [place for place in numeric if _PLAIN.fullmatch(words[place])]) == 1:
-        table.places["count"] = plain[0]
+    unused = _UnusedColumns(table)
+    sure = [place for place in unused.numeric if _SURELY_COUNT.fullmatch(unused.headers[place])]
+    if len(sure) == 1:
+        table.places["count"] = sure[0]
         return {}
 
-    serial = {place for place in whole if _is_serial(table.column(place))}
-    people = any(_identifies(table.column(place), words[place], place in whole) for place in others)
-    candidates = [
-        place
-        for place in whole
-        if place not in serial
-        and not (_COVARIATE.search(words[place]) or _SHARE.search(words[place]))
-        and not _identifies(table.column(place), words[place], True)
-    ]
-    named = plain or [place for place in candidates if _LIKELY.fullmatch(words[place])]
-    suspects = named or ([] if people else candidates)
-    if not suspects:  # shares are not whole, and counts of ids may keep the name of the ids
-        rest = [place for place in numeric.keys() - serial if not _COVARIATE.search(words[place])]
-        if not (categorical and rest and len(table.head) > 2 and _is_crossed(table, [])):
-            return {}
-        return {
-            place: _advice(table, place) if place in whole else "counts, which must be whole"
-            for place in rest
-        }
-    crossed = _is_crossed(table, [place for place in others if place not in {*suspects, *serial}])
-    header, advice = table.label(suspects[0]), _advice(table, suspects[0])
-    if not (categorical or named):
-        return dict.fromkeys(suspects if crossed else [], advice)
-    if crossed and len(suspects) == 1 and (table.header[suspects[0]] or named):
-        table.places["count"] = suspects[0]
+    has_ids = any(map(unused.identifies_units, unused.places))
+    possible = list(filter(unused.may_be_count, unused.places))
+    named = sure or [place for place in possible if _LIKELY_COUNT.fullmatch(unused.headers[place])]
+    candidates = named or ([] if has_ids else possible)
+    if not candidates:
+        return _doubts_without_candidate(unused) if categorical else {}
+
+    rest = [place for place in unused.places if place not in {*candidates, *unused.serial}]
+    crossed = _is_cross_tabulation(table, rest)
+    first = candidates[0]
+    if not categorical and not named:
+        return dict.fromkeys(candidates, _doubt(table, first)) if crossed else {}
+    if crossed and len(candidates) == 1 and (table.header[first] or named):
+        table.places["count"] = first
         if not named:
-            table.warnings.append(
-                f"{table.name}: the column {header!r} was read as the number of units in each row, "
-                f"as no two rows are alike. To confirm, {table.layout.cure('count', header)}; if "
-                "each row is one unit, give count = false there."
-            )
+            table.warnings.append(_guess_warning(table, first))
         return {}
-    if crossed or (named and not people and not _is_distinct(table.column(suspects[0]), 20)):
-        summed = ", after adding up any others that hold counts" if suspects[1:] else ""
-        raise InputError(
-            f"{table.name} may have a row for each unit, or give their number in the column "
-            f"{listed((repr(table.label(place)) for place in suspects), separator=' or ')}. Name "
-            f"that column{summed}; or give count = false if each row is one unit:"
-            + table.layout.advice(columns={"count": header})
-        )
-    return dict.fromkeys(named, advice)
+    looks_like_id = identifiers.all_differ(table.column(first), at_least=20)
+    if crossed or (named and not has_ids and not looks_like_id):
+        raise _ambiguity_error(table, candidates)
+    return dict.fromkeys(named, _doubt(table, first))
 
 
-def _advice(table: Table, place: int) -> str:
-    return f"counts: to use it, {table.layout.cure('count', table.label(place))}"
+def _doubts_without_candidate(unused: _UnusedColumns) -> dict[int, str]:
+    """A cross-tabulation may give shares, or counts of ids that keep the name of the ids."""
+    table = unused.table
+    rest = [p for p in unused.numeric if p not in unused.serial and not unused.is_covariate(p)]
+    if not rest or len(table.head) <= 2 or not _is_cross_tabulation(table, []):
+        return {}
+    return {
+        place: _doubt(table, place) if place in unused.whole else "counts, which must be whole"
+        for place in rest
+    }
+
+
+def _doubt(table: Table, place: int) -> str:
+    return f"counts: to use it, {table.layout.how_to_name('count', table.label(place))}"
+
+
+def _guess_warning(table: Table, place: int) -> str:
+    header = table.label(place)
+    return (
+        f"{table.name}: the column {header!r} was read as the number of units in each row, as no "
+        f"two rows are alike. To confirm, {table.layout.how_to_name('count', header)}; if each row "
+        "is one unit, give count = false there."
+    )
+
+
+def _ambiguity_error(table: Table, candidates: list[int]) -> InputError:
+    headers = [table.label(place) for place in candidates]
+    summed = ", after adding up any others that hold counts" if len(headers) > 1 else ""
+    return InputError(
+        f"{table.name} may have a row for each unit, or give their number in the column "
+        f"{listed(map(repr, headers), separator=' or ')}. Name that column{summed}; or give "
+        "count = false if each row is one unit:"
+        + table.layout.advice(columns={"count": headers[0]})
+    )
 
 
 def _numbers(cells: list[str]) -> list[dict[str, float]]:
-    """The readings of a column's numbers, if most cells are; the rest are refused later."""
+    """The interpretations of a column's numbers, if most cells are; the rest are refused later."""
     bare = (cell.partition("(")[0].strip() for cell in cells[:2000] if cell)  # as in "44 (5.4%)"
     written = {unicodedata.normalize("NFKC", cell) for cell in bare}
-    found = [own for own in map(numbers.readings, written) if own]
+    found = list(filter(None, map(numbers.interpretations, written)))
     return found if 2 * len(found) >= len(written) else []
 
 
-def _may_be_count(readings: dict[str, float]) -> bool:
-    return any(value.is_integer() for value in readings.values())
+def _may_be_whole(interpretations: dict[str, float]) -> bool:
+    return any(value.is_integer() for value in interpretations.values())
 
 
-def _is_serial(cells: list[str]) -> bool:
-    """Whether a column just numbers the rows, from 0, 1, 101, 1001 and so on."""
-    starts = (0, 1, *(10**power + one for power in range(2, 7) for one in (0, 1)))
-    first = next((start for start in starts if str(start) == cells[0]), None)
-    return first is not None and cells == [str(first + i) for i in range(len(cells))]
-
-
-def _is_distinct(cells: list[str], least: int) -> bool:
-    return len(set(cells)) == len(cells) >= least
-
-
-def _identifies(cells: list[str], words: str, whole: bool) -> bool:
-    """Whether a column tells people apart."""
-    if _IDENTIFIER.search(words) or _SINGULAR.fullmatch(words):
-        return _is_distinct(cells, 1)
-    return not whole and _is_distinct(cells, 10) and not numbers.readings(cells[0])
-
-
-def _is_crossed(table: Table, others: list[int]) -> bool:
-    """Whether no two rows are alike, by the columns in use or by those and other categories."""
+def _is_cross_tabulation(table: Table, others: list[int]) -> bool:
+    """Whether no two rows are alike, by the columns in use or with the factors among `others`."""
+    rows = len(table.head)
     used = [table.column(place) for place in table.places.values()]
-    if len(set(zip(*used))) == len(table.head):
+    kinds = len(set(zip(*used)))
+    if kinds == rows:
         return True
     # Any people differ in something. The cells of a cross-tabulation also fill most of its grid.
-    factors = [own for own in map(table.column, others) if 2 * len(set(own)) <= len(own)]
-    grid = len(set(zip(*used))) * math.prod(len(set(own)) for own in factors)
-    return len(set(zip(*used, *factors))) == len(table.head) >= 0.7 * grid
+    factors = [cells for cells in map(table.column, others) if 2 * len(set(cells)) <= rows]
+    grid = kinds * math.prod(len(set(cells)) for cells in factors)
+    return len(set(zip(*used, *factors))) == rows and rows >= _FILLED * grid

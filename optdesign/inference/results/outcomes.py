@@ -6,25 +6,28 @@ from typing import Any
 
 from optdesign.errors import InputError, listed
 from optdesign.models.parts import Pattern
-from optdesign.tables.names import chooser, loose, text
-from optdesign.tables.words import WORDS, fold
+from optdesign.tables.names import cell_text, chooser, loose_key
+from optdesign.tables.words import WORDS, normalise
 
 
 def binary(labels: Sequence[Any]) -> tuple[Any, Any] | None:
     """The negative and the positive outcome, if those are all that there are."""
     if len(labels) != 2:
         return None
-    plain = [
-        label[0] if isinstance(label, tuple) and len(label) == 1 else label for label in labels
-    ]
-    meanings = [WORDS.get(fold(label)) for label in plain]
+    meanings = []
+    for label in labels:
+        if isinstance(label, tuple) and len(label) == 1:  # a panel's outcome on one assay
+            label = label[0]
+        meanings.append(WORDS.get(normalise(label)))
     if set(meanings) != {0, 1}:
         return None
     return labels[meanings.index(0)], labels[meanings.index(1)]
 
 
 def require_binary(labels: Sequence[Any], pattern: Pattern) -> tuple[Any, Any]:
-    if (found := binary(labels)) is None:
+    """The same, with an error for any other outcomes."""
+    found = binary(labels)
+    if found is None:
         raise InputError(
             f"the outcomes of pattern {pattern.name!r} are {listed(map(repr, labels))}, not "
             "negative and positive; use the columns outcome and count"
@@ -32,33 +35,34 @@ def require_binary(labels: Sequence[Any], pattern: Pattern) -> tuple[Any, Any]:
     return found
 
 
-def labelled(labels: Sequence[Any], pattern: str) -> Callable[[Any], Any]:
-    """Looks a cell up among a pattern's outcomes by their labels."""
+def outcome_chooser(labels: Sequence[Any], pattern: str) -> Callable[[Any], Any]:
+    """A function that looks a cell up among a pattern's outcomes. "2.0" finds the label 2."""
     choose = chooser(f"outcome of pattern {pattern!r}:", labels)
-    numbered = any(text(label).isdecimal() for label in labels)
+    numbered = any(cell_text(label).isdecimal() for label in labels)
 
     def find(cell: Any) -> Any:
         try:
-            return choose(text(cell))
+            return choose(cell_text(cell))
         except InputError:
-            if numbered and fold(cell) != text(cell):
-                return choose(fold(cell))
+            if numbered and normalise(cell) != cell_text(cell):
+                return choose(normalise(cell))
             raise
 
     return find
 
 
-def parts(cell: Any) -> list[str]:
+def split_results(cell: Any) -> list[str]:
     """The results in a panel's outcome, such as "neg pos", "(0, 1)" or "not detected / pos"."""
-    written = text(cell).strip("()[] ,")
-    if fold(written) in WORDS:
+    written = cell_text(cell).strip("()[] ,")
+    if normalise(written) in WORDS:
         return [written]
-    marked = re.split(r"\s*(?:[,;|]|(?<!\b[nN])/|/(?![aA]\b))\s*", written)
-    return marked if len(marked) > 1 else written.split()
+    # At a comma, a semicolon, a bar, or a slash that is not the one in "N/A".
+    delimited = re.split(r"\s*(?:[,;|]|(?<!\b[nN])/|/(?![aA]\b))\s*", written)
+    return delimited if len(delimited) > 1 else written.split()
 
 
 def assays_as_written(pattern: Pattern, written: str) -> list[str]:
     """A pattern's assays in the order of its name in the table, which its outcome follows."""
-    by_name = {loose(assay): assay for assay in pattern.setting}
-    order = [by_name.get(loose(name)) for name in written.split("+")]
+    by_name = {loose_key(assay): assay for assay in pattern.setting}
+    order = [by_name.get(loose_key(name)) for name in written.split("+")]
     return [name for name in order if name] if all(order) else list(pattern.setting)

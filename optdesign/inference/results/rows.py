@@ -1,6 +1,5 @@
 """A table of results as data by stratum and pattern. Each different row is read only once."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from typing import Any
 from optdesign import validate
 from optdesign.errors import InputError
 from optdesign.inference.results import frequencies, outcomes, repeats
+from optdesign.inference.results.cells import CellReader
 from optdesign.inference.results.counts import MAX_OBSERVATIONS, Results
 from optdesign.inference.results.forms import Columns, Form
 from optdesign.models.base import schema_of
@@ -17,263 +17,277 @@ from optdesign.models.discrete import DiscreteModel
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
 from optdesign.tables import numbers, words
-from optdesign.tables.names import chooser, phrase, text
+from optdesign.tables.names import cell_text, chooser
 from optdesign.tables.review import Reading
 from optdesign.tables.table import Row, Table
-from optdesign.tables.words import Result, UnclearError, Vocabulary
+from optdesign.tables.words import Vocabulary
 
-Cells = dict[str, Any]  # by role
+Cells = dict[str, Any]  # one row's, by role
+
+_CONTINUOUS = 0.75  # of the rows: with more different settings than this, they are measurements
 
 
 def read(
-    table: Table, columns: Columns, vocabulary: Vocabulary, found: Mapping[Any, Results]
+    table: Table, columns: Columns, vocabulary: Vocabulary, strata: Mapping[Any, Results]
 ) -> Reading:
-    """Add the table's rows to each stratum's results."""
-    form, doubts = columns.settle(table), dict[int, str]()
+    """Add the table's rows to each stratum's results, and return the account of the table."""
+    form = columns.choose_form(table)
+    doubts: dict[int, str] = {}
     if form in ("assays", "outcome", "y") and "count" not in columns.assays:
-        settings = (
-            table.column(table.places[columns.setting]) if columns.setting in table.places else []
-        )
-        measured = (
-            form == "y" or vocabulary.cutoffs or len(set(settings)) > 0.75 * len(settings) > 0
-        )
-        doubts = frequencies.find(table, categorical=not measured)
-    _Reader(table, form, columns, vocabulary, found).run()
+        measured = form == "y" or vocabulary.cutoffs or _has_continuous_setting(table, columns)
+        doubts = frequencies.find_count_column(table, categorical=not measured)
+    _RowReader(table, form, columns, vocabulary, strata).run()
     return columns.account(table, doubts)
 
 
-class _Reader:
+def _has_continuous_setting(table: Table, columns: Columns) -> bool:
+    if columns.setting not in table.places:
+        return False
+    settings = table.column(table.places[columns.setting])
+    return len(set(settings)) > _CONTINUOUS * len(settings)
+
+
+def _amount_roles(table: Table, form: Form, columns: Columns) -> list[str]:
+    """The roles that hold the counts of outcomes, in the forms that have such columns."""
+    if form == "wide":
+        return columns.labels
+    if form == "binomial":
+        return [role for role in table.places if role in ("positive", "negative", "tested")]
+    return []
+
+
+class _RowReader:
+    """Adds one table to the strata's results. In its methods, `times` is a row's frequency.
+
+    Attributes:
+        has_count: Whether a column says how many times each row counts.
+        frequencies: How often each different row occurs.
+        faults: For each different row that cannot be read, the role and cause of each fault.
+        row: The one that is being read.
+    """
+
     def __init__(
         self,
         table: Table,
         form: Form,
         columns: Columns,
         vocabulary: Vocabulary,
-        found: Mapping[Any, Results],
+        strata: Mapping[Any, Results],
     ) -> None:
-        self.table, self.form, self.columns = table, form, columns
-        self.vocabulary, self.found = vocabulary, found
-        self.counted = "count" in table.places and "count" not in columns.assays
-        self.amounts = [role for role in table.places if role in ("positive", "negative", "tested")]
-        self.amounts = (
-            columns.labels if form == "spread" else self.amounts if form == "tallies" else []
-        )
-        names = {text(name) for name in found if name is not None}
-        self.tally = table.tally([*self.amounts, "count"], names)
-        if summed := ["count"] if self.counted else self.amounts:
-            repeats.check_subtotals(table, summed)
-        self.stratum = chooser("stratum", [name for name in found if name is not None])
+        self.table = table
+        self.form = form
+        self.columns = columns
+        self.vocabulary = vocabulary
+        self.strata = strata
+        self.has_count = "count" in table.places and "count" not in columns.assays
+        self.amounts = _amount_roles(table, form, columns)
         self.faults: dict[Row, list[tuple[str, str]]] = defaultdict(list)
-        self.unclear: dict[str, set[str]] = defaultdict(set)
-        self.labelled: Callable[..., Any] = cache(outcomes.labelled)
+        self.row: Row = ()
+        names = [name for name in strata if name is not None]
+        self.choose_stratum = chooser("stratum", names)
+        self.outcome_chooser: Callable[..., Any] = cache(outcomes.outcome_chooser)
 
-        self.cells = {role: {row[i] for row in self.tally} for i, role in enumerate(table.places)}
-        tests = {role: self.cells[role] for role in columns.assays if role in self.cells}
-        if form == "outcome" and columns.assays:
-            pieces = {part for cell in self.cells["outcome"] for part in outcomes.parts(cell)}
-            tests = dict.fromkeys(columns.assays, pieces)
-        elif form == "outcome":
-            tests = {"outcome": self.cells["outcome"]}
-        if unused := vocabulary.cutoffs.keys() - tests.keys():
-            raise InputError(
-                f"There is a cut-off for {min(unused)}, but {table.name} has no such column."
-            )
-        numeric = {
-            r: own for r, own in self.cells.items() if r not in ("stratum", "pattern", *tests)
-        }
-        self.number = table.number_reader(numeric | {r: tests[r] for r in vocabulary.cutoffs})
-        self.result, doubts = vocabulary.reader(tests, self.number)
-        doubts = [f"{doubt}; `values` would settle it." for doubt in doubts]
-        doubts += [*repeats.warnings(table, bool(summed)), *self._doubts_about_options()]
+        self.frequencies = table.count_rows([*self.amounts, "count"], set(map(cell_text, names)))
+        summed = ["count"] if self.has_count else self.amounts
+        if summed:
+            repeats.check_subtotals(table, summed)
+        self.reader = CellReader(table, self.frequencies, form, columns, vocabulary)
+        doubts = [
+            *self.reader.doubts,
+            *repeats.warnings(table, counted=bool(summed)),
+            *self.reader.doubts_about_options(),
+        ]
         table.warnings += [f"{table.name}: {doubt}" for doubt in doubts]
 
-    def _doubts_about_options(self) -> Iterator[str]:
-        for test, cutoff in self.vocabulary.cutoffs.items():
-            header = self.table.label(
-                self.table.places.get(test, self.table.places.get("outcome", 0))
-            )
-            cycles = "pcr" in test.lower() and 25 <= cutoff <= 45
-            if cycles or re.search(r"\bc[tq]\b", phrase(header)):
-                yield (
-                    f"readings of {header} at or above {cutoff:g} were read as positive. Ct values "
-                    "run the other way; recode them as positive and negative."
-                )
-        setting = self.columns.setting
-        for code in sorted({*map(words.fold, self.cells.get(setting, ()))}):
-            if numbers.readings(code) and self.vocabulary.codes.get(code, 1) is None:
-                yield (
-                    f"{setting} {code} was taken as it stands, as `values` is for results; leave a "
-                    f"missing {setting} blank."
-                )
-
     def run(self) -> None:
-        for row, times in self.tally.items():
-            self.row, cells = row, dict(zip(self.table.places, row))
-            if not any(map(text, row)) and (
-                self.form != "assays" or "stratum" in cells or self.counted
-            ):
+        """Read every different row, and then raise one error for all the faults."""
+        stratified = "stratum" in self.table.places
+        # With nothing but a column for each assay, an empty row is a person with no result.
+        empty_row_is_unit = self.form == "assays" and not stratified and not self.has_count
+        for row, times in self.frequencies.items():
+            if not empty_row_is_unit and not any(map(cell_text, row)):
                 continue
-            with self._blaming("stratum"):
-                name = self.stratum(text(cells["stratum"])) if "stratum" in cells else None
-                self._add(self.found[name], cells, times)
+            self.row = row
+            cells = dict(zip(self.table.places, row))
+            with self._checking("stratum"):
+                name = self.choose_stratum(cell_text(cells["stratum"])) if stratified else None
+                self._add_row(self.strata[name], cells, times)
         if self.faults:
-            self._refuse()
-        for role in self.cells.keys() & set(self.columns.assays) if self.form == "assays" else ():
-            if not any(map(text, self.cells[role])):
-                header = self.table.header[self.table.places[role]]
-                self.table.notes.append(f"{header} is empty throughout")
+            self._report_faults()
+        if self.form == "assays":
+            self._note_empty_assays()
+
+    def _note_empty_assays(self) -> None:
+        for role, place in self.table.places.items():
+            if role in self.columns.assays and not any(map(cell_text, self.reader.by_role[role])):
+                self.table.notes.append(f"{self.table.header[place]} is empty throughout")
 
     @contextmanager
-    def _blaming(self, role: str) -> Iterator[None]:
-        """An error in here is a fault of the present row's cell."""
+    def _checking(self, role: str) -> Iterator[None]:
+        """Note an `InputError` as a fault of the present row's cell, and go on."""
         try:
             yield
         except InputError as error:
             self.faults[self.row].append((role, str(error)))
 
-    def _refuse(self) -> None:
+    def _report_faults(self) -> None:
         """Measurements make a column's worth of different cells, but are one problem."""
-        readings = {test for test, cells in self.unclear.items() if words.are_readings(cells)}
-        readings -= self.vocabulary.cutoffs.keys()
-        places = list(self.table.places)
-        for row, own in self.faults.items():
-            for i, (role, _) in enumerate(own):
-                if role in readings and words.is_reading(text(row[places.index(role)])):
-                    own[i] = role, f"{role} has readings, and needs a cut-off"
-        self.table.blame(self.faults)
-        seen = {words.fold(cell) for role in self.unclear for cell in self.cells.get(role, ())}
-        advice = self.vocabulary.advice(self.table.layout, self.unclear, seen)
-        if any(cell.isdecimal() for cell in self.unclear.get("outcome", ())) and self.counted:
-            outcome, count = (self.table.label(self.table.places[r]) for r in ("outcome", "count"))
+        table = self.table
+        measured = self.reader.tests_needing_cutoff()
+        roles = list(table.places)
+        for row, faults in self.faults.items():
+            for i, (role, _) in enumerate(faults):
+                if role in measured and words.is_measurement(cell_text(row[roles.index(role)])):
+                    faults[i] = role, f"{role} has readings, and needs a cut-off"
+        table.locate_faults(self.faults)
+        advice = self.reader.advice()
+        unclear_outcomes = self.reader.unclear.get("outcome", ())
+        if self.has_count and any(cell.isdecimal() for cell in unclear_outcomes):
+            outcome = table.label(table.places["outcome"])
+            count = table.label(table.places["count"])
             advice += f"\nOr if {outcome} is the number positive out of {count}, these instead:"
-            advice += self.table.layout.advice(columns={"positive": outcome, "tested": count})
-        self.table.finish(advice)
+            advice += table.layout.advice(columns={"positive": outcome, "tested": count})
+        table.finish(advice)
 
-    def _add(self, results: Results, cells: Cells, times: int) -> None:
-        if self.counted:
+    def _add_row(self, results: Results, cells: Cells, times: int) -> None:
+        if self.has_count:
             times *= self._amount(cells, "count")
         if self.form == "assays":
-            tests = {role: cell for role, cell in cells.items() if role in self.columns.assays}
-            self._add_person(results, tests, times, None)
+            by_assay = {role: cell for role, cell in cells.items() if role in self.columns.assays}
+            self._add_person(results, by_assay, times, role=None)
             return
-        where = "pattern" if "pattern" in cells else self.columns.setting
-        with self._blaming(where):
-            pattern = self._pattern(results, cells, where)
-            if self.form in ("tallies", "spread"):
+        pattern_role = "pattern" if "pattern" in cells else self.columns.setting
+        with self._checking(pattern_role):
+            pattern = self._pattern(results, cells, pattern_role)
+            if self.form in ("binomial", "wide"):
                 self._add_counts(results, pattern, cells, times)
             elif pattern is None:
                 results.unusable += times
             else:
-                with self._blaming(self.form):
-                    self._add_outcome(results, pattern, cells, times)
+                with self._checking(self.form):  # these two forms are named after their column
+                    if isinstance(results.model, PanelModel):
+                        self._add_panel_outcome(results, pattern, cells, times)
+                    else:
+                        self._add_outcome(results, pattern, cells[self.form], times)
 
     def _amount(self, cells: Cells, role: str) -> int:
-        with self._blaming(role):
-            return validate.whole("A count", self.number(role, cells[role]), 0)
+        """A count; zero if the cell is at fault."""
+        with self._checking(role):
+            return validate.whole("A count", self.reader.number(role, cells[role]), least=0)
         return 0
 
     def _pattern(self, results: Results, cells: Cells, role: str) -> Pattern | None:
-        """None if the setting, such as an age, is missing."""
+        """The row's pattern; None if its setting, such as an age, is missing."""
         if role not in cells:
             return schema_of(results.model).patterns[0]
         cell = cells[role]
         if role == "pattern":
-            return results.catalogue.by_name(text(cell))
-        if not numbers.readings(cell):  # codes such as 99 are for results, and may be real ages
-            return (
-                None
-                if self.vocabulary.is_missing(cell)
-                else results.catalogue.by_setting(text(cell))
-            )
-        return results.catalogue.by_setting(self.number(role, cell))
+            return results.catalogue.by_name(cell_text(cell))
+        if numbers.is_number(cell):  # codes such as 99 are for results, and may be real ages
+            return results.catalogue.by_setting(self.reader.number(role, cell))
+        if self.vocabulary.is_missing(cell):
+            return None
+        return results.catalogue.by_setting(cell_text(cell))
 
-    def _read(self, test: str, cell: Any) -> Result:
-        try:
-            return self.result(test, cell)
-        except UnclearError:
-            self.unclear[test].add(text(cell))
-            raise
+    def _add_person(self, results: Results, by_assay: Cells, times: int, role: str | None) -> None:
+        """A missing result moves the person to the pattern of the other assays.
 
-    def _add_person(self, results: Results, tests: Cells, times: int, role: str | None) -> None:
-        """A missing result moves the person to the pattern of the other assays."""
-        own, seen = [assay.name for assay in getattr(results.model, "assays", ())], {}
-        for assay, cell in tests.items():
-            with self._blaming(role or assay):
-                if (result := self._read(assay, cell)) is not None:
-                    if assay not in own:
-                        raise InputError(f"{assay} is not an assay in this stratum")
-                    seen[assay] = result
-        if used := sorted(seen, key=own.index):
-            results.data.setdefault("+".join(used), Counter())[tuple(map(seen.get, used))] += times
-        else:
+        `role` is the one column that holds all the results, or None if each assay has its own.
+        """
+        assays = [assay.name for assay in getattr(results.model, "assays", ())]
+        observed = {}
+        for assay, cell in by_assay.items():
+            with self._checking(role or assay):
+                result = self.reader.result(assay, cell)
+                if result is None:
+                    continue
+                if assay not in assays:
+                    raise InputError(f"{assay} is not an assay in this stratum")
+                observed[assay] = result
+        if not observed:
             results.unusable += times
+            return
+        used = sorted(observed, key=assays.index)
+        outcome = tuple(observed[assay] for assay in used)
+        results.data.setdefault("+".join(used), Counter())[outcome] += times
 
-    def _add_outcome(self, results: Results, pattern: Pattern, cells: Cells, times: int) -> None:
-        model, cell = results.model, cells[self.form]
-        if isinstance(model, PanelModel):
-            assays = outcomes.assays_as_written(pattern, text(cells.get("pattern", pattern.name)))
-            pieces = outcomes.parts(cell)
-            if len(pieces) == len(assays):
-                self._add_person(results, dict(zip(assays, pieces)), times, "outcome")
-            elif self.vocabulary.is_missing(cell):
+    def _add_panel_outcome(
+        self, results: Results, pattern: Pattern, cells: Cells, times: int
+    ) -> None:
+        """From a cell such as "neg pos", with a result for each of the pattern's assays."""
+        cell = cells[self.form]
+        assays = outcomes.assays_as_written(pattern, cell_text(cells.get("pattern", pattern.name)))
+        parts = outcomes.split_results(cell)
+        if len(parts) == len(assays):
+            self._add_person(results, dict(zip(assays, parts)), times, role="outcome")
+        elif self.vocabulary.is_missing(cell):
+            results.unusable += times
+        else:
+            raise InputError(
+                f"{cell_text(cell)!r} needs one result for each assay of {pattern.name}"
+            )
+
+    def _add_outcome(self, results: Results, pattern: Pattern, cell: Any, times: int) -> None:
+        """A discrete model's outcome, or any other model's observation."""
+        if isinstance(results.model, DiscreteModel):
+            outcome = self._outcome(results.labels(pattern), pattern, cell)
+            if outcome is None:
                 results.unusable += times
             else:
-                raise InputError(
-                    f"{text(cell)!r} needs one result for each assay of {pattern.name}"
-                )
-        elif (outcome := self._outcome(results, pattern, cell)) is None:
+                results.data.setdefault(pattern.name, Counter())[outcome] += times
+        elif self.vocabulary.is_missing(cell):
             results.unusable += times
-        elif isinstance(model, DiscreteModel):
-            results.data.setdefault(pattern.name, Counter())[outcome] += times
         else:
-            own = results.data.setdefault(pattern.name, [])
-            validate.whole("The number of observations", len(own) + times, 0, MAX_OBSERVATIONS)
-            own += [outcome] * times
+            y = self.reader.number(self.form, cell)
+            observations = results.data.setdefault(pattern.name, [])
+            total = len(observations) + times
+            validate.whole("The number of observations", total, least=0, most=MAX_OBSERVATIONS)
+            observations += [y] * times
 
-    def _outcome(self, results: Results, pattern: Pattern, cell: Any) -> Any:
-        """None if it is missing."""
-        model, is_missing = results.model, self.vocabulary.is_missing(cell)
-        if not isinstance(model, DiscreteModel):
-            return None if is_missing else self.number(self.form, cell)
-        if pair := outcomes.binary(results.labels(pattern)):
-            result = self._read("outcome", cell)
+    def _outcome(self, labels: tuple[Any, ...], pattern: Pattern, cell: Any) -> Any:
+        """The label that a cell stands for; None if it is missing."""
+        if pair := outcomes.binary(labels):
+            result = self.reader.result("outcome", cell)
             return None if result is None else pair[result]
         if self.vocabulary.cutoffs:
-            outcomes.require_binary(results.labels(pattern), pattern)
+            outcomes.require_binary(labels, pattern)
+        if self.vocabulary.is_missing_code(words.normalise(cell)):
+            return None
         try:
-            declared_missing = self.vocabulary.codes.get(words.fold(cell), 1) is None
-            return (
-                None
-                if declared_missing
-                else self.labelled(results.labels(pattern), pattern.name)(cell)
-            )
+            return self.outcome_chooser(labels, pattern.name)(cell)
         except InputError:
-            if is_missing:  # one of the usual words, which is not also the label of an outcome
+            if self.vocabulary.is_missing(cell):  # a usual word, which is not also a label
                 return None
             raise
 
     def _add_counts(
         self, results: Results, pattern: Pattern | None, cells: Cells, times: int
     ) -> None:
+        """A row that has a count for each outcome."""
         counts = {role: self._amount(cells, role) for role in self.amounts}
+        if self.form == "binomial" and self.row not in self.faults:
+            with self._checking("tested"):
+                counts, without_result = _binomial_counts(counts)
+                results.unusable += times * without_result
         if self.row in self.faults:
             return
-        if self.form == "tallies":
-            positive, tested = counts["positive"], counts.get("tested")
-            negative = counts["negative"] if "negative" in counts else counts["tested"] - positive
-            if tested is not None and positive + max(negative, 0) > tested:
-                with self._blaming("tested"):
-                    raise InputError(f"{tested:,} tested is fewer than the results beside it")
-                return
-            counts = {"negative": negative, "positive": positive}
-            results.unusable += times * ((tested or positive + negative) - positive - negative)
         if pattern is None:
             results.unusable += times * sum(counts.values())
             return
         labels = results.labels(pattern)
-        if self.form == "tallies":
-            own = list(outcomes.require_binary(labels, pattern))
+        if self.form == "binomial":
+            counted = list(outcomes.require_binary(labels, pattern))
         else:
-            own = [self.labelled(labels, pattern.name)(role) for role in counts]
-        for outcome, count in zip(own, counts.values()):
+            counted = [self.outcome_chooser(labels, pattern.name)(role) for role in counts]
+        for outcome, count in zip(counted, counts.values()):
             results.data.setdefault(pattern.name, Counter())[outcome] += times * count
+
+
+def _binomial_counts(given: Mapping[str, int]) -> tuple[dict[str, int], int]:
+    """The numbers negative and positive; and how many more were tested, without a result."""
+    positive = given["positive"]
+    negative = given["negative"] if "negative" in given else given["tested"] - positive
+    tested = given.get("tested", positive + negative)
+    if positive + max(negative, 0) > tested:
+        raise InputError(f"{tested:,} tested is fewer than the results beside it")
+    return {"negative": negative, "positive": positive}, tested - positive - negative

@@ -2,25 +2,26 @@
 
 import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from optdesign.errors import InputError, ModelError, OptDesignError, listed
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.parts import Pattern
-from optdesign.tables.names import chooser, loose, phrase, text
+from optdesign.tables.names import as_words, cell_text, chooser, loose_key
 
 _NUMBER = re.compile(r"(?<![\d.])-?\d+(?:\.\d+)?(?:e[+-]?\d+)?")
-_MOST = 100_000  # patterns whose settings are looked through
+_MAX_SEARCHED = 100_000  # patterns whose settings are looked through
 
 
 class Catalogue:
     """A model's patterns, and those that its `pattern_for` has made for the results."""
 
     def __init__(self, model: ParametricModel) -> None:
-        self._model, self._made = model, dict[str, Pattern]()
-        self._choose: Any = None
+        self._model = model
+        self._made: dict[str, Pattern] = {}
+        self._choose: Callable[[str], str] | None = None
         self._by_setting: dict[Any, list[Pattern]] | None = None
 
     def by_name(self, name: Any, *, exactly: bool = False) -> Pattern:
@@ -32,25 +33,39 @@ class Catalogue:
             self._choose = self._choose or chooser("pattern", schema.names)
             return schema.patterns[schema.index(self._choose(name))]
         except InputError:
-            for number in _NUMBER.findall(name) if isinstance(name, str) else ():
-                with suppress(InputError):
-                    made = self._make(float(number))
-                    if loose(_NUMBER.sub("", made.name)) == loose(_NUMBER.sub("", name)):
-                        return self._keep(made)
-            raise
+            made = self._from_number_in(name) if isinstance(name, str) else None
+            if made is None:
+                raise
+            return made
+
+    def _from_number_in(self, name: str) -> Pattern | None:
+        """The pattern for a number in this name, if the rest of its name is the same."""
+        stem = loose_key(_NUMBER.sub("", name))
+        for number in _NUMBER.findall(name):
+            with suppress(InputError):
+                made = self._make(float(number))
+                if loose_key(_NUMBER.sub("", made.name)) == stem:
+                    return self._keep(made)
+        return None
 
     def by_setting(self, setting: float | str) -> Pattern:
+        """The declared pattern that has this setting, or else one that the model makes for it."""
         if self._by_setting is None:
             self._by_setting = {}
-            for pattern in schema_of(self._model).patterns[:_MOST]:
-                self._by_setting.setdefault(loose(text(pattern.setting)), []).append(pattern)
-        found = self._by_setting.get(loose(text(setting)), [])
+            for pattern in schema_of(self._model).patterns[:_MAX_SEARCHED]:
+                self._by_setting.setdefault(loose_key(cell_text(pattern.setting)), []).append(
+                    pattern
+                )
+        found = self._by_setting.get(loose_key(cell_text(setting)), [])
         if len(found) > 1:
             names = listed(pattern.name for pattern in found)
-            raise InputError(f"{text(setting)} is the setting of {names}; use a column pattern")
+            raise InputError(
+                f"{cell_text(setting)} is the setting of {names}; use a column pattern"
+            )
         return found[0] if found else self._keep(self._make(setting))
 
     def _make(self, setting: float | str) -> Pattern:
+        """The model's `pattern_for`, checked."""
         owner = type(self._model).__name__
         if isinstance(setting, float) and setting.is_integer():
             setting = int(setting)
@@ -65,11 +80,13 @@ class Catalogue:
         return made
 
     def _keep(self, made: Pattern) -> Pattern:
+        """The one pattern of this name: the declared one, or else the first that was made."""
         schema = schema_of(self._model)
-        place = schema.find(made.name)
-        same = (
-            schema.patterns[place] if place is not None else self._made.setdefault(made.name, made)
-        )
+        position = schema.find(made.name)
+        if position is None:
+            same = self._made.setdefault(made.name, made)
+        else:
+            same = schema.patterns[position]
         with suppress(ValueError):  # settings that are arrays do not compare
             if same.setting != made.setting:
                 raise InputError(
@@ -88,11 +105,14 @@ class Catalogue:
 
 
 def setting_names(model: ParametricModel) -> list[str]:
-    """What a column of this model's settings may be called: its own word first."""
+    """What a column of this model's settings may be called: its own word first.
+
+    Patterns named "pool of 5", "pool of 10", ... with the `setting_name` "size" give "size",
+    "pool of", "pool size" and "setting".
+    """
     names = schema_of(model).names
-    stems = {phrase(_NUMBER.sub(" ", name)) for name in names[:50]}
+    stems = {as_words(_NUMBER.sub(" ", name)) for name in names[:50]}
     stem = stems.pop() if len(stems) == 1 and _NUMBER.search(names[0]) else ""
-    own = model.setting_name if isinstance(model.setting_name, str) else ""
-    first = stem.partition(" ")[0]
-    found = [own, stem, f"{first} {own}" if own else "", "setting"]
-    return list(dict.fromkeys(name for name in found if name))
+    declared = model.setting_name if isinstance(model.setting_name, str) else ""
+    combined = f"{stem.partition(' ')[0]} {declared}" if declared else ""
+    return list(dict.fromkeys(name for name in (declared, stem, combined, "setting") if name))

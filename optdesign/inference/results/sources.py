@@ -16,7 +16,7 @@ from optdesign.inference.results.settings import Catalogue
 from optdesign.models.base import schema_of
 from optdesign.models.panel import PanelModel
 from optdesign.tables import reader
-from optdesign.tables.names import key, text
+from optdesign.tables.names import cell_text, name_key
 from optdesign.tables.review import Reading
 from optdesign.tables.words import Vocabulary
 
@@ -32,42 +32,53 @@ class Options:
 
     @property
     def given(self) -> list[str]:
-        return [name for name, own in attrs.asdict(self, recurse=False).items() if own is not None]
+        """The names of the options that are set."""
+        options = attrs.asdict(self, recurse=False)
+        return [name for name, value in options.items() if value is not None]
 
 
 def read(models: Models, data: Any, options: Options) -> tuple[dict[Any, Results], list[Reading]]:
     """Each stratum's results, and the account of each table."""
-    found = {name: Results(model, Catalogue(model)) for name, model in models.items()}
-    readings = _gather(found, data, options)
+    strata = {name: Results(model, Catalogue(model)) for name, model in models.items()}
+    readings = _gather(strata, data, options)
     if options.given and not readings:
         raise InputError(f"`{options.given[0]}` is for a table, but the data are given by pattern.")
-    return found, readings
+    return strata, readings
 
 
-def _gather(found: Mapping[Any, Results], data: Any, options: Options) -> list[Reading]:
-    models = {name: own.model for name, own in found.items()}
+def _gather(strata: Mapping[Any, Results], data: Any, options: Options) -> list[Reading]:
+    """Add data in any form to the strata's results; return the account of each table in it."""
+    models = {name: results.model for name, results in strata.items()}
     if validate.is_series(data):
         data = _unpacked(data)
-    if isinstance(data, Mapping) and not _is_columns(models, data, options):
-        if None in found:
-            found[None].add(data)
-            return []
-        for name in data.keys() - found.keys():
-            raise unknown("stratum", name, found)
-        each = (_gather({None: found[name]}, own, options) for name, own in data.items())
-        return [reading for readings in each for reading in readings]
-    columns = Columns(models)
-    layout = columns.layout.told(options.columns, options.sheet)
+    if not isinstance(data, Mapping) or _is_columns(models, data, options):
+        return _gather_tables(strata, Columns(models), data, options)
+    if None in strata:
+        strata[None].add(data)
+        return []
+    if strangers := [name for name in data if name not in strata]:
+        raise unknown("stratum", strangers[0], strata)
+    readings = []
+    for name, stratum_data in data.items():
+        readings += _gather({None: strata[name]}, stratum_data, options)
+    return readings
+
+
+def _gather_tables(
+    strata: Mapping[Any, Results], columns: Columns, data: Any, options: Options
+) -> list[Reading]:
+    """The same, for a file or a table in memory."""
+    layout = columns.layout.with_options(options.columns, options.sheet)
     cutoffs = options.cutoffs
     if cutoffs is not None and not columns.assays:  # the one test is the column of results
         given = validate.mapping("cutoffs", cutoffs)
-        cutoffs = {"outcome" if name == "result" else name: own for name, own in given.items()}
-    vocabulary = Vocabulary.of(options.values, cutoffs, columns.assays or ["outcome"])
+        cutoffs = {"outcome" if test == "result" else test: at for test, at in given.items()}
+    vocabulary = Vocabulary.of(options.values, cutoffs, tests=columns.assays or ["outcome"])
     if isinstance(data, str | os.PathLike):
         tables = reader.read(Path(data), layout)
     else:
         tables = [reader.in_memory(data, layout)]
-    return [rows.read(table, columns, vocabulary, found) for table in tables]
+    return [rows.read(table, columns, vocabulary, strata) for table in tables]
 
 
 def _unpacked(series: Any) -> Any:
@@ -76,29 +87,36 @@ def _unpacked(series: Any) -> Any:
         return series.reset_index(name="count")
     if series.index.nlevels == 1:
         return validate.mapping("data", series)
-    return {name: own.droplevel(0) for name, own in series.groupby(level=0, sort=False)}
+    return {name: group.droplevel(0) for name, group in series.groupby(level=0, sort=False)}
 
 
 def _is_columns(models: Models, data: Mapping[Any, Any], options: Options) -> bool:
     """Whether a mapping holds a table column by column, and not data by pattern or by stratum."""
-    if not data or not all(
-        isinstance(own, list | tuple | range) or getattr(own, "ndim", 0) == 1
-        for own in data.values()
-    ):
+    if not data or not all(map(_is_flat, data.values())):
         return False
-    if None not in models and data.keys() <= models.keys():
-        return False
-    model = next(iter(models.values()))
-    patterns = [name for name in data if schema_of(model).find(name) is not None]
-    if None not in models or (options.given and len(patterns) < len(data)):
+    stratified = None not in models
+    if stratified:
+        return not data.keys() <= models.keys()
+    model = models[None]
+    schema = schema_of(model)
+    patterns = [name for name in data if schema.find(name) is not None]
+    if options.given and len(patterns) < len(data):
         return True
     if not isinstance(model, PanelModel):
-        return not patterns and bool(Columns(models).layout.find([*map(text, data)]))
+        return not patterns and bool(Columns(models).layout.find([*map(cell_text, data)]))
     # An assay's name is a pattern's too, and then has exactly two counts.
     if any("+" in str(name) for name in data):
         return False
     if "count" in data or "pattern" in data:
         return True
-    assays = {key(assay.name) for assay in model.assays}
-    columns = [own for name, own in data.items() if key(name) in assays]
-    return any(len(c) > 2 or any(x is None or isinstance(x, str) for x in c) for c in columns)
+    assays = {name_key(assay.name) for assay in model.assays}
+    for name, values in data.items():
+        if name_key(name) not in assays:
+            continue
+        if len(values) > 2 or any(value is None or isinstance(value, str) for value in values):
+            return True
+    return False
+
+
+def _is_flat(values: Any) -> bool:
+    return isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) == 1
