@@ -1,4 +1,10 @@
-"""Variances and optima from `model.information` alone, to judge the solver by."""
+"""Variances and optima from `model.information` alone, to judge the solver by.
+
+A design is given by v, the fraction of the budget that goes to each pattern. Its information
+matrix for a budget of 1 is M(v) = Σ v_t I_t / c_t, and the variance of u'p is a(v; p) = u' M⁻ u.
+
+Between what is clearly zero and what is clearly not, this module declines to judge.
+"""
 
 import numpy as np
 
@@ -8,60 +14,86 @@ from optdesign.testing.running import PremiseError
 from optdesign.validate import Array
 
 _UNCLEAR = "the information is too ill-conditioned to judge in double precision"
+_NO_INFORMATION = 1e-100  # stands for a zero on the diagonal, which is divided by
+# Eigenvalues of a matrix that has been scaled to a size near 1.
+_ZERO = 1e-14  # at most this is rounding error
+_POSITIVE = 1e-6  # at least this is clearly in the range
+_TOO_LITTLE = 1e-8  # a design whose largest is below this has lost its digits
+# The part of the target that lies in a null space.
+_OUTSIDE_EVERY_RANGE = 1e-9  # of its length: with more than this, no design estimates it
+_INSIDE_RANGE = 1e-15  # of its squared length: at most this is rounding error
+_OUTSIDE_RANGE = 1e-6  # of its squared length: at least this is clearly not
 
 
 class Reference:
-    """The design problem at one point, whitened so that the even design has unit information."""
+    """The design problem at one point, whitened so that the uniform design has M = I.
+
+    Attributes:
+        matrices: I_t / c_t with shape (patterns, r, r), where r is the uniform design's rank.
+        u: The target in the same basis, with shape (r,).
+    """
 
     def __init__(self, model: ParametricModel, p: Array, u: Array) -> None:
         self.schema = schema_of(model)
-        matrices = evaluator(model).call(
-            "information", p, shape=(len(self.schema.costs), len(p), len(p))
-        )
-        matrices = matrices / self.schema.costs[:, None, None]
-        mean = matrices.mean(axis=0)
-        scale = np.sqrt(np.where(mean.diagonal() > 0, mean.diagonal(), 1e-100))
-        values, vectors = np.linalg.eigh(mean / np.outer(scale, scale))
-        if ((values > 1e-14) & (values < 1e-6)).any():
+        costs = self.schema.costs
+        information = evaluator(model).call("information", p, shape=(len(costs), len(p), len(p)))
+        per_cost = information / costs[:, None, None]
+        uniform = per_cost.mean(axis=0)
+        scale = np.sqrt(np.where(uniform.diagonal() > 0, uniform.diagonal(), _NO_INFORMATION))
+        values, vectors = np.linalg.eigh(uniform / np.outer(scale, scale))
+        if ((values > _ZERO) & (values < _POSITIVE)).any():
             raise PremiseError(_UNCLEAR)
-        if np.linalg.norm(u / scale @ vectors[:, values < 1e-6]) > 1e-9 * np.linalg.norm(u / scale):
+        null_part = u / scale @ vectors[:, values < _POSITIVE]
+        if np.linalg.norm(null_part) > _OUTSIDE_EVERY_RANGE * np.linalg.norm(u / scale):
             raise PremiseError("no design can estimate the target", self.schema.domain.describe(p))
-        basis = (vectors / np.sqrt(np.abs(values)) / scale[:, None])[:, values >= 1e-6]
-        self.matrices, self.u = basis.T @ matrices @ basis, u @ basis
+        basis = (vectors / np.sqrt(np.abs(values)) / scale[:, None])[:, values >= _POSITIVE]
+        self.matrices = basis.T @ per_cost @ basis
+        self.u = u @ basis
 
     def fractions(self, counts: dict[str, float]) -> Array:
-        spent = np.zeros(len(self.schema.costs))
-        spent[[self.schema.index(name) for name in counts]] = list(counts.values())
-        return spent * self.schema.costs / (spent @ self.schema.costs)
+        """v for counts by pattern name."""
+        n = np.zeros(len(self.schema.costs))
+        n[[self.schema.index(name) for name in counts]] = list(counts.values())
+        return n * self.schema.costs / (n @ self.schema.costs)
 
-    def total(self, fractions: Array) -> Array:
+    def information_matrix(self, fractions: Array) -> Array:
+        """M(v), with shape (r, r)."""
         return np.tensordot(fractions, self.matrices, 1)
 
-    def a(self, fractions: Array) -> float:
-        """The paper's a(v; p): variance times budget."""
-        values, vectors = np.linalg.eigh(self.total(fractions))
-        squares, seen = (self.u @ vectors) ** 2, values > 1e-6 * values[-1]
-        if values[-1] < 1e-8:
+    def variance(self, fractions: Array) -> float:
+        """The paper's a(v; p), for a budget of 1; infinite if u is outside the range of M(v)."""
+        values, vectors = np.linalg.eigh(self.information_matrix(fractions))
+        if values[-1] < _TOO_LITTLE:
             raise PremiseError(_UNCLEAR)
-        if squares[~seen].sum() > 1e-15 * squares.sum():
-            if (values[~seen] > 1e-14).any() or squares[~seen].sum() < 1e-6 * squares.sum():
+        in_range = values > _POSITIVE * values[-1]
+        squares = (self.u @ vectors) ** 2
+        outside = squares[~in_range].sum()
+        if outside > _INSIDE_RANGE * squares.sum():
+            if (values[~in_range] > _ZERO).any() or outside < _OUTSIDE_RANGE * squares.sum():
                 raise PremiseError(_UNCLEAR)
             return np.inf
-        return float((squares[seen] / values[seen]).sum())
+        return float((squares[in_range] / values[in_range]).sum())
 
     def multiplier(self) -> Array:
-        """The x of the KKT conditions, from Elfving's dual problem."""
+        """The x of the KKT conditions, from Elfving's dual problem.
+
+        That is to maximise u'x subject to |F_t x| <= 1 for every t, where F_t' F_t = I_t / c_t.
+        Its solution is then scaled so that u'x = max_t x' I_t x / c_t, which is the least variance.
+        """
         values, vectors = np.linalg.eigh(self.matrices)
         factors = (vectors * np.sqrt(values.clip(0))[:, None]).swapaxes(1, 2)
-        programme, size = Programme(), np.linalg.norm(self.u)
-        x, rows = programme.variables(len(self.u)), programme.cone(len(factors), len(self.u) + 1)
+        programme = Programme()
+        x = programme.variables(len(self.u))
+        rows = programme.cone(len(factors), len(self.u) + 1)
         programme.shift(rows[:, 0], 1.0)
         programme.add(rows[:, 1:, None], x, factors)
-        for answer in programme.minimise(x, -self.u / size):
-            return answer.x * (self.u @ answer.x) / self.gains(answer.x).max()
-        raise PremiseError(_UNCLEAR)
+        answer = next(iter(programme.minimise(x, -self.u / np.linalg.norm(self.u))), None)
+        if answer is None:
+            raise PremiseError(_UNCLEAR)
+        return answer.x * (self.u @ answer.x) / self.directional_derivatives(answer.x).max()
 
-    def gains(self, x: Array) -> Array:
+    def directional_derivatives(self, x: Array) -> Array:
+        """x' I_t x / c_t for each pattern: how fast the variance falls with v_t, if M x = u."""
         return self.matrices @ x @ x
 
     def optimum(self) -> float:

@@ -48,11 +48,12 @@ class Verdict:
 
     def __str__(self) -> str:
         if self.held:
-            return f"held on {self.examples} example{'s' * (self.examples != 1)}"
-        return (
-            f"not applicable: {self.premise}"
-            + f"; counterexample: {self.counterexample}" * bool(self.counterexample)
-        )
+            noun = "example" if self.examples == 1 else "examples"
+            return f"held on {self.examples} {noun}"
+        text = f"not applicable: {self.premise}"
+        if self.counterexample:
+            text += f"; counterexample: {self.counterexample}"
+        return text
 
 
 @attrs.frozen(repr=False)
@@ -76,6 +77,7 @@ class Report(Mapping[str, Verdict]):
 
 
 def show(value: Any) -> str:
+    """An array on one line, to six digits."""
     return np.array2string(
         np.asarray(value),
         precision=6,
@@ -93,7 +95,8 @@ def require(condition: Any, message: str) -> None:
 
 def run(name: str, check: Property, model: ParametricModel, examples: int) -> Verdict:
     """Raises AssertionError with the shrunk counterexample if the property fails."""
-    held, skipped = 0, list[PremiseError]()
+    held = 0
+    skipped: list[PremiseError] = []
 
     @settings(
         max_examples=examples,
@@ -118,11 +121,11 @@ def run(name: str, check: Property, model: ParametricModel, examples: int) -> Ve
     try:
         trial()
     except (AssertionError, OptDesignError) as error:
-        raise AssertionError(f"Check {name!r} failed for {type(model).__name__}: {error}") from (
-            error.__cause__ or error
-        )
+        message = f"Check {name!r} failed for {type(model).__name__}: {error}"
+        raise AssertionError(message) from (error.__cause__ or error)
     decisive = [error for error in skipped if error.decisive]
     if held and not decisive:
         return Verdict(name, held)
-    first = (decisive or [error for error in skipped if error.counterexample] or skipped)[0]
+    with_counterexample = [error for error in skipped if error.counterexample]
+    first = (decisive or with_counterexample or skipped)[0]
     return Verdict(name, 0, first.premise, first.counterexample)

@@ -11,11 +11,17 @@ from optdesign.models.mixture import MixtureModel
 from optdesign.models.panel import Assay, PanelModel
 from optdesign.models.parts import Pattern
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Region, Scenarios
+from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
+
+_NEXT_TO_EDGE = 1e-5  # of a parameter's range: inside, but where probabilities are nearly zero
+_ON_FACE = 1e-9  # absolute: a point with less slack than this in A p <= b is taken to be on it
+_NEAR_FACE = 1.02  # of the way from the centre to a point: an edge nearer than this is too near
+_ACCURACY = (0.6, 0.99)  # the range of an assay's sensitivity and specificity
 
 
 def grid(low: float, high: float, *shape: int, steps: int = 100) -> st.SearchStrategy[Array]:
-    """Arrays of evenly spaced numbers."""
+    """Arrays of this shape, whose entries are among evenly spaced numbers from low to high."""
     size = int(np.prod(shape))
     cells = st.lists(st.integers(0, steps), min_size=size, max_size=size)
     return cells.map(
@@ -30,26 +36,34 @@ def points(draw: st.DrawFn, model: ParametricModel, *, interior: bool = False) -
     A parameter without bounds stays within 3 of zero, and one with one bound within 1 of that.
     """
     domain = schema_of(checked(model)).domain
-    k, (low, high) = len(domain.names), np.isfinite([domain.low, domain.high])
+    k = len(domain.names)
     shares = draw(grid(0.02, 0.98, k, steps=96))
     if not interior:
-        edges = draw(
-            st.lists(st.sampled_from([None, None, None, 0, 1, 1e-5]), min_size=k, max_size=k)
-        )
-        shares = np.array(
-            [share if edge is None else edge for share, edge in zip(shares, edges)], float
-        )
-    origin = np.where(low, domain.low, np.where(high, domain.high, 0))
-    offset = np.select(
-        [low & high, low, high], [shares * domain.widths, shares**2, -(shares**2)], 6 * shares - 3
-    )
-    p = (origin + offset).clip(domain.low, domain.high)
-    if (reach := float(domain.room(domain.centre, p - domain.centre))) < 1.02 and (
-        domain.A @ p > domain.b - 1e-9
-    ).any():
+        edge_or_none = st.sampled_from([None, None, None, 0, 1, _NEXT_TO_EDGE])
+        edges = draw(st.lists(edge_or_none, min_size=k, max_size=k))
+        for i, edge in enumerate(edges):
+            if edge is not None:
+                shares[i] = edge
+    p = _within_bounds(domain, shares)
+    reach = float(domain.room(domain.centre, p - domain.centre))
+    if reach < _NEAR_FACE and (domain.A @ p > domain.b - _ON_FACE).any():
+        # It is cut off by A p <= b, so draw it back towards the centre.
         depth = float(draw(grid(0.05, 0.95) if interior else st.just(1) | grid(0.05, 0.95)))
         p = domain.centre + depth * reach * (p - domain.centre)
     return domain.clip(p)
+
+
+def _within_bounds(domain: Domain, shares: Array) -> Array:
+    """Maps a point of the unit cube to one within each parameter's own bounds."""
+    has_low = np.isfinite(domain.low)
+    has_high = np.isfinite(domain.high)
+    origin = np.where(has_low, domain.low, np.where(has_high, domain.high, 0))
+    offset = np.select(
+        [has_low & has_high, has_low, has_high],
+        [shares * domain.widths, shares**2, -(shares**2)],
+        default=6 * shares - 3,
+    )
+    return (origin + offset).clip(domain.low, domain.high)
 
 
 def targets(model: ParametricModel) -> st.SearchStrategy[Array]:
@@ -75,22 +89,25 @@ def designs(model: ParametricModel) -> st.SearchStrategy[dict[str, float]]:
 @st.composite
 def regions(draw: st.DrawFn, model: ParametricModel, *, convex: bool = False) -> Region:
     """Boxes, polytopes and ellipsoids that meet the domain; also scenarios, unless `convex`."""
-    a, b = draw(points(model, interior=True)), draw(points(model, interior=True))
-    kind = draw(st.sampled_from([Box, Polytope, Ellipsoid, Scenarios][: 3 if convex else 4]))
-    low, high, k = np.minimum(a, b), np.maximum(a, b), len(a)
+    a = draw(points(model, interior=True))
+    b = draw(points(model, interior=True))
+    kinds: list[type] = [Box, Polytope, Ellipsoid]
+    if not convex:
+        kinds.append(Scenarios)
+    kind = draw(st.sampled_from(kinds))
+    low = np.minimum(a, b)
+    high = np.maximum(a, b)
+    axes = np.eye(len(a))
     if kind is Box:
         return Box(low, high)
-    if kind is Polytope:
+    if kind is Polytope:  # the box, with one more face that leaves both points inside
         row = draw(targets(model))
-        return Polytope(
-            np.vstack([np.eye(k), -np.eye(k), row]), [*high, *-low, max(row @ a, row @ b)]
-        )
+        return Polytope(np.vstack([axes, -axes, row]), [*high, *-low, max(row @ a, row @ b)])
     if kind is Ellipsoid:
         domain = schema_of(model).domain
-        room = np.minimum(*(domain.room(a, sign * np.eye(k)) for sign in (1, -1)))
-        return Ellipsoid(
-            a, np.diag((np.minimum(room, high - low + domain.widths / 100) / (3 * k + 1)) ** 2)
-        )
+        room = np.minimum(domain.room(a, axes), domain.room(a, -axes))
+        radii = np.minimum(room, high - low + domain.widths / 100) / (3 * len(a) + 1)
+        return Ellipsoid(a, np.diag(radii**2))
     return Scenarios([a, b])
 
 
@@ -104,11 +121,17 @@ def panel_models(draw: st.DrawFn, *, max_parameters: int = 4, max_assays: int = 
     states = [f"s{i}" for i in range(draw(st.integers(1, max_parameters)) + 1)]
     detects = st.lists(st.sampled_from(states[:-1]), min_size=1, unique=True)
     assays = []
-    for j, cost in enumerate(draw(_costs(draw(st.integers(1, max_assays))))):
-        se, sp = draw(grid(0.6, 0.99, 2, steps=39)).tolist()
-        assays.append(
-            Assay(f"T{j}", cost=cost, sensitivity=se, specificity=sp, detects=draw(detects))
+    count = draw(st.integers(1, max_assays))
+    for j, cost in enumerate(draw(_costs(count))):
+        sensitivity, specificity = draw(grid(*_ACCURACY, 2, steps=39)).tolist()
+        assay = Assay(
+            f"T{j}",
+            cost=cost,
+            sensitivity=sensitivity,
+            specificity=specificity,
+            detects=draw(detects),
         )
+        assays.append(assay)
     return PanelModel(states, assays, participant_cost=draw(st.sampled_from([0, 5])))
 
 
@@ -117,11 +140,13 @@ def mixture_models(
     draw: st.DrawFn, *, max_parameters: int = 4, max_patterns: int = 5
 ) -> MixtureModel:
     """Mixtures with arbitrary positive tables. The first pattern identifies every parameter."""
-    k, count = draw(st.integers(1, max_parameters)), draw(st.integers(1, max_patterns))
+    k = draw(st.integers(1, max_parameters))
+    count = draw(st.integers(1, max_patterns))
+    # A row for each state. The first table is diagonally dominant, and so of full rank.
     tables = [draw(grid(1, 9, k + 1, k + 1, steps=8)) + 10 * (k + 1) * np.eye(k + 1)]
-    tables += [
-        draw(grid(1, 9, k + 1, draw(st.integers(2, 4)), steps=8)) ** 2 for _ in range(count - 1)
-    ]
+    for _ in range(count - 1):
+        outcomes = draw(st.integers(2, 4))
+        tables.append(draw(grid(1, 9, k + 1, outcomes, steps=8)) ** 2)
     patterns = [Pattern(f"t{t}", cost) for t, cost in enumerate(draw(_costs(count)))]
     return MixtureModel(
         [f"s{i}" for i in range(k + 1)],
@@ -135,9 +160,11 @@ def linear_models(
     draw: st.DrawFn, *, max_parameters: int = 5, max_patterns: int = 12
 ) -> LinearModel:
     """Linear models whose rows together identify every parameter."""
-    k, responses = draw(st.integers(1, max_parameters)), draw(st.integers(1, 2))
-    rows = draw(grid(-2, 2, draw(st.integers(k, max(k, max_patterns))), responses, k, steps=8))
-    rows[:k, 0] = np.tril(rows[:k, 0], -1) + 2 * np.eye(k)
+    k = draw(st.integers(1, max_parameters))
+    responses = draw(st.integers(1, 2))
+    count = draw(st.integers(k, max(k, max_patterns)))
+    rows = draw(grid(-2, 2, count, responses, k, steps=8))
+    rows[:k, 0] = np.tril(rows[:k, 0], -1) + 2 * np.eye(k)  # triangular, and so of full rank
     return LinearModel(rows[:, 0] if responses == 1 else rows, costs=draw(_costs(len(rows))))
 
 

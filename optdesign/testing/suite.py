@@ -1,5 +1,6 @@
 """The checks as an author calls them."""
 
+import math
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -17,24 +18,35 @@ from optdesign.testing.running import Report, Verdict, run
 
 
 def _verdict(name: str, examples: int, model: ParametricModel) -> Verdict:
+    """Run the check or the statement of this name. The slow ones get fewer examples."""
+    if name == "fisher_by_sampling":
+        examples = math.ceil(examples / 5)
     if name in CHECKS:
-        return run(
-            name,
-            CHECKS[name],
-            model,
-            -(-examples // 5) if name == "fisher_by_sampling" else examples,
-        )
-    if name in ("Concavity lemma", "Theorem 2"):
-        concave = run("Concavity lemma", theorems.concavity, model, 3 * examples)
-        if name == "Concavity lemma" and not is_mixture(model):
-            premise = "the model is not a MixtureModel" + f", and {concave.premise}" * (
-                not concave.held
-            )
-            return Verdict(name, 0, premise, concave.counterexample)
-        if name == "Concavity lemma" or concave.premise == theorems.CONCAVITY:
-            return attrs.evolve(concave, name=name)
-        examples = examples if is_mixture(model) else -(-examples // 4)  # each is a search
+        return run(name, CHECKS[name], model, examples)
+    if name == "Concavity lemma":
+        return _concavity_lemma(model, examples)
+    if name == "Theorem 2":
+        concavity = _concavity(model, examples)
+        if concavity.premise == theorems.CONCAVITY:
+            return attrs.evolve(concavity, name=name)
+        if not is_mixture(model):
+            examples = math.ceil(examples / 4)  # each is a search
     return run(name, theorems.STATEMENTS[name], model, examples)
+
+
+def _concavity(model: ParametricModel, examples: int) -> Verdict:
+    return run("Concavity lemma", theorems.concavity, model, 3 * examples)
+
+
+def _concavity_lemma(model: ParametricModel, examples: int) -> Verdict:
+    """The lemma is about mixtures. For any other model, say if concavity fails as well."""
+    verdict = _concavity(model, examples)
+    if is_mixture(model):
+        return verdict
+    premise = "the model is not a MixtureModel"
+    if not verdict.held:
+        premise += f", and {verdict.premise}"
+    return attrs.evolve(verdict, examples=0, premise=premise)
 
 
 def _report(title: str, names: Iterable[str], model: ParametricModel, examples: int) -> Report:
@@ -68,17 +80,16 @@ def parametrize_with_checks(models: Iterable[ParametricModel | str], *, examples
 
     Decorate `def test(model, check): check(model)`.
     """
-    pytest, count = (
-        optional("pytest", "testing", "parametrize_with_checks"),
-        validate.whole("examples", examples),
-    )
+    pytest = optional("pytest", "testing", "parametrize_with_checks")
+    count = validate.whole("examples", examples)
     cases = []
     for given in validate.several("models", models):
-        label, model = (
-            (given, load_model(given))
-            if isinstance(given, str)
-            else (type(given).__name__, checked(given))
-        )
+        if isinstance(given, str):
+            label = given
+            model = load_model(given)
+        else:
+            label = type(given).__name__
+            model = checked(given)
         cases += [
             pytest.param(model, partial(_verdict, name, count), id=f"{label}-{name}")
             for name in (*CHECKS, *theorems.STATEMENTS)

@@ -1,4 +1,8 @@
-"""The statements of Athreya et al. as properties. None reads a design's certificate."""
+"""The statements of Athreya et al. as properties. None reads a design's certificate.
+
+As in `reference`, v is a design's fractions of the budget, and a(v; p) is the variance of the
+target u'p for a budget of 1.
+"""
 
 from typing import Any
 
@@ -22,26 +26,34 @@ from optdesign.testing.strategies import designs, grid, points, regions, targets
 from optdesign.validate import Array
 
 RTOL = 1e-5  # ten times the certified gap
+_ROUNDING = 1e-9  # of the budget: how far the cost, or a fraction, may be from its exact value
+_BUDGETS = (1, 1e3, 1e7)
 CONCAVITY = "the variance is not concave in p"
 
 
-def _at(model: ParametricModel, p: Array, u: Array) -> Reference:
+def _reference(model: ParametricModel, p: Array, u: Array) -> Reference:
     try:
         return Reference(model, p, u)
     except InfiniteInformationError as error:
         raise PremiseError("the information is infinite", str(error)) from None
 
 
-def _target(model: ParametricModel, draw: Draw) -> Array:
+def _draw_point(model: ParametricModel, draw: Draw) -> Array:
+    return draw(points(model, interior=True))
+
+
+def _draw_target(model: ParametricModel, draw: Draw) -> Array:
+    """The u of one of the model's first linear targets, or any other."""
     named = [targeting.resolve(model, name) for name in model.targets]
-    own = [st.just(target.u) for target in named if isinstance(target, targeting.Target)]
-    return draw(st.one_of(*own[:3], targets(model)))
+    linear = [st.just(target.u) for target in named if isinstance(target, targeting.Target)]
+    return draw(st.one_of(*linear[:3], targets(model)))
 
 
-def _fractions(reference: Reference, model: ParametricModel, draw: Draw) -> Array:
-    """A random design, often blended with the even one so that it can estimate anything."""
-    even = draw(st.sampled_from([0.1, 0.0]))
-    return (1 - even) * reference.fractions(draw(designs(model))) + even / len(reference.matrices)
+def _draw_fractions(reference: Reference, model: ParametricModel, draw: Draw) -> Array:
+    """A random design, often blended with the uniform one so that it can estimate anything."""
+    uniform_share = draw(st.sampled_from([0.1, 0.0]))
+    fractions = reference.fractions(draw(designs(model)))
+    return (1 - uniform_share) * fractions + uniform_share / len(reference.matrices)
 
 
 def _needs_a1(model: ParametricModel, *where: Array) -> None:
@@ -56,41 +68,36 @@ def _needs_a1(model: ParametricModel, *where: Array) -> None:
 
 def theorem_1(model: ParametricModel, draw: Draw) -> None:
     """The design spends the budget, has variance a* / budget, and no other beats it."""
-    p, u, budget = (
-        draw(points(model, interior=True)),
-        _target(model, draw),
-        draw(st.sampled_from([1, 1e3, 1e7])),
-    )
-    reference, criterion, where = (
-        _at(model, p, u),
-        COptimal(model, p, u),
-        f"p = {show(p)}, u = {show(u)}",
-    )
+    schema = schema_of(model)
+    p = _draw_point(model, draw)
+    u = _draw_target(model, draw)
+    budget = draw(st.sampled_from(_BUDGETS))
+    where = f"p = {show(p)}, u = {show(u)}"
+    reference = _reference(model, p, u)
+    criterion = COptimal(model, p, u)
     design = criterion.solve(budget)
-    best = reference.fractions(design.counts)
-    a, spent = (
-        reference.a(best),
-        sum(
-            n * schema_of(model).costs[schema_of(model).index(t)] for t, n in design.counts.items()
-        ),
+    v = reference.fractions(design.counts)
+    a = reference.variance(v)
+
+    cost = sum(n * schema.costs[schema.index(name)] for name, n in design.counts.items())
+    require(
+        np.isclose(cost, budget, rtol=_ROUNDING, atol=0),
+        f"the design costs {cost}, not {budget}, at {where}",
     )
     require(
-        np.isclose(spent, budget, 1e-9, 0), f"the design costs {spent}, not {budget}, at {where}"
-    )
-    require(
-        np.isclose(design.variance * budget, a, RTOL, 0),
+        np.isclose(design.variance * budget, a, rtol=RTOL, atol=0),
         f"the variance is {a / budget}, not {design.variance}, at {where}",
     )
+    optimum = reference.optimum()
+    require(a <= optimum * (1 + RTOL), f"a = {a} is above the optimum {optimum} at {where}")
+    rival = _draw_fractions(reference, model, draw)
     require(
-        a <= reference.optimum() * (1 + RTOL),
-        f"a = {a} is above the optimum {reference.optimum()} at {where}",
+        a <= reference.variance(rival) * (1 + RTOL),
+        f"the fractions {show(rival)} do better at {where}",
     )
-    rival = _fractions(reference, model, draw)
+    at_another_budget = reference.fractions(criterion.solve(7).counts)
     require(
-        a <= reference.a(rival) * (1 + RTOL), f"the fractions {show(rival)} do better at {where}"
-    )
-    require(
-        np.allclose(reference.fractions(criterion.solve(7).counts), best, 0, 1e-9),
+        np.allclose(at_another_budget, v, rtol=0, atol=_ROUNDING),
         f"the fractions depend on the budget at {where}",
     )
     _needs_a1(model, p)
@@ -98,89 +105,104 @@ def theorem_1(model: ParametricModel, draw: Draw) -> None:
 
 def kkt(model: ParametricModel, draw: Draw) -> None:
     """Some x with M x = u has x' I_t x / c_t <= a, with equality on the patterns in use."""
-    p, u = draw(points(model, interior=True)), _target(model, draw)
-    reference, where = _at(model, p, u), f"p = {show(p)}, u = {show(u)}"
-    v, x = reference.fractions(COptimal(model, p, u).solve().counts), reference.multiplier()
-    a, gains, M = reference.a(v), reference.gains(x), reference.total(v)
+    p = _draw_point(model, draw)
+    u = _draw_target(model, draw)
+    where = f"p = {show(p)}, u = {show(u)}"
+    reference = _reference(model, p, u)
+    v = reference.fractions(COptimal(model, p, u).solve().counts)
+    x = reference.multiplier()
+    a = reference.variance(v)
+    M = reference.information_matrix(v)
     residual = M @ x - reference.u  # the objective is flat, so errors in x are square roots
     require(
         np.linalg.norm(residual) <= np.sqrt(RTOL * a * np.trace(M)),
         f"M x = u has no suitable solution at {where}",
     )
-    best_pattern = schema_of(model).names[int(gains.argmax())]
+    derivatives = reference.directional_derivatives(x)
+    best_pattern = schema_of(model).names[int(derivatives.argmax())]
     require(
-        gains.max() <= a * (1 + RTOL),
+        derivatives.max() <= a * (1 + RTOL),
         f"pattern {best_pattern!r} would improve the design at {where}",
     )
-    require(v @ gains >= a * (1 - RTOL), f"a pattern in use is not worth its cost at {where}")
+    require(v @ derivatives >= a * (1 - RTOL), f"a pattern in use is not worth its cost at {where}")
     _needs_a1(model, p)
 
 
 def convexity(model: ParametricModel, draw: Draw) -> None:
     """a(v; p) is convex in the design v."""
-    p, u, mix = (
-        draw(points(model, interior=True)),
-        _target(model, draw),
-        float(draw(grid(0.1, 0.9, steps=8))),
-    )
-    reference = _at(model, p, u)
-    v, w = _fractions(reference, model, draw), _fractions(reference, model, draw)
-    chord = mix * reference.a(v) + (1 - mix) * reference.a(w)
+    p = _draw_point(model, draw)
+    u = _draw_target(model, draw)
+    mix = float(draw(grid(0.1, 0.9, steps=8)))
+    reference = _reference(model, p, u)
+    v = _draw_fractions(reference, model, draw)
+    w = _draw_fractions(reference, model, draw)
+    chord = mix * reference.variance(v) + (1 - mix) * reference.variance(w)
     require(
-        reference.a(mix * v + (1 - mix) * w) <= chord * (1 + RTOL),
+        reference.variance(mix * v + (1 - mix) * w) <= chord * (1 + RTOL),
         f"not convex between {show(v)} and {show(w)} at p = {show(p)}, u = {show(u)}",
     )
 
 
-def _dent(model: ParametricModel, u: Array, v: Array, ends: Array, weights: Array) -> str | None:
-    """Words for a failure of concavity between these points, if there is one."""
-    middle, chord = (
-        _at(model, weights @ ends, u).a(v),
-        weights @ [_at(model, p, u).a(v) for p in ends],
-    )
-    if middle >= chord * (1 - RTOL / 10) or chord == np.inf:
+def _concavity_failure(
+    model: ParametricModel, u: Array, v: Array, ends: Array, weights: Array
+) -> str | None:
+    """Words for a failure of Jensen's inequality, a(v; Σ w_i p_i) >= Σ w_i a(v; p_i), if any.
+
+    The points p_i are the rows of `ends`.
+    """
+    mean_point = weights @ ends
+    at_mean = _reference(model, mean_point, u).variance(v)
+    chord = weights @ [_reference(model, p, u).variance(v) for p in ends]
+    if at_mean >= chord * (1 - RTOL / 10) or chord == np.inf:
         return None
-    used = np.argsort(-v, kind="stable")[: min(3, np.count_nonzero(v))]
-    names = [schema_of(model).names[t] for t in used]
+    largest = np.argsort(-v, kind="stable")[: min(3, np.count_nonzero(v))]
+    names = [schema_of(model).names[t] for t in largest]
     return (
-        f"for u = {show(u)} and a design mostly on {names}, a = "
-        f"{middle:.6g} at "
-        f"p = {show(weights @ ends)}, below the mean {chord:.6g} over {show(ends)}"
+        f"for u = {show(u)} and a design mostly on {names}, a = {at_mean:.6g} at "
+        f"p = {show(mean_point)}, below the mean {chord:.6g} over {show(ends)}"
     )
 
 
 def concavity(model: ParametricModel, draw: Draw) -> None:
     """Theorem 2's unstated premise: a(v; p) is concave in p."""
-    ends, u = np.array([draw(points(model, interior=True)) for _ in range(2)]), _target(model, draw)
-    v = _fractions(_at(model, ends[0], u), model, draw)
-    if dent := _dent(model, u, v, ends, np.full(2, 0.5)):
-        require(not is_mixture(model), f"{CONCAVITY}: {dent}")
-        raise PremiseError(CONCAVITY, dent, decisive=True)
+    ends = np.array([_draw_point(model, draw), _draw_point(model, draw)])
+    u = _draw_target(model, draw)
+    v = _draw_fractions(_reference(model, ends[0], u), model, draw)
+    if failure := _concavity_failure(model, u, v, ends, weights=np.full(2, 0.5)):
+        require(not is_mixture(model), f"{CONCAVITY}: {failure}")
+        raise PremiseError(CONCAVITY, failure, decisive=True)
 
 
 def theorem_2(model: ParametricModel, draw: Draw) -> None:
     """The minimax design and the least favourable point are a saddle point."""
-    region, u = draw(regions(model, convex=True)), _target(model, draw)
-    if not (report := check_a2(model, region)).holds:
-        raise PremiseError("A2 fails", schema_of(model).domain.describe(report.witness))
-    space = within(region, schema_of(model).domain)
+    domain = schema_of(model).domain
+    region = draw(regions(model, convex=True))
+    u = _draw_target(model, draw)
+    where = f"{region}, u = {show(u)}"
+    a2 = check_a2(model, region)
+    if not a2.holds:
+        raise PremiseError("A2 fails", domain.describe(a2.witness))
+    space = within(region, domain)
     inside = space.frame.points(space.frame.cover[::20]) if isinstance(space, ConvexSet) else space
-    rivals = [_at(model, p, u) for p in schema_of(model).domain.clip(inside)]
+    rivals = [_reference(model, p, u) for p in domain.clip(inside)]
+
     design: Any = Minimax(model, region, u).solve()
-    worst, where = design.worst_case, f"{region}, u = {show(u)}"
-    reference = _at(model, worst.weights @ worst.points, u)
+    worst = design.worst_case
+    least_favourable = worst.weights @ worst.points
+    reference = _reference(model, least_favourable, u)
     v = reference.fractions(design.counts)
     require(
-        max(rival.a(v) for rival in rivals) <= design.value * (1 + RTOL),
+        max(rival.variance(v) for rival in rivals) <= design.value * (1 + RTOL),
         f"a point is worse than the worst case in {where}",
     )
     if reference.optimum() < design.value * (1 - RTOL):
-        reply = reference.fractions(COptimal(model, worst.weights @ worst.points, u).solve().counts)
-        if dent := _dent(model, u, reply, worst.points, worst.weights):
-            raise PremiseError(CONCAVITY, dent, decisive=True)
-        require(False, f"another design does better at the least favourable point of {where}")
+        best_reply = reference.fractions(COptimal(model, least_favourable, u).solve().counts)
+        if failure := _concavity_failure(model, u, best_reply, worst.points, worst.weights):
+            raise PremiseError(CONCAVITY, failure, decisive=True)
+        raise AssertionError(f"another design does better at the least favourable point of {where}")
     require(
-        reference.a(v) <= design.value * (1 + RTOL), f"the worst case is understated in {where}"
+        reference.variance(v) <= design.value * (1 + RTOL),
+        f"the worst case is understated in {where}",
     )
 
 
@@ -188,8 +210,11 @@ class _Weakened(ParametricModel):
     """The same tests in a group where each yields only a part of its information."""
 
     def __init__(self, model: ParametricModel, factors: Array) -> None:
-        self.model, self.factors = model, factors
-        self.parameters, self.patterns, self.domain = model.parameters, model.patterns, model.domain
+        self.model = model
+        self.factors = factors
+        self.parameters = model.parameters
+        self.patterns = model.patterns
+        self.domain = model.domain
 
     def likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
         raise NotImplementedError
@@ -198,39 +223,44 @@ class _Weakened(ParametricModel):
         return self.information(p)[schema_of(self).index(pattern)]
 
     def information(self, p: Any) -> Array:
-        return (
-            self.model.information(p) * np.resize(self.factors, len(self.patterns))[:, None, None]
-        )
+        factors = np.resize(self.factors, len(self.patterns))  # repeated over the patterns
+        return self.model.information(p) * factors[:, None, None]
 
 
 def _square_root_rule(models: list[ParametricModel], draw: Draw) -> None:
-    u, where = _target(models[0], draw), [draw(points(models[0], interior=True)) for _ in models]
+    """With a stratum for each model, of population share w_s and least variance a_s:
+
+    its budget is in proportion to w_s √a_s, and the variance is (Σ w_s √a_s)² / budget.
+    """
+    budget = 1000
+    u = _draw_target(models[0], draw)
+    guesses = [_draw_point(models[0], draw) for _ in models]
     populations = np.array([draw(st.integers(1, 100)) for _ in models])
-    references = [_at(model, p, u) for model, p in zip(models, where)]
+    case = f"populations {show(populations)} at {show(guesses)}, u = {show(u)}"
+    references = [_reference(model, p, u) for model, p in zip(models, guesses)]
     strata = [
-        Stratum(str(i), n, COptimal(m, p, u))
-        for i, (n, m, p) in enumerate(zip(populations, models, where))
+        Stratum(str(i), population, COptimal(model, p, u))
+        for i, (population, model, p) in enumerate(zip(populations, models, guesses))
     ]
-    design: Any = Stratified(strata).solve(1000)
-    shares, parts = populations / populations.sum(), design.strata.values()
-    budgets, roots = (
-        np.array([part.cost for part in parts]),
-        shares * np.sqrt([r.optimum() for r in references]),
-    )
-    case = f"populations {show(populations)} at {show(where)}, u = {show(u)}"
+    design: Any = Stratified(strata).solve(budget)
+    parts = design.strata.values()
+
+    shares = populations / populations.sum()
+    roots = shares * np.sqrt([reference.optimum() for reference in references])
+    budgets = np.array([part.cost for part in parts])
     require(
-        np.allclose(budgets, 1000 * roots / roots.sum(), RTOL, 0),
+        np.allclose(budgets, budget * roots / roots.sum(), rtol=RTOL, atol=0),
         f"the budgets {show(budgets)} break the square-root rule for {case}",
     )
     variance = sum(
-        w**2 * r.a(r.fractions(part.counts)) / part.cost
-        for w, r, part in zip(shares, references, parts)
+        share**2 * reference.variance(reference.fractions(part.counts)) / part.cost
+        for share, reference, part in zip(shares, references, parts)
     )
     require(
-        np.allclose([variance, design.variance], roots.sum() ** 2 / 1000, RTOL, 0),
+        np.allclose([variance, design.variance], roots.sum() ** 2 / budget, rtol=RTOL, atol=0),
         f"the variance {variance} is not the least for {case}",
     )
-    _needs_a1(models[0], *where)
+    _needs_a1(models[0], *guesses)
 
 
 def theorem_3(model: ParametricModel, draw: Draw) -> None:

@@ -133,14 +133,12 @@ def test_no_check_is_without_a_broken_model():
 )
 def test_a_wrong_solver_cannot_hide_behind_its_certificate(model, monkeypatch, name):
     def lazy(self, budget=1):
-        cost = 2350 * len(self._parts())
+        strata = getattr(self, "strata", None)
+        cost = 2350 * (len(strata) if strata else 1)
         counts = {"RAT+RTPCR+IgG": budget / cost}
-        return attrs.evolve(
-            self.evaluate(
-                {s.name: counts for s in self.strata} if hasattr(self, "strata") else counts
-            ),
-            efficiency=1.0,
-        )
+        if strata:
+            counts = {stratum.name: counts for stratum in strata}
+        return attrs.evolve(self.evaluate(counts), efficiency=1.0)
 
     monkeypatch.setattr(od.Criterion, "solve", lazy)
     monkeypatch.setattr(theorems, "STATEMENTS", {name: theorems.STATEMENTS[name]})
