@@ -9,6 +9,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, ModelError, combination, listed, unknown
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
 Point: TypeAlias = Sequence[float] | Mapping[str, float] | Array
@@ -28,8 +29,10 @@ class Domain:
     def faces(self) -> tuple[Array, Array]:
         """Every finite constraint, as G p <= h."""
         eye = np.eye(len(self.names))
-        G, h = np.vstack([-eye, eye, self.A]), np.concatenate([-self.low, self.high, self.b])
-        return G[np.isfinite(h)], h[np.isfinite(h)]
+        G = np.vstack([-eye, eye, self.A])
+        h = np.concatenate([-self.low, self.high, self.b])
+        finite = np.isfinite(h)
+        return G[finite], h[finite]
 
     @cached_property
     def widths(self) -> Array:
@@ -38,7 +41,11 @@ class Domain:
 
     @cached_property
     def centre(self) -> Array:
-        """A point well inside."""
+        """A point well inside: the middle of a box, or else the Chebyshev centre.
+
+        That is the centre x of the largest ball inside, with the widths as units. It maximises the
+        radius r subject to g'x + r |g| <= h for each face.
+        """
         if not len(self.b):
             base = np.where(np.isfinite(self.low), self.low, np.minimum(self.high - 1, -0.5))
             return base + self.widths / 2
@@ -48,9 +55,9 @@ class Domain:
         norms = np.linalg.norm(G * self.widths, axis=1)
         k = len(self.names)
         ball = linprog(
-            -np.eye(k + 1)[k],
-            np.column_stack([G * self.widths / norms[:, None], np.ones(len(h))]),
-            h / norms,
+            c=-np.eye(k + 1)[k],
+            A_ub=np.column_stack([G * self.widths / norms[:, None], np.ones(len(h))]),
+            b_ub=h / norms,
             bounds=[(None, None)] * k + [(0, 0.5)],
         )
         if not ball.success or ball.x[k] <= 0:
@@ -64,7 +71,8 @@ class Domain:
             for name in given:
                 if name not in self.names:
                     raise unknown(f"parameter in {what}:", name, self.names)
-            if default is None and (missing := [n for n in self.names if n not in given]):
+            missing = [name for name in self.names if name not in given]
+            if missing and default is None:
                 raise InputError(f"No value for {listed(missing)} in {what}.")
             value = [
                 validate.real(f"{name!r} in {what}", given.get(name, default), infinite=infinite)
@@ -82,30 +90,44 @@ class Domain:
         """A point of the domain; one that misses it by rounding error is moved onto it."""
         p = self.vector(what, value)
         G, h = self.faces
-        if all((G @ p <= h).tolist()):
+        if all((G @ p <= h).tolist()):  # quicker than NumPy's `all` on so few numbers
             return p
-        slack = 1e-13 * (np.abs(G) @ np.minimum(self.widths, 1) + np.abs(h))
-        broken = np.flatnonzero(G @ p > h + slack)
-        if not broken.size:
-            return p.clip(self.low, self.high)
-        row, limit = G[broken[0]], h[broken[0]]
-        sign = -1 if (row <= 0).all() else 1
-        percent = np.abs(p).max() > 1 and (self.widths <= 1).all() and (G @ p <= 100 * h).all()
-        raise InputError(
-            f"Outside the model's domain: in {what}, {combination(self.names, sign * row)} is "
-            f"{sign * row @ p:.12g}, but must be at {'least' if sign < 0 else 'most'} "
-            f"{sign * limit + 0:g}." + (" Give proportions, not percentages." if percent else "")
+        slack = ROUNDING_ERROR * (np.abs(G) @ np.minimum(self.widths, 1) + np.abs(h))
+        violated = G @ p > h + slack
+        if violated.any():
+            raise self._outside_error(p, int(violated.argmax()), what)
+        return p.clip(self.low, self.high)
+
+    def _outside_error(self, p: Array, face: int, what: str) -> InputError:
+        G, h = self.faces
+        is_lower_bound = (G[face] <= 0).all()
+        sign = -1 if is_lower_bound else 1
+        row = sign * G[face]
+        limit = sign * h[face] + 0.0  # adding zero turns -0 into 0
+        message = (
+            f"Outside the model's domain: in {what}, {combination(self.names, row)} is "
+            f"{row @ p:.12g}, but must be at {'least' if is_lower_bound else 'most'} {limit:g}."
         )
+        if np.abs(p).max() > 1 and (self.widths <= 1).all() and (G @ p <= 100 * h).all():
+            message += " Give proportions, not percentages."
+        return InputError(message)
 
     def room(self, points: Array, directions: Array) -> Array:
-        """How many steps of each direction fit, from each point."""
+        """The largest s for which point + s direction is in the domain; it may be infinite.
+
+        Both have shape (..., k), and their leading axes are broadcast.
+        """
         G, h = self.faces
-        rate, slack = directions @ G.T, np.maximum(h - points @ G.T, 0)
+        rate = directions @ G.T
+        slack = np.maximum(h - points @ G.T, 0)
         steps = np.where(rate > 0, slack / np.where(rate > 0, rate, 1), np.inf)
         return steps.min(axis=-1, initial=np.inf)
 
     def clip(self, points: Array) -> Array:
-        """Points that miss the domain slightly, moved onto it."""
+        """Points that miss the domain slightly, moved onto it.
+
+        They are clipped to the bounds, and then drawn towards the centre until A p <= b.
+        """
         points = np.minimum(np.maximum(points, self.low), self.high)
         over = points @ self.A.T > self.b
         if not over.any():
@@ -116,13 +138,15 @@ class Domain:
 
     def snap(self, points: Array) -> Array:
         """Estimates that miss a bound by rounding error, put on it."""
-        near = 1e-13 * np.minimum(self.widths, 1)
+        near = ROUNDING_ERROR * np.minimum(self.widths, 1)
         points = np.where(points - self.low < near, self.low, points)
         return np.where(self.high - points < near, self.high, points)
 
     def on_edge(self, points: Array) -> Array:
+        """Whether each point lies on some face, to within rounding error."""
         G, h = self.faces
-        return (h - points @ G.T <= 1e-13 * np.abs(points) @ np.abs(G).T).any(axis=-1)
+        return (h - points @ G.T <= ROUNDING_ERROR * np.abs(points) @ np.abs(G).T).any(axis=-1)
 
     def describe(self, p: Array) -> str:
+        """A point for a message, such as `a = 0.1, b = 2`."""
         return listed((f"{name} = {value:.6g}" for name, value in zip(self.names, p)), 30)

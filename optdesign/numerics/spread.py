@@ -11,6 +11,7 @@ from optdesign.validate import Array
 _LADDER = 10 ** np.union1d(np.linspace(-13, 13, 53), np.linspace(-2.9, 3.1, 49))
 _EVEN = 120  # steps across a range that has two ends
 _ON_BOUND = 6  # how many ticks lie on each bound, as maxima and interval ends often do
+_LEAST_OFFSET = 1e-6  # of a bound's size: a point that is nearer is hardly another point
 
 
 @lru_cache(maxsize=256)
@@ -19,12 +20,14 @@ def ticks(low: float, high: float) -> Array:
     width = high - low
     if np.isfinite(width):
         decades = np.arange(min(np.log10(width) - 8, -13), np.log10(width) - 2, 0.5)
-        steps, found = 10**decades, [np.linspace(low, high, _EVEN)]
+        steps = 10**decades
+        found = [np.linspace(low, high, _EVEN)]
     else:
-        steps, found = _LADDER, []
+        steps = _LADDER
+        found = []
     for anchor in {low, high, 0.0} - {-np.inf, np.inf}:
-        own = steps[steps > 1e-6 * abs(anchor)]
-        found += [anchor - own, anchor + own, np.full(_ON_BOUND, anchor)]
+        offsets = steps[steps > _LEAST_OFFSET * abs(anchor)]
+        found += [anchor - offsets, anchor + offsets, np.full(_ON_BOUND, anchor)]
     values = np.sort(np.concatenate(found))
     return values[(low <= values) & (values <= high)]
 
@@ -33,10 +36,10 @@ def ordinary(low: float, high: float) -> Array:
     """Values of everyday size, for a parameter without two bounds."""
     sizes = np.array([0.03, 0.1, 0.3, 1, 3, 10])
     if np.isfinite(low):
-        return low + sizes * max(1, 1e-6 * abs(low))
-    return (
-        high - sizes * max(1, 1e-6 * abs(high)) if np.isfinite(high) else np.append(sizes, -sizes)
-    )
+        return low + sizes * max(1, _LEAST_OFFSET * abs(low))
+    if np.isfinite(high):
+        return high - sizes * max(1, _LEAST_OFFSET * abs(high))
+    return np.append(sizes, -sizes)
 
 
 @lru_cache(maxsize=16)
@@ -48,7 +51,7 @@ def ranks(k: int) -> Array:
 
 
 def points(domain: Domain) -> Array:
-    """The point for each row of `ranks`."""
+    """The point for each row of `ranks`, with shape (points, k)."""
     columns = []
     for rank, low, high in zip(ranks(len(domain.names)).T, domain.low, domain.high):
         values = ticks(low, high)
