@@ -23,18 +23,26 @@ _LATEX = {
     "*": "{*}",
     "±": r"$\pm$",
 }
+_TOO_MANY_DIGITS = 1e15  # from here, the last digits of a whole number in a float mean nothing
+_MILLIONTHS = 1e6  # in a share of 1; a percentage is shown to that resolution
+_MILLIONTHS_IN_PERCENT = 1e4
+_ROUNDING_ALLOWANCE = 1e-5  # of a millionth: a share this far below a round figure is shown as it
 
 
 def number(value: float, decimals: int = 0) -> str:
     """Grouped in thousands, with more decimals where a small value needs them."""
-    if value and abs(value) < 1 + 99 * (decimals == 0) and value != round(value):
+    small = 100 if decimals == 0 else 1
+    if abs(value) < small and value != round(value):
         return f"{value:.4g}"
-    return f"{value:,.{decimals}f}" if abs(value) < 1e15 else f"{value:.6g}"
+    if abs(value) < _TOO_MANY_DIGITS:
+        return f"{value:,.{decimals}f}"
+    return f"{value:.6g}"
 
 
 def percent_at_least(share: float) -> str:
-    """Rounded down, as it is a guarantee; but not for rounding error alone."""
-    return f"{min(math.floor(share * 1e6 + 1e-5), 999_999) / 1e4:.4f}%"
+    """Rounded down, as it is a guarantee; but not for rounding error alone. Never 100%."""
+    millionths = min(math.floor(share * _MILLIONTHS + _ROUNDING_ALLOWANCE), 999_999)
+    return f"{millionths / _MILLIONTHS_IN_PERCENT:.4f}%"
 
 
 def printable(text: str) -> str:
@@ -44,6 +52,8 @@ def printable(text: str) -> str:
 
 @attrs.frozen
 class Grid:
+    """A table of text, with an optional last row of totals."""
+
     header: list[str]
     rows: list[list[str]]
     labels: int = 1
@@ -68,6 +78,8 @@ class Grid:
         return f"<table>{title}{head}<tbody>{body}</tbody>{foot}</table>"
 
     def latex(self, notes: list[str]) -> str:
+        """A tabular for the package booktabs, with these notes at its foot."""
+
         def row(cells: list[str]) -> str:
             return " & ".join(map(_latex, cells)) + r" \\"
 
@@ -90,7 +102,8 @@ def _width(cell: str) -> int:
     if cell.isascii():
         return len(cell)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in cell)
-    return len(cell) + wide - sum(unicodedata.category(c) in ("Mn", "Cf") for c in cell)
+    zero_width = sum(unicodedata.category(c) in ("Mn", "Cf") for c in cell)
+    return len(cell) + wide - zero_width
 
 
 def _html_row(cells: list[str], tag: str, labels: int) -> str:
@@ -108,6 +121,8 @@ def _latex(text: str) -> str:
 
 @attrs.frozen
 class Sheet:
+    """A title, tables, and facts. A fact with no name continues the one before it."""
+
     title: str
     grids: list[Grid]
     facts: list[tuple[str, str]]
@@ -117,7 +132,7 @@ class Sheet:
         facts = [
             textwrap.fill(
                 printable(text),
-                100,
+                width=100,
                 initial_indent=printable(name).ljust(width),
                 subsequent_indent=" " * width,
                 break_long_words=False,
@@ -135,9 +150,11 @@ class Sheet:
 
     def latex(self, grids: int, facts: Collection[str]) -> str:
         """The first so many tables; the facts of these names go at the foot of the last."""
-        notes, heading = [], ""
+        notes = []
+        heading = ""
         for name, text in self.facts:
-            if (heading := name or heading) in facts:
+            heading = name or heading
+            if heading in facts:
                 notes.append(f"{name.capitalize()}: {text}" if name else text)
         shown = self.grids[:grids]
         return "\n".join(grid.latex(notes if grid is shown[-1] else []) for grid in shown)

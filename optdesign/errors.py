@@ -62,7 +62,8 @@ def warn(sentences: Iterable[str]) -> None:
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     for sentence in sentences:
         warnings.warn(sentence, OptDesignWarning, stacklevel=level)
 
@@ -74,26 +75,33 @@ class InfiniteInformationError(ModelError):
 def listed(names: Iterable[object], most: int = 12, separator: str = ", ") -> str:
     """The first few names, for a message."""
     first = [str(name) for name in islice(names, most + 1)]
-    return separator.join(first[:most] + ["..."] * (len(first) > most))
+    if len(first) > most:
+        first[most] = "..."
+    return separator.join(first)
+
+
+def _comparable(name: object) -> str:
+    """Without letter case or spaces, and whatever the order of a pattern's assays."""
+    return "+".join(sorted(str(name).casefold()[:200].replace(" ", "").split("+")))
+
+
+def _spelling_hint(name: object, options: Sequence[str]) -> str:
+    """A sentence with the option that the name may be a misspelling of; empty if there is none."""
+    wanted = _comparable(name)
+    by_key = {_comparable(option): option for option in options}
+    close = difflib.get_close_matches(wanted, by_key, n=1)
+    if not close:
+        return ""
+    digits = re.compile(r"[\d.]+")
+    if close[0] != wanted and digits.sub("#", close[0]) == digits.sub("#", wanted):
+        return ""  # "pool of 100" is no misspelling of "pool of 10"
+    return f" Did you mean {by_key[close[0]]!r}?"
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest that does."""
     options = list(islice(known, 5000))
-
-    def fold(text: object) -> str:  # neither letter case nor the order of a pattern's assays counts
-        return "+".join(sorted(str(text).casefold()[:200].replace(" ", "").split("+")))
-
-    folded = {fold(option): option for option in options}
-    close = difflib.get_close_matches(fold(name), folded, n=1)
-    digits = re.compile(r"[\d.]+")
-    if (
-        close
-        and close[0] != fold(name)
-        and digits.sub("#", close[0]) == digits.sub("#", fold(name))
-    ):
-        close = []  # "pool of 100" is no misspelling of "pool of 10"
-    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+    hint = _spelling_hint(name, options)
     choice = f"Choose from: {listed(options)}." if options else "There are none."
     return InputError(f"Unknown {kind} {name!r}.{hint} {choice}")
 

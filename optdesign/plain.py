@@ -15,7 +15,10 @@ from optdesign import validate
 
 
 def plain(value: Any) -> Any:
-    """Infinity becomes null, and code is recorded by its name."""
+    """Infinity becomes null, and code is recorded by its name.
+
+    A data frame becomes a list of its rows, and a Series a mapping if its labels are names.
+    """
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):

@@ -1,4 +1,8 @@
-"""Checks on the plain values that users pass in."""
+"""Checks on the plain values that users pass in.
+
+Each check takes `what`, the subject of its message. It returns the value in a plain form, or
+raises `InputError`.
+"""
 
 import copy
 import math
@@ -17,14 +21,17 @@ Array = NDArray[Any]
 T = TypeVar("T")
 
 # Squares and products of numbers in this range neither overflow nor vanish.
-SMALLEST, LARGEST = 1e-50, 1e50
+SMALLEST = 1e-50
+LARGEST = 1e50
 
 
 def brief(value: object) -> str:
+    """A repr that is short enough for a message."""
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
 def real(what: str, value: Any, *, infinite: bool = False) -> float:
+    """A number, not a bool, of size at most LARGEST; or infinity, if `infinite`."""
     if type(value) not in (float, int) and (
         isinstance(value, bool) or not isinstance(value, numbers.Real)
     ):
@@ -37,23 +44,34 @@ def real(what: str, value: Any, *, infinite: bool = False) -> float:
 
 
 def positive(what: str, value: Any, *, zero: bool = False) -> float:
+    """A number of at least SMALLEST; or of at least 0, if `zero`."""
     number = real(what, value)
-    if number < SMALLEST and not (zero and number >= 0):
-        need = "zero or more" if zero else "positive" if number <= 0 else f"above {SMALLEST:g}"
-        raise InputError(f"{what} must be {need}, not {number:g}.")
-    return number
+    if number >= SMALLEST or (zero and number >= 0):
+        return number
+    if zero:
+        need = "zero or more"
+    elif number <= 0:
+        need = "positive"
+    else:
+        need = f"above {SMALLEST:g}"
+    raise InputError(f"{what} must be {need}, not {number:g}.")
 
 
 def proportion(what: str, value: Any, *, zero: bool = True, one: bool = True) -> float:
+    """A number between 0 and 1. `zero` and `one` say whether each end is allowed."""
     number = real(what, value)
     if not (SMALLEST < number < 1 or (zero and number == 0) or (one and number == 1)):
-        span = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
+        opening = "[" if zero else "("
+        closing = "]" if one else ")"
         hint = f" For {number:g}%, write {number / 100:g}." if 1 < number <= 100 else ""
-        raise InputError(f"{what} must be a proportion in {span}, not {number:g}.{hint}")
+        raise InputError(
+            f"{what} must be a proportion in {opening}0, 1{closing}, not {number:g}.{hint}"
+        )
     return number
 
 
 def whole(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """A whole number from `least` to `most`; 3.0 counts as one."""
     number = real(what, value)
     if number != int(number) or not least <= number <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
@@ -80,6 +98,7 @@ def instance(what: str, value: Any, kind: type[T]) -> T:
 
 
 def mapping(what: str, value: Any) -> dict[Any, Any]:
+    """A new dict. A pandas Series will do, if no label is repeated."""
     if not hasattr(value, "items"):  # duck-typed, to admit a pandas Series
         raise InputError(f"{what} must be a mapping by name, not {brief(value)}.")
     entries = dict(value.items())
@@ -128,19 +147,22 @@ def beside(what: str, column: Any, table: Any) -> Any:
     return column
 
 
-def copied(value: Any, seen: dict[int, Any] | None = None) -> Any:
-    """A copy that later edits cannot reach. What cannot be copied, such as a lock, is kept."""
+def copied(value: Any, memo: dict[int, Any] | None = None) -> Any:
+    """A copy that later edits cannot reach. What cannot be copied, such as a lock, is kept.
+
+    `memo` is as in `copy.deepcopy`.
+    """
     if type(value) is dict:
-        return {key: copied(item, seen) for key, item in value.items()}
+        return {key: copied(item, memo) for key, item in value.items()}
     if isinstance(value, np.ndarray) and not value.flags.writeable and value.flags.owndata:
         return value
     try:
-        return copy.deepcopy(value, seen)
+        return copy.deepcopy(value, memo)
     except Exception:
-        return copied(dict(value), seen) if isinstance(value, Mapping) else value
+        return copied(dict(value), memo) if isinstance(value, Mapping) else value
 
 
-def settled(value: Any) -> Any:
+def materialised(value: Any) -> Any:
     """A copy of an argument, with a list in place of what can be read only once."""
     return copied(list(value) if isinstance(value, Iterator | KeysView | ValuesView) else value)
 
@@ -161,6 +183,7 @@ def several(what: str, values: Any, kind: Any = object) -> tuple[Any, ...]:
 
 
 def distinct(what: str, names: Sequence[str]) -> None:
+    """Require at least one name, and none twice."""
     if not names:
         raise InputError(f"There are no {what}; give at least one.")
     if len(set(names)) < len(names):
@@ -168,24 +191,29 @@ def distinct(what: str, names: Sequence[str]) -> None:
         raise InputError(f"The names of {what} must be unique; repeated: {listed(twice)}.")
 
 
-def array(what: str, value: Any, *, infinite: bool = False) -> Array:
-    """A read-only copy as floats."""
+def _as_floats(value: Any) -> Array | None:
+    """A new array of floats; None unless every entry is a real number."""
     try:
         given = np.asarray(value)
         numeric = given.dtype.kind in "fiub" or (
             given.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in given.flat)
         )
-        result = np.array(given, dtype=float, order="C") if numeric else None
+        return np.array(given, dtype=float, order="C") if numeric else None
     except (TypeError, ValueError, OverflowError):
-        result = None
+        return None
+
+
+def array(what: str, value: Any, *, infinite: bool = False) -> Array:
+    """A read-only copy as floats, each of which `real` would accept."""
+    result = _as_floats(value)
     if result is None:
         raise InputError(f"{what} must be an array of numbers, not {brief(value)}.")
     flat = result.ravel()
     if flat.size <= 8:  # plain Python is faster on a single point
-        usual = sum(map(abs, flat.tolist())) <= LARGEST
+        surely_finite = sum(map(abs, flat.tolist())) <= LARGEST
     else:
-        usual = flat.min() >= -LARGEST and flat.max() <= LARGEST
-    if not usual:
+        surely_finite = flat.min() >= -LARGEST and flat.max() <= LARGEST
+    if not surely_finite:
         bad = flat[~((np.abs(flat) <= LARGEST) | (infinite & np.isinf(flat)))]
         if bad.size:
             raise InputError(f"{what} must hold finite numbers below {LARGEST:g}, not {bad[0]}.")

@@ -30,6 +30,7 @@ def built_in(cls: T) -> T:
 
 
 def is_built_in(model: object) -> bool:
+    """Whether it is of one of the library's own classes, and not of a subclass."""
     return type(model) in _BUILT_IN
 
 
@@ -49,6 +50,7 @@ def supplier(model: object, method: str) -> object:
 
 
 def is_users(model: object, method: str) -> bool:
+    """Whether the method is the user's own code."""
     source = supplier(model, method)
     return source is model or (source is not None and source not in _BUILT_IN)
 
@@ -59,10 +61,11 @@ def replaced(model: object, method: str) -> dict[str, Any]:
     depth = next(i for i, scope in enumerate(scopes) if method in scope)
     found = {}
     for scope in scopes[:depth]:
-        for name in scope:
+        for name, new in scope.items():
             old = next((above[name] for above in scopes[depth:] if name in above), None)
-            is_code = inspect.isroutine(old) and not name.startswith("__")
-            if is_code and old is not scope[name] and not getattr(old, "__isabstractmethod__", 0):
+            if not inspect.isroutine(old) or name.startswith("__"):
+                continue
+            if old is not new and not getattr(old, "__isabstractmethod__", False):
                 found[name] = old
     return found
 

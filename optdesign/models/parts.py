@@ -11,9 +11,11 @@ from optdesign.errors import InputError
 
 
 class _Immutable:
+    """Is shared, and not copied, when a model is copied."""
+
     __slots__ = ()
 
-    def __deepcopy__(self, seen: Any) -> Self:
+    def __deepcopy__(self, memo: Any) -> Self:
         return self
 
 

@@ -82,13 +82,15 @@ def _load(label: str, source: object) -> _Plugin:
 
 
 class Registry:
+    """The plugins, and a message for each that is broken. A `kind` is "model" or "example"."""
+
     def __init__(self) -> None:
         example = resources.files(__package__).joinpath("panel.toml").read_text("utf-8")
-        own: dict[str, Mapping[str, Any]] = {
+        offers: dict[str, Mapping[str, Any]] = {
             "model": {"panel": _panel},
             "example": {"panel": example},
         }
-        self.plugins = [_Plugin("'optdesign'", None, own)]
+        self.plugins = [_Plugin(label="'optdesign'", source=None, offers=offers)]
         self.broken: list[str] = []
         self.searched = False
 
@@ -99,14 +101,17 @@ class Registry:
             self.plugins = [p for p in self.plugins if p.source is not source] + [plugin]
 
     def _search(self) -> None:
+        """Add the plugins that are installed with an entry point."""
         for entry in metadata.entry_points(group="optdesign"):
-            label = f"{entry.name!r} ({entry.value}, from {entry.dist.name if entry.dist else '?'})"
+            distribution = entry.dist.name if entry.dist else "?"
+            label = f"{entry.name!r} ({entry.value}, from {distribution})"
             try:
                 self.add(label, entry.load())
             except (Exception, SystemExit) as error:
                 self.broken.append(f"Plugin {label} is broken. {type(error).__name__}: {error}")
 
     def claims(self, kind: str) -> dict[str, list[_Plugin]]:
+        """For each name, the plugins that offer it."""
         with _LOCK:
             if not self.searched:  # on first use, not at import: plugins import this package
                 self.searched = True
@@ -118,10 +123,13 @@ class Registry:
         return claims
 
     def find(self, kind: str, name: str) -> Any:
+        """The factory or the example's text; an error unless exactly one plugin offers it."""
         claims = self.claims(kind)
         if validate.label(f"The {kind}'s name", name) not in claims:
             error = unknown(kind, name, sorted(claims))
-            raise _MissingError(" ".join([str(error), *self.broken])) if self.broken else error
+            if self.broken:
+                raise _MissingError(" ".join([str(error), *self.broken]))
+            raise error
         if len(claims[name]) > 1:
             owners = " and ".join(plugin.label for plugin in claims[name])
             raise PluginError(
@@ -185,9 +193,11 @@ def call(factory: Callable[..., Any], what: str, options: Mapping[str, Any]) -> 
     except ValueError:  # some built-in callables have no signature
         return factory(**options)
     named = {n: p for n, p in accepted.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
-        for option in options.keys() - named.keys():
-            raise unknown(f"key for {what}:", option, named)
+    takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+    if not takes_any_keyword:
+        strangers = [option for option in options if option not in named]
+        if strangers:
+            raise unknown(f"key for {what}:", strangers[0], named)
     missing = [n for n, p in named.items() if p.default is p.empty and n not in options]
     if missing:
         raise InputError(f"Missing for {what}: {', '.join(missing)}.")
@@ -197,7 +207,7 @@ def call(factory: Callable[..., Any], what: str, options: Mapping[str, Any]) -> 
 def load_model(name: str, /, **options: Any) -> ParametricModel:
     """Build the model that a plugin offers under `name`, passing it the options."""
     factory = registry().find("model", name)
-    options = {key: validate.settled(value) for key, value in options.items()}
+    options = {key: validate.materialised(value) for key, value in options.items()}
     origin = name, validate.copied(options)
     try:
         model = call(factory, f"model {name!r}", options)
@@ -223,10 +233,7 @@ def describe(model: ParametricModel) -> dict[str, Any]:
         return description(model)
     name, options = model.__dict__["_origin"]
     # Only the model knows whether it reads a Series by its labels or as a list.
-    forms = [
-        plain({key: as_data(v) if validate.is_series(v) else v for key, v in options.items()})
-        for as_data in (list, dict)
-    ]
+    forms = [_as_json(options, series_as=list), _as_json(options, series_as=dict)]
     for form in forms:
         if _rebuilds(model, name, form):
             return {"name": name, **form}
@@ -238,15 +245,24 @@ def describe(model: ParametricModel) -> dict[str, Any]:
     return {"name": name, **forms[0], CHANGED: reason}
 
 
+def _as_json(options: Mapping[str, Any], series_as: type) -> dict[str, Any]:
+    converted = {
+        name: series_as(value) if validate.is_series(value) else value
+        for name, value in options.items()
+    }
+    return plain(converted)
+
+
 def _rebuilds(model: ParametricModel, name: str, options: Mapping[str, Any]) -> bool:
+    """Whether these options give a model that cannot be told from this one."""
     try:
         again = load_model(name, **options)
     except OptDesignError:
         return False
     if overrides.is_built_in(model):  # its mathematics cannot be edited
         return plain(description(again)) == plain(description(model))
-    domain = schema_of(model).domain
-    points = [domain.centre, *spread.points(domain)[50::100]]
-    return list(schema_of(again).names) == list(schema_of(model).names) and snapshot.agree(
-        snapshot.behaviour(again, points), snapshot.behaviour(model, points)
-    )
+    schema = schema_of(model)
+    points = [schema.domain.centre, *spread.points(schema.domain)[50::100]]
+    if list(schema_of(again).names) != list(schema.names):
+        return False
+    return snapshot.agree(snapshot.behaviour(again, points), snapshot.behaviour(model, points))

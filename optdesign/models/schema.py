@@ -14,7 +14,8 @@ from optdesign.models.regions import Box, Polytope, cut
 from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
-MAX_PARAMETERS, MAX_PATTERNS = 200, 20_000_000
+MAX_PARAMETERS = 200
+MAX_PATTERNS = 20_000_000
 T = TypeVar("T")
 
 
@@ -35,6 +36,8 @@ class Lazy(Sequence[T], Generic[T]):
 
 @attrs.frozen(eq=False, slots=False)
 class Schema:
+    """A model's domain, and its patterns with their names and costs in the same order."""
+
     domain: Domain
     patterns: Sequence[Pattern]
     names: Sequence[str]
@@ -42,6 +45,7 @@ class Schema:
 
     @cached_property
     def everything(self) -> Array:
+        """The index of every pattern."""
         return np.arange(len(self.costs))
 
     @cached_property
@@ -49,6 +53,7 @@ class Schema:
         return {name: i for i, name in enumerate(self.names)}
 
     def find(self, name: object) -> int | None:
+        """The index of the pattern of this name; None if there is none."""
         if not isinstance(name, str):
             return None
         if name.isdecimal() and len(name) < 10:  # numbered patterns need no table
@@ -58,8 +63,10 @@ class Schema:
         return self._positions.get(name)
 
     def index(self, pattern: object) -> int:
+        """The index of a pattern, or of its name; an error if there is none."""
         name = pattern.name if isinstance(pattern, Pattern) else pattern
-        if (found := self.find(name)) is None:
+        found = self.find(name)
+        if found is None:
             raise unknown("pattern", name, self.names)
         return found
 
@@ -76,12 +83,13 @@ class Schema:
 
 
 def domain_of(parameters: Iterable[Parameter], region: Box | Polytope | None) -> Domain:
+    """The parameters' bounds, cut down to the model's `domain` if it has one."""
     declared = validate.several("`parameters`", parameters, Parameter)
     names = tuple(parameter.name for parameter in declared)
     validate.distinct("parameters", names)
     validate.whole("The number of parameters", len(names), most=MAX_PARAMETERS)
     low, high = np.array([(p.low, p.high) for p in declared], dtype=float).T
-    bounds = Domain(names, low, high, np.zeros((0, len(names))), np.zeros(0))
+    bounds = Domain(names, low, high, A=np.zeros((0, len(names))), b=np.zeros(0))
     if region is None:
         return bounds
     if not isinstance(region, Box | Polytope):
@@ -93,6 +101,7 @@ def domain_of(parameters: Iterable[Parameter], region: Box | Polytope | None) ->
 
 
 def declare(owner: str, parameters: Any, patterns: Any, region: Any) -> Schema:
+    """The schema for a model's attributes. `owner` names the model in a `ModelError`."""
     try:
         declared = validate.several("`patterns`", patterns, Pattern)
         names = [pattern.name for pattern in declared]

@@ -17,50 +17,63 @@ from optdesign.errors import ModelError
 from optdesign.models import overrides
 from optdesign.models.base import ParametricModel, checked, schema_of
 from optdesign.models.discrete import DiscreteModel
+from optdesign.models.parts import Pattern
 from optdesign.validate import Array
 
 T = TypeVar("T")
 
 # The library's own attributes of a model, which are never edited and can be large.
 _SHARED = {"_agreed", "_declared", "_layout", "_origin", "_snapshot", "_state_tables"}
-_UNSET = dict.fromkeys(_SHARED)
-_SAME = 1e-10  # relative: evaluations that agree this far come from the same model
+_BLANKED = dict.fromkeys(_SHARED)  # laid over two models' attributes, to compare the rest
+_SAME_MODEL = 1e-10  # relative: evaluations that agree this far come from the same model
 _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`
 
 
 def frozen(model: ParametricModel) -> ParametricModel:
     """A private copy, which is used again for as long as the model stays equal to it."""
-    kept = checked(model).__dict__.get("_snapshot")
-    if kept is not None and _unchanged(model, kept):
-        return kept
-    kept = object.__new__(type(model))
-    vars(kept).update({k: v for k, v in vars(model).items() if k in _SHARED})
-    vars(kept).pop("_snapshot", None)
-    seen: dict[int, Any] = {id(model): kept}  # a target may be one of the model's own methods
+    snapshot = checked(model).__dict__.get("_snapshot")
+    if snapshot is not None and _unchanged(model, snapshot):
+        return snapshot
+    snapshot = _copy(model)
+    model.__dict__["_snapshot"] = snapshot
+    return snapshot
+
+
+def _copy(model: ParametricModel) -> ParametricModel:
+    """A deep copy of the user's attributes, made without running any of the model's own code."""
+    copy = object.__new__(type(model))
+    for name, value in vars(model).items():
+        if name in _SHARED and name != "_snapshot":
+            vars(copy)[name] = value
+    memo: dict[int, Any] = {id(model): copy}  # a target may be one of the model's own methods
+    built_in = overrides.is_built_in(model)
     for name, value in _state(model).items():
-        fixed = overrides.is_built_in(model) and name != "targets"
-        own = value if fixed else validate.copied(value, seen)
-        if isinstance(getattr(type(model), name, None), MemberDescriptorType):
-            object.__setattr__(kept, name, own)
+        if not built_in or name == "targets":  # nothing else in a built-in model can be edited
+            value = validate.copied(value, memo)
+        is_slot = isinstance(getattr(type(model), name, None), MemberDescriptorType)
+        if is_slot:
+            object.__setattr__(copy, name, value)
         else:
-            vars(kept)[name] = own
-    model.__dict__["_snapshot"] = kept
-    return kept
+            vars(copy)[name] = value
+    return copy
 
 
-def _unchanged(model: ParametricModel, kept: ParametricModel) -> bool:
+def _unchanged(model: ParametricModel, snapshot: ParametricModel) -> bool:
     if overrides.is_built_in(model):  # a short cut for ten thousand strata on one model
         with suppress(ValueError):  # arrays do not compare
-            return vars(model) | _UNSET == vars(kept) | _UNSET and [*model.targets] == [
-                *kept.targets
-            ]
-    return _equal(_state(model), _state(kept))
+            same_attributes = (vars(model) | _BLANKED) == (vars(snapshot) | _BLANKED)
+            # The order of the targets counts too, as the first is the default.
+            return same_attributes and list(model.targets) == list(snapshot.targets)
+    return _equal(_state(model), _state(snapshot))
 
 
 def _state(model: ParametricModel) -> dict[str, Any]:
+    """The instance's attributes, in its dict or in slots, less the library's own."""
     state: Any = object.__getstate__(model) or {}
-    attributes, slots = state if isinstance(state, tuple) else (state, {})
-    return {k: v for k, v in {**(attributes or {}), **slots}.items() if k not in _SHARED}
+    if isinstance(state, tuple):
+        attributes, slots = state
+        state = {**(attributes or {}), **slots}
+    return {name: value for name, value in state.items() if name not in _SHARED}
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -76,7 +89,7 @@ def _equal(a: Any, b: Any) -> bool:
     return isinstance(a, int | float | str | set) and a == b
 
 
-def _spaced(items: Sequence[T], most: int) -> list[T]:
+def _evenly_spaced(items: Sequence[T], most: int) -> list[T]:
     return [items[i] for i in range(0, len(items), len(items) // most + 1)]
 
 
@@ -84,29 +97,52 @@ def behaviour(
     model: ParametricModel, points: Iterable[Array], *others: Callable[[Array], Any]
 ) -> Array:
     """What the model's code gives at these points, as one vector; NaN where it fails."""
-    schema, calls = schema_of(model), list(others)
+    schema = schema_of(model)
+    functions = [*others, *_probes(model)]
+    G, h = schema.domain.faces
+    found = [schema.costs, G.ravel(), h]
+    with np.errstate(all="ignore"):
+        for p in points:
+            for function in functions:
+                try:
+                    found.append(np.array(function(p.copy()), float).ravel())
+                except Exception:
+                    found.append(np.full(1, np.nan))
+    return np.concatenate(found)
+
+
+def _probes(model: ParametricModel) -> list[Callable[[Array], Any]]:
+    """Functions of p that show what a model is: for some of its patterns, and for each target."""
+    schema = schema_of(model)
     if isinstance(model, DiscreteModel):
-        method, patterns = model.probabilities, _spaced(schema.patterns, _PROBED)
+        method = model.probabilities
+        patterns = _evenly_spaced(schema.patterns, _PROBED)
     else:
-        method, patterns = model.fisher, _spaced(schema.patterns, _PROBED // 10)
-    calls += [lambda p, t=pattern: method(p, t) for pattern in patterns]
+        method = model.fisher
+        patterns = _evenly_spaced(schema.patterns, _PROBED // 10)
+
+    def on_pattern(pattern: Pattern) -> Callable[[Array], Any]:
+        return lambda p: method(p, pattern)
+
+    def constant(value: Any) -> Callable[[Array], Any]:
+        return lambda p: value
+
+    probes = [on_pattern(pattern) for pattern in patterns]
     targets = model.targets.values() if isinstance(model.targets, Mapping) else ()
     for target in targets:
         if isinstance(target, Mapping):
             target = [target.get(name, 0) for name in schema.domain.names]
-        calls.append(target if callable(target) else lambda p, u=target: u)  # type: ignore[misc]
-    found = [schema.costs, schema.domain.faces[0].ravel(), schema.domain.faces[1]]
-    with np.errstate(all="ignore"):
-        for p in points:
-            for call in calls:
-                found.append(np.full(1, np.nan))
-                with suppress(Exception):
-                    found[-1] = np.array(call(p.copy()), float).ravel()
-    return np.concatenate(found)
+        probes.append(target if callable(target) else constant(target))
+    return probes
 
 
 def agree(a: Array, b: Array) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, _SAME, 0, equal_nan=True)
+    """Whether two results of `behaviour` come from the same model."""
+    return a.shape == b.shape and np.allclose(a, b, rtol=_SAME_MODEL, atol=0, equal_nan=True)
+
+
+def _has_function_target(model: ParametricModel) -> bool:
+    return hasattr(model.targets, "values") and any(map(callable, model.targets.values()))
 
 
 @attrs.frozen(eq=False)
@@ -123,18 +159,19 @@ class Watch:
         cls, model: ParametricModel, points: Array, *others: Callable[[Array], Any]
     ) -> "Watch | None":
         """None where no code of the user's is involved, so that nothing can change."""
-        if overrides.is_built_in(model) and not others:  # noqa: SIM102
-            if not any(map(callable, getattr(model.targets, "values", tuple)())):
-                return None
-        points = np.array(_spaced(list(points), 3))
+        if overrides.is_built_in(model) and not others and not _has_function_target(model):
+            return None
+        points = np.array(_evenly_spaced(list(points), 3))
         return cls(model, points, others, behaviour(model, points, *others))
 
     def check(self, since: str) -> None:
+        """Raise `ModelError` if it has changed. `since` says since when, for the message."""
         now = behaviour(self.model, self.points, *self.others)
+        if agree(self.before, now):
+            return
         # Code that gives a new answer on every call, as Monte Carlo does, cannot be watched.
-        if not agree(self.before, now) and agree(
-            now, behaviour(self.model, self.points, *self.others)
-        ):
+        again = behaviour(self.model, self.points, *self.others)
+        if agree(now, again):
             raise ModelError(
                 f"The model {type(self.model).__name__}, or its target, has changed since {since}: "
                 "it depends on something outside the instance that was edited. Start again from "

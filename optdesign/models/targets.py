@@ -1,4 +1,8 @@
-"""The quantity that a survey estimates."""
+"""The quantity that a survey estimates: a linear or a smooth function of the parameters.
+
+Both kinds take points with shape (points, k). Their `values` have shape (points,), and their
+`gradients` (points, k). `given` is the name or the argument that stands for them in saved JSON.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -26,7 +30,7 @@ class Target:
     def values(self, points: Array) -> Array:
         return points @ self.u
 
-    attempt = values
+    attempt = values  # which cannot fail, unlike a Function's
 
     def gradients(self, points: Array) -> Array:
         return self.u[None] if len(points) == 1 else np.broadcast_to(self.u, points.shape)
@@ -41,7 +45,7 @@ class Function:
     function: Callable[[Array], float]
     domain: Domain
 
-    def _value(self, p: Array) -> float:
+    def _checked_value(self, p: Array) -> float:
         try:
             with np.errstate(all="ignore"):
                 return validate.array("Its value", self.function(p.copy())).item()
@@ -63,16 +67,23 @@ class Function:
         return result[:, 0]
 
     def values(self, points: Array) -> Array:
-        values = self.attempt(points) if len(points) > 1 else np.array([np.nan])
+        """The values; a `ModelError` that says why, if the function fails at any point."""
+        if len(points) <= 1:
+            return np.array([self._checked_value(points[0])])
+        values = self.attempt(points)
         for i in np.flatnonzero(~np.isfinite(values)):
-            values[i] = self._value(points[i])
+            values[i] = self._checked_value(points[i])
         return values
 
     def gradients(self, points: Array) -> Array:
-        values, what = self.values(points)[:, None], f"The target {self.name}"
-        return derivatives.jacobian(
-            lambda at: self.attempt(at)[:, None], points, values, self.domain, what
-        )[:, 0]
+        """By finite differences."""
+
+        def column(at: Array) -> Array:
+            return self.attempt(at)[:, None]
+
+        values = self.values(points)[:, None]
+        what = f"The target {self.name}"
+        return derivatives.jacobian(column, points, values, self.domain, what)[:, 0]
 
 
 def as_given(target: Any) -> Any:
@@ -102,23 +113,26 @@ def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Functi
             raise unknown("target", given, [*named, *domain.names])
         given = {given: 1}
     if callable(given):
-        own = getattr(given, "__name__", "<lambda>")
+        function_name = getattr(given, "__name__", "<lambda>")
+        if function_name == "<lambda>":
+            function_name = "f(p)"
         return Function(
-            name or ("f(p)" if own == "<lambda>" else own), name or given, given, domain
+            name=name or function_name, given=name or given, function=given, domain=domain
         )
     if name and type(given) is tuple and all(type(x) in (int, float) for x in given):
-        return _named(domain, name, given)
+        return _cached_linear(domain, name, given)
     return _linear(domain, name, given)
 
 
 def _linear(domain: Domain, name: str | None, given: Any) -> Target:
+    """From coefficients in a list or by name. Without a name, it is called by its formula."""
     u = domain.vector("the target", given, default=0)
     if max(map(abs, u.tolist())) < validate.SMALLEST:
         raise InputError("The target is zero: give some parameter a coefficient.")
-    return Target(name or combination(domain.names, u), name or u, u)
+    return Target(name=name or combination(domain.names, u), given=name or u, u=u)
 
 
-_named = lru_cache(maxsize=64)(_linear)  # ten thousand strata often share one target
+_cached_linear = lru_cache(maxsize=64)(_linear)  # ten thousand strata often share one target
 
 
 def moving(target: Target | Function, points: Array) -> Array:
