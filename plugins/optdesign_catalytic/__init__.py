@@ -9,6 +9,8 @@ from typing import Any
 
 import optdesign as od
 
+_NEGLIGIBLE = 1e-16  # of rate times years: below this, 1 - exp(-x) equals x in double precision
+
 
 class Catalytic(od.DiscreteModel):
     """The force of infection from serology by age, with optional age bands and waning.
@@ -35,7 +37,9 @@ class Catalytic(od.DiscreteModel):
         cost: float | Iterable[float] = 1,
         immune_at: Iterable[float] = (),
     ) -> None:
-        ages, self.edges, self.waning = list(ages), [0, *breaks, math.inf], waning
+        ages = list(ages)
+        self.edges = [0, *breaks, math.inf]
+        self.waning = waning
         costs = _costs(cost, ages)
         if not ages or not all(0 < age < math.inf for age in ages) or len(costs) != len(ages):
             raise od.InputError(f"ages must be positive, with one cost or a cost each; not {ages}.")
@@ -43,8 +47,11 @@ class Catalytic(od.DiscreteModel):
             raise od.InputError(f"breaks must be positive and increasing, not {self.edges[1:-1]}.")
         if not isinstance(waning, bool):
             raise od.InputError(f"waning must be true or false, not {waning!r}.")
-        names = [f"force_{i}" for i in range(1, len(self.edges))] if self.edges[2:] else ["force"]
-        self.parameters = [od.Parameter(name, 0) for name in names + ["waning"] * waning]
+        bands = len(self.edges) - 1
+        names = ["force"] if bands == 1 else [f"force_{i + 1}" for i in range(bands)]
+        if waning:
+            names.append("waning")
+        self.parameters = [od.Parameter(name, low=0) for name in names]
         self.patterns = [od.Pattern(f"age {a:g}", c, setting=a) for a, c in zip(ages, costs)]
         self.targets = {names[0]: {names[0]: 1}} | {
             f"immune_at_{age:g}": partial(self.immune, age=age) for age in [*immune_at, *ages]
@@ -61,16 +68,22 @@ class Catalytic(od.DiscreteModel):
         return self._shares(p, age)[1]
 
     def _shares(self, p: Any, age: float) -> list[float]:
-        """Both shares are carried, as one minus the other would lose the smaller."""
-        loss, susceptible, immune = p[-1] if self.waning else 0, 1.0, 0.0
+        """The shares susceptible and immune at this age.
+
+        In a band with force f and waning w, the share immune y follows y' = f (1 - y) - w y. With
+        r = f + w, after t years it is y exp(-r t) + f (1 - exp(-r t)) / r. The share susceptible
+        is alike, with w for f. Both are carried, as one minus the other would lose the smaller.
+        """
+        waning = p[-1] if self.waning else 0
+        susceptible = 1.0
+        immune = 0.0
         for force, (start, end) in zip(p, itertools.pairwise(self.edges)):
-            years, rate = max(min(age, end) - start, 0), force + loss
-            kept = math.exp(-rate * years)
-            exposure = -math.expm1(-rate * years) / rate if rate * years > 1e-16 else years
-            susceptible, immune = (
-                susceptible * kept + loss * exposure,
-                immune * kept + force * exposure,
-            )
+            years = max(min(age, end) - start, 0)
+            rate = force + waning
+            decay = math.exp(-rate * years)
+            exposure = -math.expm1(-rate * years) / rate if rate * years > _NEGLIGIBLE else years
+            susceptible = susceptible * decay + waning * exposure
+            immune = immune * decay + force * exposure
         return [susceptible, immune]
 
     def outcomes(self, pattern: od.Pattern) -> list[str]:
@@ -81,6 +94,7 @@ class Catalytic(od.DiscreteModel):
 
 
 def _costs(cost: Any, ages: list[float]) -> list[float]:
+    """A cost for each age, from one number, a list, or a mapping by age."""
     if not isinstance(cost, Iterable):
         return [cost] * len(ages)
     if hasattr(cost, "items"):
@@ -88,11 +102,8 @@ def _costs(cost: Any, ages: list[float]) -> list[float]:
         if by_age.keys() == {f"{age:g}" for age in ages}:
             return [by_age[f"{age:g}"] for age in ages]
         keys = [key for key, _ in cost.items()]  # a Series may just have its rows' numbers
-        if (
-            isinstance(cost, Mapping)
-            or not all(isinstance(k, int) for k in keys)
-            or keys != sorted(keys)
-        ):
+        are_row_numbers = all(isinstance(key, int) for key in keys) and keys == sorted(keys)
+        if isinstance(cost, Mapping) or not are_row_numbers:
             raise od.InputError(f"cost needs exactly the ages {ages}, not {list(by_age)}.")
     return list(cost)
 

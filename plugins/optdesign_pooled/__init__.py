@@ -41,8 +41,10 @@ class Pooled(od.DiscreteModel):
         for name, rate in [("sensitivity", sensitivity), ("specificity", specificity)]:
             if not 0 <= rate <= 1:
                 raise od.InputError(f"{name} must be a proportion in [0, 1], not {rate}.")
-        self.sensitivity, self.specificity = sensitivity, specificity
-        self.test_cost, self.specimen_cost = test_cost, specimen_cost
+        self.sensitivity = sensitivity
+        self.specificity = specificity
+        self.test_cost = test_cost
+        self.specimen_cost = specimen_cost
         self.patterns = [self.pattern_for(size) for size in sizes]
 
     def pattern_for(self, setting: Any) -> od.Pattern:
@@ -58,17 +60,20 @@ class Pooled(od.DiscreteModel):
         return ["negative", "positive"]
 
     def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
+        # A pool of n is clear with probability (1 - prevalence)^n.
         log_clear = pattern.setting * math.log1p(-p[0]) if p[0] < 1 else -math.inf
-        clear, infected = math.exp(log_clear), -math.expm1(log_clear)  # exact when rare
+        clear = math.exp(log_clear)
+        infected = -math.expm1(log_clear)  # exact when rare
         return [
             self.specificity * clear + (1 - self.sensitivity) * infected,
             (1 - self.specificity) * clear + self.sensitivity * infected,
         ]
 
     def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[float]]:
+        # Youden's index, rounded so that it is exactly zero for a useless test.
         youden = round(self.sensitivity + self.specificity - 1, 15)
-        slope = youden * pattern.setting * (1 - p[0]) ** (pattern.setting - 1)
-        return [[-slope], [slope]]
+        derivative = youden * pattern.setting * (1 - p[0]) ** (pattern.setting - 1)
+        return [[-derivative], [derivative]]
 
 
 @od.hookimpl

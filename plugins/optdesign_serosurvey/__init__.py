@@ -9,7 +9,8 @@ import optdesign as od
 COSTS = {"RAT": 450, "RTPCR": 1600, "IgG": 300}
 SENSITIVITY = {"RAT": 0.5, "RTPCR": 0.95, "IgG": 0.921}
 SPECIFICITY = {"RAT": 0.975, "RTPCR": 0.97, "IgG": 0.977}
-ACTIVE, ANTIBODIES = ("active_only", "both"), ("antibody_only", "both")
+ACTIVE = ("active_only", "both")
+ANTIBODIES = ("antibody_only", "both")
 DETECTS = {"RAT": ACTIVE, "RTPCR": ACTIVE, "IgG": ANTIBODIES}
 
 
@@ -43,11 +44,15 @@ def serosurvey(
 
 
 def _completed(option: str, given: Mapping[str, Any], paper: Mapping[str, float]) -> dict[str, Any]:
+    """An option by assay, with the paper's figure for any assay that is left out."""
     if not hasattr(given, "items"):  # a pandas Series will do
         raise od.InputError(f"{option} must be a mapping by assay, such as {paper}, not {given!r}.")
     given = dict(given.items())
-    for name in given.keys() - paper.keys():
-        raise od.InputError(f"Unknown assay {name!r} in {option}. Choose from: RAT, RTPCR, IgG.")
+    unknown = [name for name in given if name not in paper]
+    if unknown:
+        raise od.InputError(
+            f"Unknown assay {unknown[0]!r} in {option}. Choose from: RAT, RTPCR, IgG."
+        )
     return {**paper, **given}
 
 

@@ -22,9 +22,10 @@ class Validation(od.DiscreteModel):
 
     def __init__(self, *, costs: Mapping[str, float] = COSTS) -> None:
         costs = dict(costs)  # a pandas Series will do
-        for name in set(costs) - set(COSTS):
+        unknown = [name for name in costs if name not in COSTS]
+        if unknown:
             raise od.InputError(
-                f"Unknown sample {name!r} in costs. Choose from: {', '.join(COSTS)}."
+                f"Unknown sample {unknown[0]!r} in costs. Choose from: {', '.join(COSTS)}."
             )
         self.patterns = [od.Pattern(name, cost) for name, cost in {**COSTS, **costs}.items()]
 
@@ -41,11 +42,13 @@ class Validation(od.DiscreteModel):
 
     def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[float]]:
         infected = _infected(p, pattern)
+        # Youden's index, rounded so that it is exactly zero for a useless test.
         youden = round(p[1] + p[2] - 1, 15) if pattern.name == "field" else 0
         return [[-youden, -infected, 1 - infected], [youden, infected, infected - 1]]
 
 
 def _infected(p: Any, pattern: od.Pattern) -> float:
+    """The probability that a sample of this kind is truly positive."""
     return {"field": float(p[0]), "known_positive": 1.0, "known_negative": 0.0}[pattern.name]
 
 
