@@ -1,3 +1,5 @@
+"""What the linters cannot see. The layers are a contract of import-linter, in pyproject.toml."""
+
 import ast
 import subprocess
 import sys
@@ -8,63 +10,51 @@ import pytest
 import optdesign as od
 
 ROOT = Path(__file__).parents[1]
-# Each may import only from earlier groups.
-LAYERS = [
-    {"version", "errors"},
-    {"validate", "display"},
-    {"tolerances", "plain", "tables"},
-    {"numerics"},
-    {"core"},
-    {"models", "solvers"},
-    {"rounding"},
-    {"planning"},
-    {"results"},
-    {"criteria"},
-    {"inference"},
-    {"plots", "testing"},
-    {"study"},
-    {"__init__", "__main__"},
-]
-DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+SOURCES = sorted((ROOT / "optdesign").rglob("*.py"))
+PLUGINS = sorted((ROOT / "plugins").rglob("*.py"))
 
 
-def imports(node):
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from imports(child)
+def nodes(path, kind):
+    return [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, kind)]
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "optdesign").rglob("*.py")), ids=lambda p: str(p.relative_to(ROOT))
-)
-def test_imports_run_one_way(path):
-    own, source = (
-        path.relative_to(ROOT / "optdesign").parts[0].removesuffix(".py"),
-        path.read_text("utf-8"),
-    )
-    assert "covid" not in source.lower()
-    for name in imports(ast.parse(source)):
-        assert not name.startswith("optdesign_")
-        if name.startswith("optdesign."):
-            other = name.split(".")[1]
-            assert other == own or DEPTH[other] < DEPTH[own], name
+def places(found):
+    return [f"{path.relative_to(ROOT)}:{node.lineno}" for path, node in found]
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "plugins").rglob("*.py")), ids=lambda p: p.parent.name
-)
+def test_no_underscore_name_is_imported():
+    """Ruff sees private attributes, but not private names from a module of the same project."""
+    found = [
+        (path, node)
+        for path in SOURCES
+        for node in nodes(path, ast.ImportFrom)
+        if any(alias.name.startswith("_") and not alias.name.endswith("__") for alias in node.names)
+    ]
+    assert not places(found)
+
+
+def test_every_tolerance_has_a_name():
+    found = [
+        (path, node)
+        for path in SOURCES
+        for function in nodes(path, ast.FunctionDef)
+        for node in ast.walk(function)
+        if isinstance(node, ast.Constant) and isinstance(node.value, float)
+        if 0 < node.value <= 0.01 or node.value >= 1e4 or 0 < abs(node.value - 1) <= 0.01
+    ]
+    assert not places(found)
+
+
+def test_the_library_is_generic():
+    assert not [path for path in SOURCES if "covid" in path.read_text("utf-8").lower()]
+
+
+@pytest.mark.parametrize("path", PLUGINS, ids=lambda path: path.parent.name)
 def test_plugins_use_the_public_api_alone(path):
-    tree = ast.parse(path.read_text("utf-8"))
-    assert [name for name in imports(tree) if name.startswith("optdesign")] == ["optdesign"]
-    used = {
-        n.attr
-        for n in ast.walk(tree)
-        if isinstance(n, ast.Attribute) and ast.unparse(n.value) == "od"
-    }
+    imported = [alias.name for node in nodes(path, ast.Import) for alias in node.names]
+    imported += [f"{node.module}.*" for node in nodes(path, ast.ImportFrom)]
+    assert [name for name in imported if name.startswith("optdesign")] == ["optdesign"]
+    used = {node.attr for node in nodes(path, ast.Attribute) if ast.unparse(node.value) == "od"}
     assert used <= set(od.__all__)
 
 

@@ -113,7 +113,7 @@ class Criterion(ABC):
 
 def strata_of(criterion: Criterion) -> Strata:
     """What a criterion stands for, for the parts of the library that take one from the user."""
-    return criterion._records()
+    return criterion._records()  # noqa: SLF001
 
 
 @attrs.frozen(eq=False)

@@ -11,7 +11,7 @@ from optdesign.criteria.base import Single
 from optdesign.errors import InputError, listed
 from optdesign.models.base import ParametricModel, TargetLike, evaluator
 from optdesign.models.snapshot import frozen
-from optdesign.models.targets import Function, resolve
+from optdesign.models.targets import NonlinearTarget, resolve
 from optdesign.numerics.domain import Point
 from optdesign.planning.beliefs import Guess
 from optdesign.planning.measures import Measure
@@ -45,7 +45,7 @@ def _at_guess(
     kept: ParametricModel, p: Point | None, measure: Measure
 ) -> tuple[StratumRecord, Array]:
     """The record, and the guess as an array."""
-    if p is None and any(isinstance(target, Function) for target in measure.targets):
+    if p is None and any(isinstance(target, NonlinearTarget) for target in measure.targets):
         raise InputError("Give p: the gradient of a target that is a function depends on it.")
     own = evaluator(kept)
     guess = own.guess(p)

@@ -15,7 +15,7 @@ from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
 from optdesign.models.base import evaluator
-from optdesign.models.targets import Function, Target
+from optdesign.models.targets import Target
 from optdesign.planning.request import quantile
 from optdesign.validate import Array
 
@@ -51,7 +51,7 @@ def information(term: Term) -> InformationMatrix:
     return term.likelihood.information_matrix(term.points)
 
 
-def _variances_at(likelihood: Likelihood, target: Target | Function, points: Array) -> Array:
+def _variances_at(likelihood: Likelihood, target: Target, points: Array) -> Array:
     """u' M⁻ u. Infinite where u is outside the range of M; NaN where u or M cannot be had."""
     try:
         return likelihood.information_matrix(points).variance(target.gradients(points)[..., None])
@@ -96,7 +96,7 @@ def _require_unique(term: Term, i: int) -> None:
     if np.isinf(term.values[i]) or _is_strict_boundary_maximum(term, i):
         return
     sets = LikelihoodSet(term.peaks.take(np.array([i, i])), np.array([_NO_DROP, _USUAL_DROP]))
-    low, high, _ = sets.range(term.target.attempt)
+    low, high, _ = sets.range(term.target.values_or_nan)
     if high[0] - low[0] > _UNIQUE * min(high[1] - low[1], boundary.LARGEST):
         raise _not_estimable(term, i)
 

@@ -184,7 +184,7 @@ class Fit:
 
 def report_of(fit: Fit) -> Report:
     """What is behind a fit, for the parts of the library that take one from the user."""
-    return validate.instance("fit", fit, Fit)._report
+    return validate.instance("fit", fit, Fit)._report  # noqa: SLF001
 
 
 def fit(

@@ -26,7 +26,7 @@ def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
     drop = z**2 / 2
     if drop not in term.peaks.sets:
         term.peaks.sets[drop] = LikelihoodSet(term.peaks, drop)
-    low, high, truncated = term.peaks.sets[drop].range(term.target.attempt)
+    low, high, truncated = term.peaks.sets[drop].range(term.target.values_or_nan)
     return Ends(term.weight * low, term.weight * high, truncated)
 
 

@@ -12,7 +12,7 @@ from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.stratum import NO_MAXIMUM
 from optdesign.inference.term import Term
 from optdesign.models.base import ParametricModel
-from optdesign.models.targets import Function, Target
+from optdesign.models.targets import Target
 from optdesign.validate import Array
 
 
@@ -25,7 +25,7 @@ class TrueStratum(NamedTuple):
     columns: Array
     units: Array
     p: Array
-    target: Target | Function
+    target: Target
     start: Array | None
 
     def draw(self, count: int, rng: np.random.Generator) -> Likelihood:

@@ -72,7 +72,7 @@ class _Profile:
     def ends_at(self, surveys: Array, roots: Array) -> Array:
         """The weighted target's range where each survey's deviance is at most r²."""
         sets = LikelihoodSet(self.term.peaks.take(surveys), np.maximum(roots**2 / 2, _LEAST_DROP))
-        low, high, truncated = sets.range(self.term.target.attempt)
+        low, high, truncated = sets.range(self.term.target.values_or_nan)
         self.truncated[surveys[truncated]] = True
         return self.term.weight * np.array([low, high])
 

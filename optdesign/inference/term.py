@@ -8,7 +8,7 @@ import numpy as np
 from optdesign.inference import boundary
 from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.maximum import Peaks
-from optdesign.models.targets import Function, Target
+from optdesign.models.targets import LinearTarget, Target
 from optdesign.validate import Array
 
 
@@ -19,7 +19,7 @@ class Term:
     name: str | None
     weight: float
     peaks: Peaks
-    target: Target | Function
+    target: Target
     observed: bool = False
     """Whether standard errors come from the observed information, not the expected."""
 
@@ -39,12 +39,12 @@ class Term:
     @property
     def concave(self) -> bool:
         """Whether the target's profile is concave, and so has just one crossing on each side."""
-        return self.likelihood.concave and isinstance(self.target, Target)
+        return self.likelihood.concave and isinstance(self.target, LinearTarget)
 
     @cached_property
     def values(self) -> Array:
         """The weighted target in each survey. On the boundary, a limit, which may be infinite."""
-        values = boundary.limits(self.target.attempt, self.likelihood.domain, self.points)
+        values = boundary.limits(self.target.values_or_nan, self.likelihood.domain, self.points)
         if np.isnan(values).any():
             self.target.values(self.points[np.isnan(values)][:1])  # raises, with the cause
         return self.weight * values

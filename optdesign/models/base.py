@@ -114,7 +114,7 @@ class ParametricModel(ABC):
 
 def evaluator(model: ParametricModel) -> Evaluator:
     """The library's view of a model, as it is declared now."""
-    return model._make_evaluator()
+    return model._make_evaluator()  # noqa: SLF001
 
 
 def schema_of(model: ParametricModel) -> Schema:
@@ -123,7 +123,7 @@ def schema_of(model: ParametricModel) -> Schema:
 
 def description(model: ParametricModel) -> dict[str, Any]:
     """As much of the model as data can say."""
-    return model._description()
+    return model._description()  # noqa: SLF001
 
 
 def checked(model: object) -> ParametricModel:

@@ -156,7 +156,7 @@ Region: TypeAlias = Box | Polytope | Ellipsoid | Scenarios
 
 def ordered_polytope(polytope: Polytope, domain: Domain) -> Polytope:
     """With a column for each parameter, in the model's order."""
-    names = polytope._names
+    names = polytope._names  # noqa: SLF001
     if names is None:
         return polytope
     validate.distinct("the polytope's columns", names)
@@ -167,7 +167,7 @@ def ordered_polytope(polytope: Polytope, domain: Domain) -> Polytope:
 def ordered_ellipsoid(ellipsoid: Ellipsoid, domain: Domain) -> Ellipsoid:
     """With everything in the model's order."""
     centre = domain.vector("the ellipsoid's center", ellipsoid.center)
-    names = ellipsoid._names or domain.names
+    names = ellipsoid._names or domain.names  # noqa: SLF001
     places = validate.order("the covariance", names, domain.names)
     return Ellipsoid(centre, ellipsoid.covariance[np.ix_(places, places)], level=ellipsoid.level)
 

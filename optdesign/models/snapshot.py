@@ -142,7 +142,7 @@ def agree(a: Array, b: Array) -> bool:
 
 
 def _has_function_target(model: ParametricModel) -> bool:
-    return hasattr(model.targets, "values") and any(map(callable, model.targets.values()))
+    return hasattr(model.targets, "items") and any(callable(t) for _, t in model.targets.items())
 
 
 @attrs.frozen(eq=False)

@@ -6,7 +6,7 @@ Both kinds take points with shape (points, k). Their `values` have shape (points
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -20,7 +20,7 @@ from optdesign.validate import Array
 
 
 @attrs.frozen(eq=False)
-class Target:
+class LinearTarget:
     """A linear target, u'p."""
 
     name: str
@@ -30,14 +30,14 @@ class Target:
     def values(self, points: Array) -> Array:
         return points @ self.u
 
-    attempt = values  # which cannot fail, unlike a Function's
+    values_or_nan = values  # which cannot fail, unlike a NonlinearTarget's
 
     def gradients(self, points: Array) -> Array:
         return self.u[None] if len(points) == 1 else np.broadcast_to(self.u, points.shape)
 
 
 @attrs.frozen(eq=False)
-class Function:
+class NonlinearTarget:
     """A target that is any smooth function of p."""
 
     name: str
@@ -55,7 +55,7 @@ class Function:
                 f"{self.domain.describe(p)}. {type(error).__name__}: {error}"
             ) from error
 
-    def attempt(self, points: Array) -> Array:
+    def values_or_nan(self, points: Array) -> Array:
         """The values, with NaN wherever the function fails."""
         result = np.empty((len(points), 1))
         with np.errstate(all="ignore"):
@@ -70,7 +70,7 @@ class Function:
         """The values; a `ModelError` that says why, if the function fails at any point."""
         if len(points) <= 1:
             return np.array([self._checked_value(points[0])])
-        values = self.attempt(points)
+        values = self.values_or_nan(points)
         for i in np.flatnonzero(~np.isfinite(values)):
             values[i] = self._checked_value(points[i])
         return values
@@ -79,11 +79,14 @@ class Function:
         """By finite differences."""
 
         def column(at: Array) -> Array:
-            return self.attempt(at)[:, None]
+            return self.values_or_nan(at)[:, None]
 
         values = self.values(points)[:, None]
         what = f"The target {self.name}"
         return derivatives.jacobian(column, points, values, self.domain, what)[:, 0]
+
+
+Target: TypeAlias = LinearTarget | NonlinearTarget
 
 
 def as_given(target: Any) -> Any:
@@ -93,7 +96,7 @@ def as_given(target: Any) -> Any:
     return target if callable(target) else validate.copied(target)
 
 
-def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Function:
+def resolve(model: ParametricModel, given: TargetLike | None) -> Target:
     """The target that a user's argument stands for."""
     domain = schema_of(model).domain
     named = validate.mapping("The model's `targets`", model.targets)
@@ -116,7 +119,7 @@ def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Functi
         function_name = getattr(given, "__name__", "<lambda>")
         if function_name == "<lambda>":
             function_name = "f(p)"
-        return Function(
+        return NonlinearTarget(
             name=name or function_name, given=name or given, function=given, domain=domain
         )
     if name and type(given) is tuple and all(type(x) in (int, float) for x in given):
@@ -124,21 +127,21 @@ def resolve(model: ParametricModel, given: TargetLike | None) -> Target | Functi
     return _linear(domain, name, given)
 
 
-def _linear(domain: Domain, name: str | None, given: Any) -> Target:
+def _linear(domain: Domain, name: str | None, given: Any) -> LinearTarget:
     """From coefficients in a list or by name. Without a name, it is called by its formula."""
     u = domain.vector("the target", given, default=0)
     if max(map(abs, u.tolist())) < validate.SMALLEST:
         raise InputError("The target is zero: give some parameter a coefficient.")
-    return Target(name=name or combination(domain.names, u), given=name or u, u=u)
+    return LinearTarget(name=name or combination(domain.names, u), given=name or u, u=u)
 
 
 _cached_linear = lru_cache(maxsize=64)(_linear)  # ten thousand strata often share one target
 
 
-def moving(target: Target | Function, points: Array) -> Array:
+def nonzero_gradients(target: Target, points: Array) -> Array:
     """The gradients at these points; an error if there is nothing to estimate at any."""
     u = target.gradients(points)
-    if isinstance(target, Function) and np.abs(u).max() < validate.SMALLEST:
+    if isinstance(target, NonlinearTarget) and np.abs(u).max() < validate.SMALLEST:
         raise InputError(
             f"The target {target.name} has a zero gradient at "
             f"{target.domain.describe(points[0])}, so every design has variance 0. Choose another "

@@ -27,7 +27,7 @@ from optdesign.models.regions import (
     points_of,
     within,
 )
-from optdesign.models.targets import Function, Target
+from optdesign.models.targets import LinearTarget, NonlinearTarget, Target
 from optdesign.numerics import search
 from optdesign.numerics.convex import ConvexSet
 from optdesign.numerics.domain import Domain
@@ -63,9 +63,7 @@ class Belief(ABC):
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport: ...
 
     @abstractmethod
-    def for_relative_margin(
-        self, target: Target | Function, alone: bool
-    ) -> tuple[Target | Function, float]:
+    def for_relative_margin(self, target: Target, alone: bool) -> tuple[Target, float]:
         """A target, and the size that its margin is a fraction of. `alone` if not in a sum."""
 
     @abstractmethod
@@ -96,9 +94,7 @@ class Guess(Belief):
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a1(candidates, self.p[None])
 
-    def for_relative_margin(
-        self, target: Target | Function, alone: bool
-    ) -> tuple[Target | Function, float]:
+    def for_relative_margin(self, target: Target, alone: bool) -> tuple[Target, float]:
         return target, float(target.values(self.p[None])[0])
 
     def words(self, measure: Measure) -> str:
@@ -127,9 +123,7 @@ class Prior(Belief):
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a1(candidates, self.points, among=self.weights > 0)
 
-    def for_relative_margin(
-        self, target: Target | Function, alone: bool
-    ) -> tuple[Target | Function, float]:
+    def for_relative_margin(self, target: Target, alone: bool) -> tuple[Target, float]:
         return target, float(self.weights @ target.values(self.points))
 
     def words(self, measure: Measure) -> str:
@@ -173,8 +167,8 @@ class Anywhere(Belief):
             worst = attrs.evolve(worst, optima=LocalOptima(candidates, measure, worst))
         elif isinstance(worst, WorstInRegion) and measure.is_variance:
             target = measure.target
-            probabilities = candidates.affine() if isinstance(target, Target) else None
-            if probabilities is not None and isinstance(target, Target):
+            probabilities = candidates.affine() if isinstance(target, LinearTarget) else None
+            if probabilities is not None and isinstance(target, LinearTarget):
                 return Game(candidates, probabilities, target.u, worst)
         loss = WorstLoss(candidates, measure.objective, measure.gradients, worst)
         points = worst.points if isinstance(worst, WorstOfList) else loss.local.points
@@ -184,9 +178,7 @@ class Anywhere(Belief):
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a2(candidates, self.uncertainty())
 
-    def for_relative_margin(
-        self, target: Target | Function, alone: bool
-    ) -> tuple[Target | Function, float]:
+    def for_relative_margin(self, target: Target, alone: bool) -> tuple[Target, float]:
         """The variance of the logarithm is the relative variance, at each point."""
         least = self._nearest_zero(target)
         if not alone:
@@ -195,9 +187,9 @@ class Anywhere(Belief):
         def logarithm(p: Array) -> float:
             return math.log(abs(target.values(p[None])[0]))
 
-        return Function(target.name, None, logarithm, self.domain), 1.0 if least else 0.0
+        return NonlinearTarget(target.name, None, logarithm, self.domain), 1.0 if least else 0.0
 
-    def _nearest_zero(self, target: Target | Function) -> float:
+    def _nearest_zero(self, target: Target) -> float:
         inside, clip = self.inside, self.domain.clip
         if isinstance(inside, ConvexSet):
             high = search.maxima(lambda p: target.values(clip(p)), inside)[0][0]
@@ -210,7 +202,8 @@ class Anywhere(Belief):
 
     def words(self, measure: Measure) -> str:
         if self.relative:
-            return f"worst-case ratio to the local optimum for {measure.target.name}"
+            what = measure.target.name if measure.is_variance else f"the {measure.words}"
+            return f"worst-case ratio to the local optimum for {what}"
         return f"worst-case {measure.words}"
 
     def inputs(self, domain: Domain) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from optdesign.core.loss import Loss
 from optdesign.core.problem import WeightedSum
 from optdesign.errors import InputError, listed
 from optdesign.models import targets
-from optdesign.models.targets import Function, Target
+from optdesign.models.targets import LinearTarget, Target
 from optdesign.planning.layout import Layout
 from optdesign.planning.measures import Measure
 from optdesign.planning.request import Margin, Request, quantile
@@ -47,25 +47,29 @@ class MarginReport:
 
 
 class Losses:
-    """Those of a problem: each stratum's own, and then any that margins need for other targets."""
+    """Those of a problem: each stratum's own, and then any that margins need for other targets.
 
-    def __init__(self, layout: Layout) -> None:
+    `known` has some of them already, in the same order.
+    """
+
+    def __init__(self, layout: Layout, known: Sequence[Loss | None]) -> None:
         self._layout = layout
+        self._known = known
         self._named: dict[tuple[int, str], int] = {}
         self.losses: list[Loss] = []
         self.owners: list[int] = []
         self.measures: list[Measure] = []
 
     def add(self, stratum: int, measure: Measure) -> int:
+        j = len(self.losses)
+        known = self._known[j] if self._known else None
         belief = self._layout.strata[stratum].belief
-        if len(self.losses) >= len(self._layout.strata):  # only wanted for its variance
-            belief = belief.absolute()
-        self.losses.append(belief.loss(self._layout.candidates[stratum], measure))
+        self.losses.append(known or belief.loss(self._layout.candidates[stratum], measure))
         self.owners.append(stratum)
         self.measures.append(measure)
-        return len(self.losses) - 1
+        return j
 
-    def variance(self, stratum: int, target: Target | Function, name: str | None) -> int:
+    def variance(self, stratum: int, target: Target, name: str | None) -> int:
         """The number of the loss that is this target's variance; a named one is built once."""
         if target is self._layout.strata[stratum].measure.target:
             return stratum
@@ -135,13 +139,13 @@ class Margins:
             MarginReport(target.name, where, margin.relative, margin.width, math.inf)
         )
 
-    def _target(self, i: int, margin: Margin) -> Target | Function:
+    def _target(self, i: int, margin: Margin) -> Target:
         stratum = self._layout.strata[i]
         target = stratum.measure.target
         is_own = isinstance(margin.target, str) and margin.target == target.name
         if margin.target is not None and not is_own:
             target = targets.resolve(stratum.evaluator.model, margin.target)
-        is_share = isinstance(target, Target) and set(target.u.tolist()) <= {0, 1}
+        is_share = isinstance(target, LinearTarget) and set(target.u.tolist()) <= {0, 1}
         if is_share and margin.width > 1 and stratum.evaluator.is_mixture:
             validate.proportion(f"A margin on the share {target.name}", margin.width)
         return target

@@ -7,7 +7,7 @@ import numpy as np
 from optdesign.core.objectives import Objective, Trace
 from optdesign.errors import InputError
 from optdesign.models import targets as targeting
-from optdesign.models.targets import Function, Target
+from optdesign.models.targets import NonlinearTarget, Target
 from optdesign.validate import SMALLEST, Array
 
 _TRACE = Trace()
@@ -25,14 +25,14 @@ class Measure(NamedTuple):
     """
 
     objective: Objective
-    targets: tuple[Target | Function, ...]
+    targets: tuple[Target, ...]
     words: str
     inputs: dict[str, Any]
     criterion: str = ""
     value_name: str | None = None
 
     @classmethod
-    def variance(cls, target: Target | Function) -> "Measure":
+    def variance(cls, target: Target) -> "Measure":
         return cls(_TRACE, (target,), f"variance of {target.name}", {"target": target.given})
 
     @property
@@ -47,7 +47,7 @@ class Measure(NamedTuple):
             )
 
     @property
-    def target(self) -> Target | Function:
+    def target(self) -> Target:
         """The one whose variance it is."""
         self.require_variance()
         return self.targets[0]
@@ -64,5 +64,5 @@ class Measure(NamedTuple):
     def require_moving(self, U: Array, points: Array) -> None:
         """Refuse a target whose gradient is zero at all these points. U has it at some of them."""
         for j, target in enumerate(self.targets):
-            if isinstance(target, Function) and np.abs(U[..., j]).max() < SMALLEST:
-                targeting.moving(target, points)
+            if isinstance(target, NonlinearTarget) and np.abs(U[..., j]).max() < SMALLEST:
+                targeting.nonzero_gradients(target, points)

@@ -1,4 +1,4 @@
-"""Counts, with all that is known of them. It holds arrays and names, and no loss to evaluate."""
+"""Counts, with all that is known of them: the problem's labels, and its solution."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import numpy as np
 from optdesign.core import allocation, certificate
 from optdesign.core.constraints import Constraints
 from optdesign.core.exchange import WorstLoss
+from optdesign.core.loss import Loss
 from optdesign.core.problem import Solution
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.layout import Layout
@@ -32,6 +33,8 @@ class Outcome:
     Attributes:
         counts: The flat vector.
         losses: Each of the problem's; `owners` has their strata.
+        means: Those losses that are means, as functions, so that rounding works from the same
+            information. None for a worst case, which changes as it is used.
         loss: The criterion's own, over all the strata.
         variance: Of its target; None if it has no single one.
         optimum: What the efficiency is measured against.
@@ -53,6 +56,7 @@ class Outcome:
     counts: Array
     losses: Array
     owners: Sequence[int]
+    means: Sequence[Loss | None]
     loss: float
     variance: float | None
     optimum: Solution
@@ -83,7 +87,7 @@ class Outcome:
         loss = posed.overall.of(losses)
         variance = loss if first.measure.is_variance else None
         margins = posed.margins.reports(losses)
-        if first.belief.relative:
+        if first.belief.relative and first.measure.is_variance:
             absolute = first.belief.absolute().loss(layout.candidates[0], first.measure)
             variance = request.design_effect * absolute.value(counts)
             achieved = quantile(request.confidence) * math.sqrt(variance)
@@ -105,6 +109,7 @@ class Outcome:
             counts=counts,
             losses=losses,
             owners=problem.owners,
+            means=[None if isinstance(own, WorstLoss) else own for own in problem.losses],
             loss=loss,
             variance=variance,
             optimum=optimum,
@@ -198,6 +203,7 @@ class Outcome:
             counts=counts,
             losses=self.losses[[i]],
             owners=[0],
+            means=[self.means[i]],
             loss=variance,
             variance=variance,
             optimum=optimum,

@@ -1,12 +1,12 @@
 """From strata and a request to the core's problem, and from its failures to messages."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from optdesign.core.constraints import ConflictError, Constraints
-from optdesign.core.loss import NullDirectionError
+from optdesign.core.loss import Loss, NullDirectionError
 from optdesign.core.problem import NO_LOSS, Problem, WeightedSum
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, combination, listed
@@ -28,11 +28,11 @@ class Posed:
         overall: The criterion's own loss, the sum of share² * design effect * each stratum's.
     """
 
-    def __init__(self, layout: Layout, request: Request) -> None:
+    def __init__(self, layout: Layout, request: Request, known: Sequence[Loss | None] = ()) -> None:
         self.layout = layout
         self.request = request
         self.limits = LimitRows(layout, request)
-        self.losses = Losses(layout)
+        self.losses = Losses(layout, known)
         with self.explained():
             for i, stratum in enumerate(layout.strata):
                 self.losses.add(i, stratum.measure)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from optdesign.core import allocation
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.snapshot import Watch
-from optdesign.models.targets import Function
+from optdesign.models.targets import NonlinearTarget
 from optdesign.planning.beliefs import Belief
 from optdesign.planning.measures import Measure
 
@@ -34,7 +34,9 @@ class StratumRecord(NamedTuple):
 
     @classmethod
     def of(cls, model: Evaluator, belief: Belief, measure: Measure) -> "StratumRecord":
-        functions = [target.function for target in measure.targets if isinstance(target, Function)]
+        functions = [
+            target.function for target in measure.targets if isinstance(target, NonlinearTarget)
+        ]
         return cls(model, belief, measure, Watch.of(model.model, belief.examples(), *functions))
 
     def alone(self) -> "StratumRecord":

@@ -12,7 +12,6 @@ from optdesign.core.problem import Problem
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, InputError, SearchError, listed, warn
 from optdesign.planning import least_budget
-from optdesign.planning.layout import Layout
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.posing import Posed
 from optdesign.rounding import plan, sampling
@@ -65,7 +64,9 @@ def rounded(outcome: Outcome, random: bool = False, seed: int | None = None) -> 
 
 def _resumed(outcome: Outcome) -> Posed:
     """The problem again, with the points that its worst cases had found."""
-    posed = Posed(Layout(outcome.layout.strata, outcome.request.patterns), outcome.request)
+    for stratum in outcome.layout.strata:
+        stratum.require_unchanged()
+    posed = Posed(outcome.layout, outcome.request, outcome.means)
     with posed.explained():
         for loss, tangent in zip(posed.problem.losses, outcome.optimum.dual.tangents):
             if tangent is not None and isinstance(loss, WorstLoss):

@@ -181,4 +181,4 @@ def design_of(outcome: Outcome, criterion: Any) -> Design:
 
 def outcome_of(design: Design) -> Outcome:
     """What is behind a design, for the parts of the library that take one from the user."""
-    return validate.instance("design", design, Design)._outcome
+    return validate.instance("design", design, Design)._outcome  # noqa: SLF001

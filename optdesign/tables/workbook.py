@@ -154,7 +154,7 @@ def sheets(data: bytes, path: Path) -> list[Sheet]:
         for worksheet in book.worksheets:
             worksheet.reset_dimensions()  # some programs record a wrong extent
             # openpyxl has no public name for the file that a sheet comes from.
-            outline = outlines.get(worksheet._worksheet_path, _Outline())  # noqa: SLF001, RUF100
+            outline = outlines.get(worksheet._worksheet_path, _Outline())  # noqa: SLF001
             hidden = worksheet.sheet_state != "visible"
             found.append(Sheet(worksheet.title, hidden, path, outline, worksheet))
         return found

@@ -45,7 +45,7 @@ def _draw_point(model: ParametricModel, draw: Draw) -> Array:
 def _draw_target(model: ParametricModel, draw: Draw) -> Array:
     """The u of one of the model's first linear targets, or any other."""
     named = [targeting.resolve(model, name) for name in model.targets]
-    linear = [st.just(target.u) for target in named if isinstance(target, targeting.Target)]
+    linear = [st.just(target.u) for target in named if isinstance(target, targeting.LinearTarget)]
     return draw(st.one_of(*linear[:3], targets(model)))
 
 

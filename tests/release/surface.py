@@ -54,7 +54,7 @@ def members(name, kind):
 
 
 def actions(parser):
-    return parser._actions  # noqa: SLF001, RUF100 (argparse has no public way to list them)
+    return parser._actions  # noqa: SLF001 (argparse has no public way to list them)
 
 
 def flags():

@@ -1,0 +1,57 @@
+"""An objective with only its four abstract methods gets every uncertainty, limits and rounding."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import optdesign as od
+from cases import BOX, GUESS, THREE
+from optdesign.core.objectives import Objective, Trace
+from optdesign.models.base import evaluator
+from optdesign.models.targets import resolve
+from optdesign.planning import runs, whole
+from optdesign.planning.beliefs import Anywhere, Guess, Prior
+from optdesign.planning.measures import Measure
+from optdesign.planning.request import Request
+from optdesign.planning.strata import StratumRecord
+
+WEIGHTS = np.array([0.0, 9.0])
+
+
+class Weighted(Objective):
+    """Σ weights * variances, which here is 9 times the second variance."""
+
+    def value(self, covariance):
+        return np.einsum("...ii,i->...", covariance, WEIGHTS)
+
+    def gradient(self, covariance):
+        return np.broadcast_to(np.diag(WEIGHTS), covariance.shape)
+
+    def level(self, U, x):
+        return Trace().level(U * np.sqrt(WEIGHTS), x)
+
+    def cone_form(self, programme, information, U, counts):
+        return Trace().cone_form(programme, information, U * np.sqrt(WEIGHTS), counts)
+
+
+@pytest.mark.parametrize("kind", ["guess", "prior", "list", "box", "relative"])
+def test_a_new_objective_needs_nothing_else(model, kind):
+    own = evaluator(model)
+    domain = own.schema.domain
+    belief, known = {
+        "guess": (Guess(np.array(GUESS)), od.COptimal(model, GUESS)),
+        "prior": (Prior.of(THREE, domain), od.Bayesian(model, THREE)),
+        "list": (Anywhere.of(THREE, domain, False), od.Minimax(model, THREE)),
+        "box": (Anywhere.of(BOX, domain, False), od.Minimax(model, BOX)),
+        "relative": (Anywhere.of(THREE, domain, True), od.Minimax(model, THREE, relative=True)),
+    }[kind]
+    targets = resolve(model, [1, 0, 0]), resolve(model, None)
+    measure = Measure(Weighted(), targets, "weighted variance", {}, "Weighted", "weighted variance")
+    limits = (od.Limit(at_most=40, resource="RAT"),)
+    outcome = runs.solve([StratumRecord.of(own, belief, measure)], Request(1e5, limits=limits))
+
+    expected = known.solve(1e5, limits=limits)
+    factor = 1 if kind == "relative" else 9
+    assert outcome.value == approx(factor * expected.value, rel=2e-6)
+    assert outcome.efficiency >= 1 - 1e-6
+    assert whole.rounded(outcome).value == approx(factor * expected.round().value, rel=2e-6)
