@@ -13,7 +13,7 @@ with equality when b_i is proportional to √(w_i a_i).
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, starmap
 from typing import TypeVar
 
 import numpy as np
@@ -71,6 +71,6 @@ def square_root_rule(
         margin_prices = np.array([ideal.sum() / ceiling])
         weights = weights * margin_prices
     tangents = [optimum.tangent for optimum in alone]
-    spans = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+    spans = starmap(slice, pairwise(accumulate(sizes, initial=0)))
     dual = Dual.of(tangents, weights, scaled_loss(bounds, ideal), spans, constraints, margin_prices)
     return Solution.of(counts, scaled_loss(losses, shares), dual, constraints, alone)

@@ -16,6 +16,7 @@ from optdesign.core.certificate import Tangent, linearise
 from optdesign.core.information import Information
 from optdesign.core.objectives import CountVariables, Objective
 from optdesign.core.uncertainty import (
+    ONE,
     AtPoints,
     Mean,
     Uncertainty,
@@ -46,7 +47,7 @@ class Local:
         own = self.information
         return own.shape, own.starts.tobytes(), own.noise, self.targets.shape
 
-    def at(self, which: Array | list[int]) -> "Local":
+    def at(self, which: Array | slice) -> "Local":
         return Local(self.points[which], self.information.at(which), self.targets[which])
 
     def take(self, patterns: Array) -> "Local":
@@ -156,6 +157,14 @@ class Loss:
         local, i = self.local, int(self.losses(counts).argmax())
         direction = local.information.at(i).matrix(counts).null_direction(local.targets[i])
         return NullDirectionError(self, local.points[i], direction)
+
+
+def at_each_point(
+    candidates: Candidates, objective: Objective, targets: AtPoints, local: Local
+) -> list[Loss]:
+    """The loss with each of these points as the guess, from one evaluation of them all."""
+    each = (local.at(slice(i, i + 1)) for i in range(len(local.points)))
+    return [Loss(candidates, objective, targets, Mean(own.points, ONE), own) for own in each]
 
 
 @attrs.define(eq=False)

@@ -32,7 +32,7 @@ INWARD_STEPS = (1e-9, 1e-7)  # of the way to a region's centre, off an edge wher
 _NEGLIGIBLE_WEIGHT = 1e-9  # of the largest multiplier: that point is not among the worst
 _FIRST_POINTS = 8, 6  # how many points of a list, and of a region, the exchange starts with
 _ADDED_POINTS = 5  # of a list, in each round
-_ONE = np.broadcast_to(1.0, 1)  # shared by every guess, and so read-only
+ONE = np.broadcast_to(1.0, 1)  # the weights of a guess; shared, and so read-only
 
 
 class Uncertainty(ABC):
@@ -77,10 +77,6 @@ class Mean(Uncertainty):
 
     points: Array
     weights: Array
-
-    @classmethod
-    def at(cls, p: Array) -> "Mean":
-        return cls(p[None], _ONE)
 
     def first_points(self) -> Array:
         return self.points

@@ -3,7 +3,7 @@
 import attrs
 
 from optdesign.criteria.base import Single
-from optdesign.models.base import ParametricModel, TargetLike, evaluator
+from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.regions import Scenarios
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import resolve
@@ -27,7 +27,7 @@ class Bayesian(Single):
     def __init__(
         self, model: ParametricModel, prior: Scenarios, target: TargetLike | None = None
     ) -> None:
-        kept = evaluator(frozen(model))
+        kept = frozen(model)
         belief = Prior.of(prior, kept.schema.domain)
         measure = Measure.variance(resolve(kept.model, target))
         self.__attrs_init__(model, StratumRecord.of(kept, belief, measure), prior)

@@ -9,7 +9,8 @@ from optdesign import validate
 from optdesign.core.objectives import Determinant, Trace
 from optdesign.criteria.base import Single
 from optdesign.errors import InputError, listed
-from optdesign.models.base import ParametricModel, TargetLike, evaluator
+from optdesign.models.base import ParametricModel, TargetLike
+from optdesign.models.evaluator import Evaluator
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import NonlinearTarget, resolve
 from optdesign.numerics.domain import Point
@@ -41,15 +42,12 @@ class Local(Single):
     p: Array
 
 
-def _at_guess(
-    kept: ParametricModel, p: Point | None, measure: Measure
-) -> tuple[StratumRecord, Array]:
+def _at_guess(kept: Evaluator, p: Point | None, measure: Measure) -> tuple[StratumRecord, Array]:
     """The record, and the guess as an array."""
     if p is None and any(isinstance(target, NonlinearTarget) for target in measure.targets):
         raise InputError("Give p: the gradient of a target that is a function depends on it.")
-    own = evaluator(kept)
-    guess = own.guess(p)
-    return StratumRecord.of(own, Guess(guess), measure), guess
+    guess = kept.guess(p)
+    return StratumRecord.of(kept, Guess(guess), measure), guess
 
 
 @attrs.frozen(eq=False, init=False)
@@ -67,7 +65,9 @@ class COptimal(Local):
         self, model: ParametricModel, p: Point | None = None, target: TargetLike | None = None
     ) -> None:
         kept = frozen(model)
-        self.__attrs_init__(model, *_at_guess(kept, p, Measure.variance(resolve(kept, target))))
+        self.__attrs_init__(
+            model, *_at_guess(kept, p, Measure.variance(resolve(kept.model, target)))
+        )
 
 
 @attrs.frozen(eq=False, init=False)
@@ -90,7 +90,9 @@ class LOptimal(Local):
         given: Any = targets
         if validate.is_frame(given):
             given = [row for _, row in given.iterrows()]
-        resolved = tuple(resolve(kept, target) for target in validate.several("targets", given))
+        resolved = tuple(
+            resolve(kept.model, target) for target in validate.several("targets", given)
+        )
         if not resolved:
             raise InputError("LOptimal needs a list of at least one target.")
         measure = Measure(

@@ -4,7 +4,7 @@ import attrs
 
 from optdesign import validate
 from optdesign.criteria.base import Single
-from optdesign.models.base import ParametricModel, TargetLike, evaluator
+from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.regions import Region
 from optdesign.models.snapshot import frozen
 from optdesign.models.targets import resolve
@@ -39,7 +39,7 @@ class Minimax(Single):
         *,
         relative: bool = False,
     ) -> None:
-        kept = evaluator(frozen(model))
+        kept = frozen(model)
         belief = Anywhere.of(region, kept.schema.domain, validate.flag("relative", relative))
         measure = Measure.variance(resolve(kept.model, target))
         self.__attrs_init__(model, StratumRecord.of(kept, belief, measure), region, belief.relative)

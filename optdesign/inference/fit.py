@@ -248,7 +248,7 @@ def fit_strata(
     start: Point | None,
 ) -> Fit:
     """`strata` gives each one's weight, model and default target."""
-    models = {name: frozen(model) for name, (_, model, _) in strata.items()}
+    models = {name: frozen(model).model for name, (_, model, _) in strata.items()}
     results, readings = sources.read(models, data, options)
     warn(sentence for reading in readings for sentence in reading.warnings)
     total = sum(weight for weight, _, _ in strata.values())

@@ -41,7 +41,7 @@ class Tables:
         """From the rows d / √P; None if an outcome is impossible, or next to it."""
         own = self.select(chosen)
         table = own.at(points)
-        if not (table > 2 * _IMPOSSIBLE * own.intercepts).all():
+        if np.count_nonzero(table <= 2 * _IMPOSSIBLE * own.intercepts):  # quicker than `any`
             return None
         return Information(own.jacobian / np.sqrt(table)[..., None], own.starts)
 

@@ -118,7 +118,7 @@ def evaluator(model: ParametricModel) -> Evaluator:
 
 
 def schema_of(model: ParametricModel) -> Schema:
-    return evaluator(model).schema
+    return model._schema()  # noqa: SLF001
 
 
 def description(model: ParametricModel) -> dict[str, Any]:

@@ -15,8 +15,9 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import ModelError
 from optdesign.models import overrides
-from optdesign.models.base import ParametricModel, checked, schema_of
+from optdesign.models.base import ParametricModel, checked, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel
+from optdesign.models.evaluator import Evaluator
 from optdesign.models.parts import Pattern
 from optdesign.validate import Array
 
@@ -29,14 +30,13 @@ _SAME_MODEL = 1e-10  # relative: evaluations that agree this far come from the s
 _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`
 
 
-def frozen(model: ParametricModel) -> ParametricModel:
-    """A private copy, which is used again for as long as the model stays equal to it."""
-    snapshot = checked(model).__dict__.get("_snapshot")
-    if snapshot is not None and _unchanged(model, snapshot):
-        return snapshot
-    snapshot = _copy(model)
-    model.__dict__["_snapshot"] = snapshot
-    return snapshot
+def frozen(model: ParametricModel) -> Evaluator:
+    """That of a private copy, which is used again for as long as the model stays equal to it."""
+    snapshot: Evaluator | None = vars(checked(model)).get("_snapshot")
+    if snapshot is None or not _unchanged(model, snapshot.model):
+        snapshot = vars(model)["_snapshot"] = evaluator(_copy(model))
+    # A class of the user's may have been edited since, and with it the declarations.
+    return snapshot if overrides.is_built_in(model) else evaluator(snapshot.model)
 
 
 def _copy(model: ParametricModel) -> ParametricModel:

@@ -14,7 +14,7 @@ from optdesign import validate
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.game import Game
 from optdesign.core.loss import Loss
-from optdesign.core.uncertainty import Mean, Worst, WorstInRegion, WorstOfList
+from optdesign.core.uncertainty import ONE, Mean, Worst, WorstInRegion, WorstOfList
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.regions import (
     Box,
@@ -89,7 +89,7 @@ class Guess(Belief):
         return self.p[None]
 
     def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
-        return _mean(candidates, measure, Mean.at(self.p))
+        return _mean(candidates, measure, Mean(self.p[None], ONE))
 
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a1(candidates, self.p[None])

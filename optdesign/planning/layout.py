@@ -24,9 +24,9 @@ class Layout:
         for stratum in strata:
             stratum.require_unchanged()
         allowed = {} if patterns is None else _allowed(strata, patterns)
-        self.candidates = [
-            ModelCandidates(own.evaluator, allowed.get(own.evaluator.schema)) for own in strata
-        ]
+        models = {stratum.evaluator for stratum in strata}
+        of_model = {own: ModelCandidates(own, allowed.get(own.schema)) for own in models}
+        self.candidates = [of_model[stratum.evaluator] for stratum in strata]
         costs = [own.costs for own in self.candidates]
         self.costs = np.concatenate(costs)
         self.offsets = np.array([0, *accumulate(map(len, costs))])

@@ -11,13 +11,12 @@ import attrs
 import numpy as np
 
 from optdesign import validate
-from optdesign.core.loss import Loss
 from optdesign.core.problem import WeightedSum
 from optdesign.errors import InputError, listed
 from optdesign.models import targets
 from optdesign.models.targets import LinearTarget, Target
 from optdesign.planning.layout import Layout
-from optdesign.planning.measures import Measure
+from optdesign.planning.losses import Losses
 from optdesign.planning.request import Margin, Request, quantile
 from optdesign.validate import Array
 
@@ -44,40 +43,6 @@ class MarginReport:
         show, kind = ("±{:.2%}", "relative") if self.relative else ("±{:.4g}", "absolute")
         what = f"{self.target} in {self.stratum}" if self.stratum else self.target
         return f"{what}: {show.format(self.achieved)}, asked {show.format(self.wanted)} ({kind})"
-
-
-class Losses:
-    """Those of a problem: each stratum's own, and then any that margins need for other targets.
-
-    `known` has some of them already, in the same order.
-    """
-
-    def __init__(self, layout: Layout, known: Sequence[Loss | None]) -> None:
-        self._layout = layout
-        self._known = known
-        self._named: dict[tuple[int, str], int] = {}
-        self.losses: list[Loss] = []
-        self.owners: list[int] = []
-        self.measures: list[Measure] = []
-
-    def add(self, stratum: int, measure: Measure) -> int:
-        j = len(self.losses)
-        known = self._known[j] if self._known else None
-        belief = self._layout.strata[stratum].belief
-        self.losses.append(known or belief.loss(self._layout.candidates[stratum], measure))
-        self.owners.append(stratum)
-        self.measures.append(measure)
-        return j
-
-    def variance(self, stratum: int, target: Target, name: str | None) -> int:
-        """The number of the loss that is this target's variance; a named one is built once."""
-        if target is self._layout.strata[stratum].measure.target:
-            return stratum
-        if name is None:
-            return self.add(stratum, Measure.variance(target))
-        if (stratum, name) not in self._named:
-            self._named[stratum, name] = self.add(stratum, Measure.variance(target))
-        return self._named[stratum, name]
 
 
 class Margins:

@@ -1,5 +1,6 @@
 """What a design's precision is measured by: an objective, on chosen targets."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from optdesign.core.objectives import Objective, Trace
 from optdesign.errors import InputError
 from optdesign.models import targets as targeting
-from optdesign.models.targets import NonlinearTarget, Target
+from optdesign.models.targets import LinearTarget, NonlinearTarget, Target
 from optdesign.validate import SMALLEST, Array
 
 _TRACE = Trace()
@@ -33,7 +34,7 @@ class Measure(NamedTuple):
 
     @classmethod
     def variance(cls, target: Target) -> "Measure":
-        return cls(_TRACE, (target,), f"variance of {target.name}", {"target": target.given})
+        return _shared_variance(target) if isinstance(target, LinearTarget) else _variance(target)
 
     @property
     def is_variance(self) -> bool:
@@ -66,3 +67,10 @@ class Measure(NamedTuple):
         for j, target in enumerate(self.targets):
             if isinstance(target, NonlinearTarget) and np.abs(U[..., j]).max() < SMALLEST:
                 targeting.nonzero_gradients(target, points)
+
+
+def _variance(target: Target) -> Measure:
+    return Measure(_TRACE, (target,), f"variance of {target.name}", {"target": target.given})
+
+
+_shared_variance = lru_cache(maxsize=64)(_variance)  # ten thousand strata often share one target

@@ -12,7 +12,8 @@ from optdesign.display import number
 from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, combination, listed
 from optdesign.planning.layout import Layout
 from optdesign.planning.limits import LimitRows
-from optdesign.planning.margins import Losses, Margins
+from optdesign.planning.losses import Losses
+from optdesign.planning.margins import Margins
 from optdesign.planning.request import Request
 from optdesign.validate import Array
 

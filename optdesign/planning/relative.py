@@ -3,8 +3,8 @@
 import numpy as np
 
 from optdesign.core.candidates import Candidates
-from optdesign.core.loss import Local, Loss
-from optdesign.core.uncertainty import Mean, Uncertainty
+from optdesign.core.loss import Local, at_each_point
+from optdesign.core.uncertainty import Uncertainty
 from optdesign.planning.measures import Measure
 from optdesign.solvers import route
 from optdesign.validate import Array
@@ -30,11 +30,10 @@ class LocalOptima:
         objective, gradients = self.measure.objective, self.measure.gradients
         information, points = self.uncertainty.information(self.candidates, points)
         local = Local(points, information, gradients(points))
-        moving = np.flatnonzero(local.targets.any(axis=(1, 2))).tolist()
-        losses = [
-            Loss(self.candidates, objective, gradients, Mean.at(points[i]), local.at([i]))
-            for i in moving
-        ]
+        moving = np.flatnonzero(local.targets.any(axis=(1, 2)))
+        if len(moving) < len(points):
+            local = local.at(moving)
+        losses = at_each_point(self.candidates, objective, gradients, local)
         optima = np.ones(len(points))
         optima[moving] = [optimum.loss for optimum in route.optima(losses)]
         return optima

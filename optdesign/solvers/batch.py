@@ -115,9 +115,11 @@ def _solve(losses: Sequence[Loss]) -> Iterator[Optimum]:
         counts[i] = prune.one_by_one(counts[i], costs[i], losses[i].value)
         counts[i] /= counts[i] @ costs[i]
         values[i] = losses[i].value(counts[i])
-    for i, (loss, value, bound) in enumerate(zip(losses, values.tolist(), bounds.tolist())):
-        tangent = Tangent(loss.local.points, loss.weights, loss.local.targets, x[i], derivatives[i])
-        yield Optimum(counts[i], value, bound, tangent)
+    tangents = [
+        Tangent(loss.local.points, loss.weights, loss.local.targets, own_x, own_derivatives)
+        for loss, own_x, own_derivatives in zip(losses, x, derivatives)
+    ]
+    return map(Optimum, counts, values.tolist(), bounds.tolist(), tangents)
 
 
 def _sparsest(stack: _Stack, split: newton.Split, bounds: Array) -> tuple[Array, Array]:

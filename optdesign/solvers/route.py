@@ -36,7 +36,7 @@ def optima(losses: Sequence[Loss]) -> list[Optimum]:
     """Each loss's certified optimum for a budget of 1."""
     smooth = [j for j, loss in enumerate(losses) if batch.suits(loss)]
     # The active set is quickest for one problem, and is all that there is for a game.
-    singly = [j for j in range(len(losses)) if len(smooth) == 1 or not batch.suits(losses[j])]
+    singly = set(range(len(losses))).difference(smooth if len(smooth) > 1 else ())
     found = _accepted({j: active.optimum(losses[j]) for j in singly if active.suits(losses[j])})
     left = [j for j in smooth if j not in found]
     found |= _accepted(dict(zip(left, batch.optima([losses[j] for j in left]))))

@@ -1,0 +1,63 @@
+"""A problem's losses: each stratum's own, and then any that margins need for other targets."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from optdesign.core.candidates import FEW_PATTERNS
+from optdesign.core.loss import Local, Loss, at_each_point
+from optdesign.models.targets import LinearTarget, Target
+from optdesign.planning.beliefs import Guess
+from optdesign.planning.layout import Layout
+from optdesign.planning.measures import Measure
+
+
+class Losses:
+    """`known` has some of them already, in the same order, and None for the rest."""
+
+    def __init__(self, layout: Layout, known: Sequence[Loss | None]) -> None:
+        self._layout = layout
+        self._known = dict(enumerate(known)) if known else _alike_strata(layout)
+        self._named: dict[tuple[int, str], int] = {}
+        self.losses: list[Loss] = []
+        self.owners: list[int] = []
+        self.measures: list[Measure] = []
+
+    def add(self, stratum: int, measure: Measure) -> int:
+        j = len(self.losses)
+        belief, candidates = self._layout.strata[stratum].belief, self._layout.candidates[stratum]
+        self.losses.append(self._known.get(j) or belief.loss(candidates, measure))
+        self.owners.append(stratum)
+        self.measures.append(measure)
+        return j
+
+    def variance(self, stratum: int, target: Target, name: str | None) -> int:
+        """The number of the loss that is this target's variance; a named one is built once."""
+        if target is self._layout.strata[stratum].measure.target:
+            return stratum
+        if name is None:
+            return self.add(stratum, Measure.variance(target))
+        if (stratum, name) not in self._named:
+            self._named[stratum, name] = self.add(stratum, Measure.variance(target))
+        return self._named[stratum, name]
+
+
+def _alike_strata(layout: Layout) -> dict[int, Loss]:
+    """A short cut for strata on one small mixture that differ only in their guesses."""
+    if not layout.stratified:
+        return {}
+    alike = defaultdict(list)
+    for i, (stratum, candidates) in enumerate(zip(layout.strata, layout.candidates)):
+        if isinstance(stratum.belief, Guess):
+            alike[candidates, stratum.measure.targets].append((i, stratum.belief.p))
+    losses: dict[int, Loss] = {}
+    for (candidates, (target,)), members in alike.items():
+        is_small = candidates.model.is_mixture and len(candidates.costs) <= FEW_PATTERNS
+        if is_small and isinstance(target, LinearTarget) and len(members) > 1:
+            numbers, guesses = zip(*members)
+            points, measure = np.array(guesses), layout.strata[numbers[0]].measure
+            local = Local(points, candidates.information(points), measure.gradients(points))
+            each = at_each_point(candidates, measure.objective, measure.gradients, local)
+            losses.update(zip(numbers, each))
+    return losses
