@@ -2,8 +2,10 @@
 
 M = Σ n_t I_t is proportional to the counts, and the loss is homogeneous of degree -1 in M. So
 multiplying every count by a factor divides the loss by it, and without limits the best mix of
-patterns does not depend on the budget. Information that the counts do not pay for would end this.
-The certificate does not need it; all code that does calls a function of this module.
+patterns does not depend on the budget. Only for that reason is an `Optimum` for a budget
+of 1 good for every budget. Code that turns a loss at one scale into one at another does so here.
+Information that the counts do not pay for would end all this, and add a constant to d @ n in the
+certificate.
 
 If stratum i has the loss a_i / b_i on a budget b_i, then by Cauchy-Schwarz
 
@@ -13,7 +15,7 @@ with equality when b_i is proportional to √(w_i a_i).
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise, starmap
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -36,8 +38,8 @@ def factor_for(loss: Losses, ceiling: float | Array) -> Losses:
     return loss / ceiling  # type: ignore[return-value]
 
 
-def cut(loss: Array, ceiling: Array) -> Array:
-    """The least that derivatives @ n can be if n meets the ceiling, from the tangent at `loss`."""
+def least_derivative_sum(loss: Array, ceiling: Array) -> Array:
+    """The least d @ n of counts that meet the ceiling; d is taken where the loss is `loss`."""
     return loss**2 / ceiling
 
 
@@ -60,8 +62,8 @@ def square_root_rule(
     budget, ceiling = constraints.budget, constraints.ceilings.min(initial=np.inf)
     losses = np.array([optimum.loss for optimum in alone])
     sizes = [len(optimum.counts) for optimum in alone]
-    shares = budgets(losses, weights, budget, ceiling)
-    counts = np.concatenate([optimum.counts for optimum in alone]) * shares.repeat(sizes)
+    money = budgets(losses, weights, budget, ceiling)
+    counts = np.concatenate([optimum.counts for optimum in alone]) * money.repeat(sizes)
 
     # The same rule on the strata's bounds gives the levels at which money has one price in all.
     bounds = np.array([optimum.bound for optimum in alone])
@@ -71,6 +73,6 @@ def square_root_rule(
         margin_prices = np.array([ideal.sum() / ceiling])
         weights = weights * margin_prices
     tangents = [optimum.tangent for optimum in alone]
-    spans = starmap(slice, pairwise(accumulate(sizes, initial=0)))
+    spans = (slice(start, end) for start, end in pairwise(np.cumsum([0, *sizes]).tolist()))
     dual = Dual.of(tangents, weights, scaled_loss(bounds, ideal), spans, constraints, margin_prices)
-    return Solution.of(counts, scaled_loss(losses, shares), dual, constraints, alone)
+    return Solution.of(counts, scaled_loss(losses, money), dual, constraints, alone)

@@ -1,16 +1,17 @@
 """The general equivalence theorem: a lower bound for every design, and so an efficiency.
 
-Solvers are not trusted. They offer counts and multipliers, and whatever those are, the bound that
-is computed here holds. Poor multipliers only make it weak. At the optimum there are multipliers
-that make it an equality, which is the equivalence in the theorem's name.
+Solvers are not trusted. They offer counts, whose loss is then worked out, and multipliers: any x,
+and any weights and prices that are not negative. Poor ones only make the bound weak. At the
+optimum there are some that make it an equality, which is the equivalence in the theorem's name.
 
 1. One loss. Take any x of shape (k, s), and let G = x x'. The objective gives a level v with
 
        loss(M) >= v² / trace(G M)   for every M.
 
-   This is the tangent of the concave function 1 / loss, where the loss has the gradient -G. With
-   M = Σ n_t I_t the denominator is linear in the counts: it is d @ n, for d_t = trace(G I_t).
-   That d_t is the directional derivative, the rate at which units on pattern t lower the loss.
+   With M = Σ n_t I_t the denominator is linear in the counts: it is d @ n, for d_t = trace(G I_t).
+   The best x is one for which -G is the gradient of the loss at some M. Then v is the loss there,
+   the inequality is the tangent of the concave function 1 / loss, and d_t is the directional
+   derivative: the rate at which units on pattern t lower the loss. For a variance, x = M⁻u.
 
 2. Sums of losses, over points, strata or margins, with weights w_i >= 0. By Cauchy-Schwarz,
 
@@ -53,7 +54,7 @@ class Tangent:
         weights: w, with shape (points,) and sum 1: the prior, or a least favourable one.
         targets: U, with shape (points, k, s).
         x: The same shape as U.
-        derivatives: d, with shape (patterns,).
+        derivatives: d for that x, which is the loss's own over v². Shape (patterns,).
     """
 
     points: Array
@@ -84,7 +85,8 @@ class Dual:
         level: v.
         limit_prices: y.
         margin_prices: μ.
-        tangents: Each loss's, or None where it plays no part. These three are kept for users.
+        tangents: Each loss's, or None where it plays no part. With the next two, they say
+            where d and v came from.
         weights: Each loss's w_i in step 2.
         levels: Each loss's v_i, by which its tangent's x is multiplied.
     """
@@ -138,8 +140,9 @@ def prices(dual: Dual, constraints: Constraints) -> Array:
 def lower_bound(dual: Dual, constraints: Constraints) -> Array:
     """No design that meets the constraints has a smaller loss, or with no budget a smaller cost.
 
-    This is (*), solved for what is minimised. Every bound in the library comes from here.
+    This is (*), solved for what is minimised. Every efficiency rests on it.
     """
+    assert min([0, *dual.limit_prices.tolist(), *dual.margin_prices.tolist()]) == 0
     price = cost_price(dual, constraints)
     limits = dual.limit_prices @ constraints.bounds
     margins = dual.margin_prices @ constraints.ceilings

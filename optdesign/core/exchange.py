@@ -4,6 +4,8 @@ The loss over any few points is at most the worst case, so a certificate for it 
 worst case too. What a search cannot prove is the other side: that no point is worse still.
 """
 
+from functools import partial
+
 import numpy as np
 
 from optdesign.core.certificate import Tangent
@@ -39,12 +41,13 @@ class WorstLoss(Loss):
         self.local = self.evaluate(points, self.candidates)
         self.weights = self.uncertainty.weights_of(points)
 
-    def everywhere(self, counts: Array) -> AtPoints:
-        """The loss of these counts at any points; on a list, at all of its points."""
-        if isinstance(self.uncertainty, WorstOfList):
-            listed = self._listed or self.evaluate(self.uncertainty.points, self.candidates)
-            self._listed = listed
-            return lambda points: listed.losses(self.objective, counts)
+    def on_list(self, counts: Array, points: Array) -> Array:
+        """The loss at each point of a `WorstOfList`, whose information is worked out once."""
+        if self._listed is None:
+            self._listed = self.evaluate(points, self.candidates)
+        return self._listed.losses(self.objective, counts)
+
+    def as_function_of_p(self, counts: Array) -> AtPoints:
         support = np.flatnonzero(counts)
         used = self.candidates.take(support)
         return lambda points: self.evaluate(points, used).losses(self.objective, counts[support])
@@ -57,7 +60,9 @@ class WorstLoss(Loss):
 
     def _search(self, counts: Array) -> tuple[Array, Array]:
         hints = self.local.points[np.argsort(-self.losses(counts), kind="stable")[:3]]
-        return self.uncertainty.worst_points(self.everywhere(counts), hints)
+        if isinstance(self.uncertainty, WorstOfList):
+            return self.uncertainty.worst_points(partial(self.on_list, counts), hints)
+        return self.uncertainty.worst_points(self.as_function_of_p(counts), hints)
 
     def refine(self, counts: Array) -> bool:
         """Take in the points where these counts do worse than modelled; say if there were any."""
@@ -75,10 +80,11 @@ class WorstLoss(Loss):
         """A search only lands next to a point where no design can estimate the target."""
         assert isinstance(self.uncertainty, WorstInRegion)
         every_pattern = np.ones(len(self.candidates.costs))
-        if search.is_pole(self.everywhere(every_pattern), self.uncertainty.region, point):
+        if search.is_pole(self.as_function_of_p(every_pattern), self.uncertainty.region, point):
             local = self.evaluate(point[None], self.candidates)
             root = local.information.at(0).matrix(every_pattern).root
-            direction = root @ (root.T @ local.targets[0, :, 0])
+            whitened = root.T @ local.targets[0]
+            direction = root @ whitened[:, np.linalg.norm(whitened, axis=0).argmax()]
             raise NullDirectionError(self, point, (direction / max(direction, key=abs)).round(4))
 
     def peaks(self, counts: Array, tangent: Tangent) -> Array:
@@ -86,7 +92,7 @@ class WorstLoss(Loss):
         if not isinstance(self.uncertainty, WorstInRegion):
             return tangent.points
         region = self.uncertainty.region
-        return search.merged(self.everywhere(counts), region, tangent.points, tangent.weights)
+        return search.merged(self.as_function_of_p(counts), region, tangent.points, tangent.weights)
 
     def least_favourable(self, counts: Array, tangent: Tangent | None) -> tuple[Array, Array]:
         """Points and weights: the tangent's if these counts are optimal, else their worst point."""

@@ -1,9 +1,10 @@
 """The worst-case variance of u'p in a mixture, over a convex region, exactly (Theorem 2).
 
-Outcome y has the probability P_y = q_y + d_y'p, on a pattern with n_y units. Any z with
-Σ z_y d_y = u defines an unbiased linear estimator, so the variance is at most Σ z_y² P_y(p) / n_y,
-with equality for the best z. That is linear in p, and its maximum over the region has a conic
-dual: the game is one cone programme. And any z proves an upper bound on the worst case.
+Outcome y has the probability P_y = q_y + d_y'p, and is seen N_y times in its pattern's n_y units.
+For any z with Σ z_y d_y = u, the estimator Σ z_y (N_y / n_y - q_y) is unbiased, so the variance is
+at most Σ z_y² P_y(p) / n_y, with equality for the best z at that p. The sum is convex in z and
+linear in p, so by the minimax theorem one z is best against the whole region. Its maximum over
+the region has a conic dual: the game is one cone programme. And any z proves an upper bound.
 """
 
 from typing import NamedTuple
@@ -53,14 +54,16 @@ class Game(WorstLoss):
         self.u = u
         self.region = uncertainty.region
         self.estimator: Estimator | None = None
-        super().__init__(candidates, Trace(), self._targets, uncertainty, self.region.centre[None])
+        super().__init__(
+            candidates, Trace(), self._gradients, uncertainty, self.region.centre[None]
+        )
         self.central = self.local
 
     @property
     def proved(self) -> bool:
         return True
 
-    def _targets(self, points: Array) -> Array:
+    def _gradients(self, points: Array) -> Array:
         return np.broadcast_to(self.u[:, None], (*points.shape, 1))
 
     def _at_centre(self, outcomes: Array) -> Array:
@@ -70,7 +73,9 @@ class Game(WorstLoss):
     def cone_form(self, programme: Programme, counts: CountVariables) -> Epigraph:
         """bound >= max over p of Σ τ_y P_y(p), with τ_y >= z_y² / n_y and Σ z_y d_y = u.
 
-        The variables are scaled by their sizes at the centre, for the reference counts.
+        The variables are z_y √(P_y / (unit * scale)) and τ_y P_y / scale, with P_y at the centre
+        and `scale` the variance there. The multipliers of the equation give the certificate's x,
+        and those of the maximum give the least favourable point.
         """
         region = self.region
         d, q, starts = self.probabilities
@@ -84,13 +89,15 @@ class Game(WorstLoss):
         outcomes, central = outcomes[possible], central[possible]
         unit = counts.unit.repeat(information.sizes)[possible]
 
-        z = programme.variables(len(outcomes))
+        coefficients = programme.variables(len(outcomes))
         tau = programme.variables(len(outcomes))
         bound = programme.variables(1)
-        programme.product(tau, counts.variables.repeat(information.sizes)[possible], z[:, None])
+        programme.product(
+            tau, counts.variables.repeat(information.sizes)[possible], coefficients[:, None]
+        )
         unbiased = programme.zero(len(root))
         whitened = information.rows[0, possible] @ root * np.sqrt(unit)[:, None]
-        programme.add(unbiased, z[:, None], whitened)
+        programme.add(unbiased, coefficients[:, None], whitened)
         programme.shift(unbiased, -self.u @ root / np.sqrt(scale))
         highest = region.maximum(programme)
         programme.add(highest.slope, tau[:, None], d[outcomes] @ region.axes / central[:, None])
@@ -104,9 +111,9 @@ class Game(WorstLoss):
             point = region.nearby(-answer.z[highest.slope] / multiplier)
             if self.probabilities.at(point).min() < IMPOSSIBLE:
                 point = point + INWARD_STEPS[0] * (region.centre - point)
-            coefficients = answer.x[z] * np.sqrt(unit * scale / central)
+            unscaled = answer.x[coefficients] * np.sqrt(unit * scale / central)
             faces = answer.x[highest.faces] / max(answer.x[bound[0]], LEAST_MULTIPLIER)
-            self.adopt_estimator(Estimator(outcomes, coefficients, faces, point))
+            self.adopt_estimator(Estimator(outcomes, unscaled, faces, point))
             x = root @ answer.z[unbiased] * (np.sqrt(scale) / 2 / multiplier)
             return self.tangent(x[None, :, None], self.weights)
 
@@ -117,8 +124,8 @@ class Game(WorstLoss):
         self.estimator = estimator._replace(point=self.local.points[0])
         self._found = None
 
-    def upper_bound(self, counts: Array, about: float) -> float:
-        """Of the worst variance, which is `about` so much: max over p of Σ z_y² P_y(p) / n_y."""
+    def upper_bound(self, counts: Array, estimate: float) -> float:
+        """max over p of Σ z_y² P_y(p) / n_y. An estimate of it scales the faces' multipliers."""
         assert self.estimator is not None
         d, q, starts = self.probabilities
         outcomes, z, multipliers, _ = self.estimator
@@ -139,7 +146,9 @@ class Game(WorstLoss):
         tau = z * z / n
         slope = tau @ d
         at_origin = tau @ q[outcomes] + slope @ self.region.origin
-        return float(at_origin + self.region.ceiling(slope @ self.region.axes, multipliers * about))
+        return float(
+            at_origin + self.region.ceiling(slope @ self.region.axes, multipliers * estimate)
+        )
 
     def _search(self, counts: Array) -> tuple[Array, Array]:
         """A proved upper bound, and a point whose variance is next to it."""

@@ -158,7 +158,9 @@ class InformationMatrix:
     Targets are the columns of U, which has shape (..., k, s).
 
     Attributes:
-        in_range: Which columns of V span the range of M. The others span its null space.
+        values: The singular values of the scaled factors, least first.
+        in_range: Which are not zero. Those columns of S V span the range of M, and the other
+            columns of S⁻¹ V its null space.
         root: R with R R' = M⁻. On the range, R' M R is the identity: R whitens M.
     """
 

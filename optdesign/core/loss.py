@@ -79,7 +79,7 @@ class Loss:
     """uncertainty.combine of objective.loss(Σ n_t I_t(p), U(p)) over the points p.
 
     Attributes:
-        targets: Gives U for rows of points.
+        gradients: Gives the targets U for rows of points.
         local: At the points taken in so far. `start` may give other first ones.
         weights: Those points' weights.
     """
@@ -88,13 +88,13 @@ class Loss:
         self,
         candidates: Candidates,
         objective: Objective,
-        targets: AtPoints,
+        gradients: AtPoints,
         uncertainty: Uncertainty,
         start: Local | Array | None = None,
     ) -> None:
         self.candidates = candidates
         self.objective = objective
-        self.targets = targets
+        self.gradients = gradients
         self.uncertainty = uncertainty
         start = uncertainty.first_points() if start is None else start
         self.local = start if isinstance(start, Local) else self.evaluate(start, candidates)
@@ -107,7 +107,7 @@ class Loss:
 
     def evaluate(self, points: Array, candidates: Candidates) -> Local:
         information, points = self.uncertainty.information(candidates, points)
-        return Local(points, information, self.uncertainty.targets(self.targets(points), points))
+        return Local(points, information, self.uncertainty.scaled(self.gradients(points), points))
 
     def losses(self, counts: Array) -> Array:
         """At each of the points taken in."""
@@ -123,7 +123,7 @@ class Loss:
         """The mean over the points taken in, on some of the patterns."""
         mean = Mean(self.local.points, self.weights)
         local = self.local.take(patterns)
-        return Loss(self.candidates.take(patterns), self.objective, self.targets, mean, local)
+        return Loss(self.candidates.take(patterns), self.objective, self.gradients, mean, local)
 
     def tangent(self, x: Array, weights: Array) -> tuple[Tangent, float]:
         """For an x at each point taken in, and weights with sum 1; and its level."""
@@ -160,11 +160,11 @@ class Loss:
 
 
 def at_each_point(
-    candidates: Candidates, objective: Objective, targets: AtPoints, local: Local
+    candidates: Candidates, objective: Objective, gradients: AtPoints, local: Local
 ) -> list[Loss]:
     """The loss with each of these points as the guess, from one evaluation of them all."""
     each = (local.at(slice(i, i + 1)) for i in range(len(local.points)))
-    return [Loss(candidates, objective, targets, Mean(own.points, ONE), own) for own in each]
+    return [Loss(candidates, objective, gradients, Mean(one.points, ONE), one) for one in each]
 
 
 @attrs.define(eq=False)

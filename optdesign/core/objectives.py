@@ -6,8 +6,8 @@ objective is a function φ(C). As a function of M, that loss must be
 - convex, and never greater for a greater M;
 - homogeneous of degree -1: twice the information halves it.
 
-These are the properties of Pukelsheim's information functions, for 1 / loss. Arrays may have
-leading axes, over points or over problems.
+Then 1 / loss is one of Pukelsheim's information functions, which he writes φ and maximises.
+Arrays may have leading axes, over points or over problems.
 """
 
 import math
@@ -86,7 +86,7 @@ class Objective(ABC):
         return transpose(M.root) @ U
 
     def reported(self, loss: float, s: int) -> tuple[float, float]:
-        """What users see as a design's `value`, and its derivative in the loss."""
+        """What users see as a design's `value`, which must rise with the loss; and its slope."""
         return loss, 1.0
 
 
@@ -121,6 +121,9 @@ class Trace(Smooth):
         """By Cauchy-Schwarz, trace(U'x)² <= trace(U' M⁻ U) trace(x' M x)."""
         return (U * x).sum(axis=(-2, -1))
 
+    def loss(self, M: InformationMatrix, U: Array) -> Array:
+        return M.variance(U)  # C itself is large when there are many targets
+
     def direction(self, root: Array, U: Array) -> Array:
         """x = M⁻¹ U."""
         return root @ (transpose(root) @ U)
@@ -132,7 +135,8 @@ class Trace(Smooth):
 
             trace(U' M⁻ U) = min Σ |Z_t|² / n_t   subject to   Σ F_t' Z_t = U.
 
-        The multiplier of that equation is 2 M⁻ U, even where M is singular.
+        Half the multiplier of that equation solves M x = U. Where M is singular there are many
+        solutions, and this is one that makes the certificate tight; `root` may not give one.
         """
         M = information.matrix(counts.reference)
         sizes = self.loss(M, U)
@@ -169,7 +173,7 @@ class Determinant(Smooth):
         return np.sqrt(k) * np.exp(np.linalg.slogdet(transpose(U) @ x)[1] / k)
 
     def direction(self, root: Array, U: Array) -> Array:
-        """For the logarithm of the loss, whose gradient in M is -M⁻¹ / k."""
+        """For the logarithm of the loss, whose gradient in M is -M⁻¹ / k. U is then I / √k."""
         return root @ U
 
     def loss(self, M: InformationMatrix, U: Array) -> Array:

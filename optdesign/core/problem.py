@@ -140,7 +140,7 @@ class Optimum:
 
 @attrs.frozen(eq=False)
 class Solution:
-    """Counts that meet the constraints, and the certificate that they are judged by.
+    """Counts, and the certificate that they are judged by.
 
     Attributes:
         losses: Each of the problem's, at these counts.

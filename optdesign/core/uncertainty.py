@@ -66,7 +66,7 @@ class Uncertainty(ABC):
         """I_t at these points; and the points, which may have had to move."""
         return candidates.information(points), points
 
-    def targets(self, U: Array, points: Array) -> Array:
+    def scaled(self, U: Array, points: Array) -> Array:
         """The targets whose losses are combined."""
         return U
 
@@ -132,7 +132,7 @@ class Worst(Uncertainty):
 
         return read
 
-    def targets(self, U: Array, points: Array) -> Array:
+    def scaled(self, U: Array, points: Array) -> Array:
         """φ is homogeneous, so dividing U by the root of the optimum divides the loss by it."""
         return U if self.optima is None else U / np.sqrt(self.optima(points))[:, None, None]
 

@@ -38,7 +38,7 @@ _D = Measure(
 
 
 @attrs.frozen(eq=False)
-class Local(Single):
+class AtGuess(Single):
     p: Array
 
 
@@ -51,7 +51,7 @@ def _at_guess(kept: Evaluator, p: Point | None, measure: Measure) -> tuple[Strat
 
 
 @attrs.frozen(eq=False, init=False)
-class COptimal(Local):
+class COptimal(AtGuess):
     """The least variance of one target at the guess `p` (Theorem 1).
 
     Args:
@@ -71,7 +71,7 @@ class COptimal(Local):
 
 
 @attrs.frozen(eq=False, init=False)
-class LOptimal(Local):
+class LOptimal(AtGuess):
     """The least sum of the variances of several targets at the guess `p`.
 
     Args:
@@ -107,7 +107,7 @@ class LOptimal(Local):
 
 
 @attrs.frozen(eq=False, init=False)
-class AOptimal(Local):
+class AOptimal(AtGuess):
     """The least trace of the parameters' covariance at the guess `p`."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
@@ -115,7 +115,7 @@ class AOptimal(Local):
 
 
 @attrs.frozen(eq=False, init=False)
-class DOptimal(Local):
+class DOptimal(AtGuess):
     """The least determinant of the parameters' covariance at `p`; `value` is its logarithm."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:

@@ -13,24 +13,24 @@ from optdesign.validate import Array
 class ModelCandidates(Candidates):
     """`chosen` has their places among the model's patterns, and is None for all."""
 
-    __slots__ = ("chosen", "costs", "model", "schema")
+    __slots__ = ("chosen", "costs", "evaluator", "schema")
 
-    def __init__(self, model: Evaluator, chosen: Array | None = None) -> None:
-        self.model = model
-        self.schema = model.schema
+    def __init__(self, evaluator: Evaluator, chosen: Array | None = None) -> None:
+        self.evaluator = evaluator
+        self.schema = evaluator.schema
         self.chosen = chosen
-        self.costs = self.select(model.schema.costs)
+        self.costs = self.select(evaluator.schema.costs)
 
     def information(self, points: Array) -> Information:
-        return self.model.information(points, self.chosen)
+        return self.evaluator.information(points, self.chosen)
 
     def take(self, patterns: Array) -> "ModelCandidates":
         return ModelCandidates(
-            self.model, patterns if self.chosen is None else self.chosen[patterns]
+            self.evaluator, patterns if self.chosen is None else self.chosen[patterns]
         )
 
     def affine(self) -> AffineProbabilities | None:
-        return self.model.affine(self.chosen)
+        return self.evaluator.affine(self.chosen)
 
     def select(self, by_pattern: Array) -> Array:
         """The candidates' entries, of an array over all the model's patterns."""

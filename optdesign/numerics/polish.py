@@ -95,6 +95,7 @@ def _jordan_terms(cones: Sequence[Cones], height: int) -> tuple[Array, Array, Ar
         elif kind == "nonnegative":
             terms.append((rows, rows, rows))
         else:
+            assert kind == "second order"
             tails = rows.reshape(number, size)[:, 1:].ravel()
             heads = rows[::size].repeat(size - 1)
             terms.append((rows, rows, rows[::size].repeat(size)))

@@ -49,17 +49,17 @@ def solve(strata: Strata, request: Request) -> Outcome:
 
     # No design at all meets the margin for less than the least worst-case variance needs.
     absolute = [own._replace(belief=own.belief.absolute()) for own in strata]
-    floor = runs.solve(absolute, request).cost
-    found = _search(at, width, floor)
+    cheapest = runs.solve(absolute, request)
+    found = _search(at, width, cheapest.cost)
     if found is None:
         raise SearchError(
             f"The search failed: no budget was found whose relative minimax design meets the "
             f"margin {width:g} within: {listed(request.limits)}. With relative=False, a design "
-            f"meets it for {number(floor, 2)}, which is the least that any can."
+            f"meets it for {number(cheapest.cost, 2)}, which is the least that any can."
         )
     note = (
         "the least found whose design meets the margin (searched, not proved); no design of any "
-        f"kind meets it for less than {number(floor)}"
+        f"kind meets it for less than {number(cheapest.optimum.bound)}"
     )
     return attrs.evolve(found, notes=(("budget", note),))
 

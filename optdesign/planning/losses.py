@@ -53,7 +53,7 @@ def _alike_strata(layout: Layout) -> dict[int, Loss]:
             alike[candidates, stratum.measure.targets].append((i, stratum.belief.p))
     losses: dict[int, Loss] = {}
     for (candidates, (target,)), members in alike.items():
-        is_small = candidates.model.is_mixture and len(candidates.costs) <= FEW_PATTERNS
+        is_small = candidates.evaluator.is_mixture and len(candidates.costs) <= FEW_PATTERNS
         if is_small and isinstance(target, LinearTarget) and len(members) > 1:
             numbers, guesses = zip(*members)
             points, measure = np.array(guesses), layout.strata[numbers[0]].measure

@@ -153,19 +153,17 @@ class Outcome:
         """The optimum's lower bound over what these counts achieve; 0 if they break a limit."""
         if self.broken:
             return 0.0
-        constraints = self.constraints
-        excesses = np.array([(own.achieved / own.wanted) ** 2 for own in self.margins])
-        if constraints.budget is None:
-            achieved, excess = self.cost, excesses.max()
-        else:
-            achieved, excess, excesses = self.loss, self.cost / constraints.budget, excesses[:0]
-        # A random plan may overspend or miss a margin, and is judged as if scaled to fit.
-        bound = allocation.scaled_loss(self.optimum.bound, max(1.0, excess))
-        if bound > achieved * (1 + TARGET_GAP):
-            # Counts that overstep a constraint, if only by a hair, belong to a looser problem.
-            looser = constraints.loosened(self.counts, excesses * constraints.ceilings)
-            bound = min(bound, float(certificate.lower_bound(self.optimum.dual, looser)))
-        return certificate.efficiency(float(bound), achieved)
+        constraints, bound = self.constraints, self.optimum.bound
+        achieved = self.cost if constraints.budget is None else self.loss
+        if self.kind == "rounded" or bound > achieved * (1 + TARGET_GAP):
+            # A random plan may overspend or miss a margin, and any counts may overstep a limit by
+            # a hair. They then belong to a looser problem, and are judged against its bound.
+            totals = constraints.ceilings
+            if totals.size:
+                totals = totals * [(own.achieved / own.wanted) ** 2 for own in self.margins]
+            looser = constraints.loosened(self.counts, totals)
+            bound = float(certificate.lower_bound(self.optimum.dual, looser))
+        return certificate.efficiency(bound, achieved)
 
     @cached_property
     def assumptions(self) -> dict[str, AssumptionReport]:

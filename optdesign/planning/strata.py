@@ -33,11 +33,12 @@ class StratumRecord(NamedTuple):
     size: int | None = None
 
     @classmethod
-    def of(cls, model: Evaluator, belief: Belief, measure: Measure) -> "StratumRecord":
+    def of(cls, evaluator: Evaluator, belief: Belief, measure: Measure) -> "StratumRecord":
         functions = [
             target.function for target in measure.targets if isinstance(target, NonlinearTarget)
         ]
-        return cls(model, belief, measure, Watch.of(model.model, belief.examples(), *functions))
+        watch = Watch.of(evaluator.model, belief.examples(), *functions)
+        return cls(evaluator, belief, measure, watch)
 
     def alone(self) -> "StratumRecord":
         """As a whole population."""

@@ -20,6 +20,8 @@ _INFEASIBLE = 2  # the status that SciPy's milp gives
 _ROUNDS = 200
 _PATIENCE = 25  # rounds, after which patterns that estimate the target are insisted on
 _HIGHS_ERROR = 1e-5  # of a row's largest entry: safely more than HiGHS lets a plan overstep it
+_NEAREST_GAP = 0.3  # the nearest plan is only a start, so it need not be quite the nearest
+_MOST_EXTRA = 4  # times its own shortfall: how much more a tangent may ask for
 _RANK = 1e-6  # of the targets' largest entry: a smaller singular value is zero
 
 
@@ -88,9 +90,9 @@ def plan(task: Task, cheapest: bool) -> tuple[Array | None, float]:
 def _for_margins(task: Task, counts: Array, missed: Array, attempt: int) -> _Cuts:
     """Tangents. Alone they close in slowly, so ask for more as the attempts go by."""
     totals, derivatives = task.tangents(counts, task.margin_rows[missed])
-    tangent = allocation.cut(totals, task.constraints.ceilings[missed])
+    tangent = allocation.least_derivative_sum(totals, task.constraints.ceilings[missed])
     asked = np.maximum(tangent, totals + _HIGHS_ERROR * derivatives.max(axis=1))
-    extra = (tangent - totals) * min(attempt, 8) / 2
+    extra = (tangent - totals) * min(attempt / 2, _MOST_EXTRA)
     return _Cuts(scipy.sparse.csr_matrix(-derivatives), -asked, extra, (asked == tangent).all())
 
 
@@ -125,7 +127,8 @@ def _sufficient(task: Task, j: int) -> Array:
     kept = np.ones(len(columns), bool)
     for t in np.lexsort((task.fractional[columns], -task.constraints.costs[columns], ~too_large)):
         kept[t] = False
-        kept[t] = not _estimates(screen, which, kept)
+        if not _estimates(screen, which, kept):
+            kept[t] = True
     return columns[kept]
 
 
@@ -168,7 +171,7 @@ def _integer_programme(
         bounds=Bounds(0, most),
         constraints=rows,
         options={
-            "mip_rel_gap": PROGRAMME_GAP if near is None else 0.3,
+            "mip_rel_gap": PROGRAMME_GAP if near is None else _NEAREST_GAP,
             "node_limit": 2000,
             "presolve": False,
         },

@@ -16,6 +16,7 @@ UNITS = 300  # on larger plans, there are too many others
 _MOST_PATTERNS, _MOST_MARGINS = 200, 50
 _STATES = 2000, 100_000  # partial plans held at once, by their size; the most promising are kept
 _MOST_UNITS = 10_000_000  # on one pattern, which single precision still counts exactly
+_BRANCHING = 4  # times as many may be made in one step, before the least promising are dropped
 _TANGENTS = 24
 _ENTRIES = 2_000_000  # of whole plans, evaluated at a time
 
@@ -39,7 +40,7 @@ def best_plan(task: Task, counts: Array) -> Array:
         rows, ceilings = task.margin_rows, task.constraints.ceilings
     else:
         rows, ceilings = np.zeros(1, int), np.array([problem.aim.of(losses)])
-    plans = _grown(
+    plans = _breadth_first(
         caps=np.vstack([A[b >= 0], task.reduced_costs[columns]]),
         room=np.append(b[b >= 0], slack),
         cuts=np.vstack([_cuts(task, counts, rows, ceilings, columns), A[b < 0] / b[b < 0, None]]),
@@ -64,12 +65,14 @@ def _cuts(task: Task, counts: Array, rows: Array, ceilings: Array, columns: Arra
         near[columns] += spread * rng.exponential(0.3, len(columns))
         totals, derivatives = task.tangents(near, rows)
         estimable = totals < HUGE
-        needed = allocation.cut(totals[estimable], ceilings[estimable])
+        needed = allocation.least_derivative_sum(totals[estimable], ceilings[estimable])
         cuts.append(derivatives[estimable][:, columns] / needed[:, None])
     return np.vstack(cuts)
 
 
-def _grown(caps: Array, room: Array, cuts: Array, most_states: int, spend_all: bool) -> Array:
+def _breadth_first(
+    caps: Array, room: Array, cuts: Array, most_states: int, spend_all: bool
+) -> Array:
     """Whole plans with caps @ plan <= room and cuts @ plan >= 1. The first cap is money.
 
     With `spend_all`, more is better, so the last pattern takes all that is left.
@@ -83,7 +86,7 @@ def _grown(caps: Array, room: Array, cuts: Array, most_states: int, spend_all: b
         fitting = (left[:, taking] / caps[taking, t]).min(axis=1)
         most = np.floor(fitting.clip(0, _MOST_UNITS)).astype(int)
         choices = np.minimum(most + 1, 1 if spend_all and t == patterns - 1 else most_states)
-        choices = choices[: max(1, int(choices.cumsum().searchsorted(4 * most_states)))]
+        choices = choices[: max(1, int(choices.cumsum().searchsorted(_BRANCHING * most_states)))]
         parent = np.arange(len(choices)).repeat(choices)
         nth = np.arange(len(parent)) - (choices.cumsum() - choices)[parent]
         units = most[parent] - nth
@@ -91,9 +94,9 @@ def _grown(caps: Array, room: Array, cuts: Array, most_states: int, spend_all: b
         reached = reached[parent] + units[:, None] * cuts[:, t]
 
         best_rate = (cuts[:, t + 1 :] / caps[0, t + 1 :]).max(axis=1, initial=0)
-        promise = (reached + left[:, :1] * best_rate).min(axis=1, initial=2)
-        keep = np.flatnonzero(promise >= 1 - FEASIBILITY)
-        keep = keep[np.argsort(-promise[keep])[:most_states]]
+        reachable = (reached + left[:, :1] * best_rate).min(axis=1, initial=2)  # 2 is ample
+        keep = np.flatnonzero(reachable >= 1 - FEASIBILITY)
+        keep = keep[np.argsort(-reachable[keep])[:most_states]]
         if not keep.size:
             return np.zeros((0, patterns))
         plans = np.column_stack([plans[parent[keep]], units[keep].astype(np.float32)])

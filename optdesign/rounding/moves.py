@@ -15,15 +15,15 @@ import attrs
 import numpy as np
 
 from optdesign.rounding.screen import Group
-from optdesign.rounding.task import Task
+from optdesign.rounding.task import Entries, Task
 from optdesign.tolerances import HUGE
 from optdesign.validate import Array
 
 _WIDE = 100  # patterns in play in one stratum
 _SIZES = [(4, 4), (3, 3), (2, 3), (2, 2), (2, 1), (1, 1), (1, 0)]  # units out and in
 # How many moves are tried: with a stride of 1, and with a longer one.
-_MOST_PLAIN = 12_000, 500  # in a stratum
-_MOST_FILLED = 20_000, 3000  # in all
+_MOST_SMALL = 12_000, 500  # in a stratum
+_MOST_FILLING = 20_000, 3000  # in all
 _MOST_OVERALL = 3_000_000
 _LARGEST_COUNT = 1e15  # that a float still counts exactly
 _NOT_ESTIMABLE = 1e-10 * HUGE  # an effect of this size is HUGE times a weight
@@ -34,15 +34,15 @@ class Position(NamedTuple):
 
     Attributes:
         room: What is left of each row's bound.
-        live: The patterns that a better plan could use.
-        credit: The most merit that a partner in another stratum could make up for.
+        not_excluded: The patterns that a better plan could use.
+        partner_gain: The most merit that a partner in another stratum could make up for.
         stride: How many units a step of a move is.
     """
 
     counts: Array
     room: Array
-    live: Array
-    credit: float
+    not_excluded: Array
+    partner_gain: float
     stride: float
 
 
@@ -82,7 +82,9 @@ class Neighbourhood:
         own = ~self.shared[self.rows]
         weights = np.append(1, self.prices[1:])[self.rows]  # in the Lagrangian
         unused = self.prices * np.where(self.prices > 0, at.room, 0)
-        threshold = unused[self.shared].sum() + at.credit + (unused[self.rows] * own).sum(axis=1)
+        threshold = (
+            unused[self.shared].sum() + at.partner_gain + (unused[self.rows] * own).sum(axis=1)
+        )
         allowed = np.where(own, at.room[self.rows], np.inf)
         allowed[:, 0] = 0 if self.task.problem.strata == 1 else np.inf
 
@@ -91,9 +93,9 @@ class Neighbourhood:
         order, used = self._in_play(at, counts, merit_rates)
         held = np.take_along_axis(counts, order, 1)
         rates = np.take_along_axis(rates, order[:, None], 2)
-        plain = self._plain(at, used, np.take_along_axis(merit_rates, order, 1), threshold)
-        filled = self._filled(at, used, held, rates)
-        which, steps = np.append(plain[0], filled[0]), np.vstack([plain[1], filled[1]])
+        small = self._small_moves(at, used, np.take_along_axis(merit_rates, order, 1), threshold)
+        filling = self._filling_moves(at, used, held, rates)
+        which, steps = np.append(small[0], filling[0]), np.vstack([small[1], filling[1]])
 
         keep = (held[which] + steps >= 0).all(axis=1) & steps.any(axis=1)
         which, steps = which[keep], steps[keep]
@@ -122,7 +124,7 @@ class Neighbourhood:
         """Each stratum's patterns in order, and from how many of the first units may be taken."""
         columns = self.group.columns
         used = int((counts > 0).sum(axis=1).max())
-        width = int(at.live[columns].sum(axis=1).max())
+        width = int(at.not_excluded[columns].sum(axis=1).max())
         key = np.where(counts > 0, -1, self.task.reduced_costs[columns])
         if used * width > _WIDE**2:  # too many: take those most worth adding, or dropping
             to_add = merit_rates.argsort(axis=1).argsort(axis=1)
@@ -131,20 +133,22 @@ class Neighbourhood:
             used = width = min(width, _WIDE)
         return key.argsort(axis=1, kind="stable")[:, :width], used
 
-    def _plain(
+    def _small_moves(
         self, at: Position, used: int, merit_rates: Array, threshold: Array
     ) -> tuple[Array, Array]:
         """Small moves whose tangent has enough merit: each one's stratum, and its steps."""
-        most = _MOST_PLAIN[0 if at.stride == 1 else 1]
+        most = _MOST_SMALL[0 if at.stride == 1 else 1]
         most = min(most, _MOST_OVERALL // self.task.problem.strata)
         steps = at.stride * _lattice(used, merit_rates.shape[1], most)
         which, step = np.nonzero(merit_rates @ steps.T < threshold[:, None])
         return which, steps[step]
 
-    def _filled(self, at: Position, used: int, held: Array, rates: Array) -> tuple[Array, Array]:
+    def _filling_moves(
+        self, at: Position, used: int, held: Array, rates: Array
+    ) -> tuple[Array, Array]:
         """Small moves in which one pattern makes up the difference, by however many units."""
         width = held.shape[1]
-        most = _MOST_FILLED[0 if at.stride == 1 else 1] // (self.task.problem.strata * width)
+        most = _MOST_FILLING[0 if at.stride == 1 else 1] // (self.task.problem.strata * width)
         steps = at.stride * _lattice(used, width, most)
         # The axes are strata, rows, moves and the pattern that fills.
         room = (at.room[self.rows][:, 1:, None] - rates[:, 1:] @ steps.T)[..., None]
@@ -157,9 +161,9 @@ class Neighbourhood:
             fill = np.maximum(fill, -(held[:, None] + steps))
             helps = (rates[:, :1] @ steps.T).swapaxes(1, 2) + fill * rates[:, :1] < 0
         which, step, filler = np.nonzero(helps & (np.abs(fill) < _LARGEST_COUNT) & (fill != 0))
-        filled = steps[step]
-        filled[np.arange(len(which)), filler] += fill[which, step, filler]
-        return which, filled
+        filling = steps[step]
+        filling[np.arange(len(which)), filler] += fill[which, step, filler]
+        return which, filling
 
     def _on_shared(self, which: Array, effects: Array) -> Array:
         """From a column for each of a stratum's rows to one for each shared row."""
@@ -175,20 +179,24 @@ def neighbourhoods(task: Task) -> list[Neighbourhood]:
     matters = np.isfinite(task.bounds)
     matters[0] = True
     keep = matters[task.linear.rows] & task.candidates[task.linear.columns]
-    i, t, a = (each[keep] for each in task.linear)
-    g, j, w = (each[matters[task.curved.rows]] for each in task.curved)
+    on_counts = Entries(*(each[keep] for each in task.linear))
+    on_losses = Entries(*(each[matters[task.curved.rows]] for each in task.curved))
 
     # Number the pairs of a stratum and a row that it enters, and then each stratum's own from 0.
-    keys = np.append(task.stratum_of[t] * height + i, owners[j] * height + g)
+    keys = np.append(
+        task.stratum_of[on_counts.columns] * height + on_counts.rows,
+        owners[on_losses.columns] * height + on_losses.rows,
+    )
     pairs, pair_of = np.unique(keys, return_inverse=True)
     strata, rows = np.divmod(pairs, height)
     places = np.arange(len(pairs)) - strata.searchsorted(strata)
     table = np.full((task.problem.strata, places.max() + 1), height)
     table[strata, places] = rows
     linear = np.zeros((table.shape[1], len(task.fractional)))
-    linear[places[pair_of[: len(i)]], t] = a
+    count_places, loss_places = np.split(places[pair_of], [len(on_counts.rows)])
+    linear[count_places, on_counts.columns] = on_counts.values
     curved = np.zeros((table.shape[1], len(owners)))
-    np.add.at(curved, (places[pair_of[len(i) :]], j), w)
+    np.add.at(curved, (loss_places, on_losses.columns), on_losses.values)
     shared = np.bincount(rows, minlength=height + 1) > 1
     shared[0] = True
     return [

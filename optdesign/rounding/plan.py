@@ -9,7 +9,7 @@ from optdesign.core.certificate import Dual, lower_bound
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
 from optdesign.errors import ConvergenceError
-from optdesign.rounding import enumeration, exchange, start
+from optdesign.rounding import enumeration, local_search, start
 from optdesign.rounding.task import Task
 from optdesign.solvers import subsets
 from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY
@@ -72,10 +72,10 @@ def _improved(task: Task, counts: Array | None, close_enough: float) -> tuple[Ar
     """The best counts found, from these if they are feasible; and their modelled losses."""
     problem = task.problem
     first = counts if counts is not None and task.feasible(counts) else start.first_plan(task)
-    counts = exchange.improve(task, first)
+    counts = local_search.improve(task, first)
     achieved = problem.achieved(counts, task.losses(counts[None])[0])
     if achieved > close_enough and counts.sum() <= enumeration.UNITS:
-        counts = exchange.improve(task, enumeration.best_plan(task, counts))
+        counts = local_search.improve(task, enumeration.best_plan(task, counts))
     losses = task.exact_losses(counts)
     if not np.isfinite(problem.totals(losses)).all():  # the screen missed a null direction
         return first, task.exact_losses(first)

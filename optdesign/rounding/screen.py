@@ -19,8 +19,8 @@ from optdesign.core.uncertainty import Uncertainty
 from optdesign.validate import Array
 
 _SHIFT = 1e-11, 4e-15  # ε is the first, plus the second times trace(M); M is whitened
-_LEANING = 1e-3  # of the variance: a second term that is not small
-_FAINT = 1e-4  # a share of a stratum's money so small that the shift could stand in for it
+_MOST_RIDGE_SHARE = 1e-3  # of the variance: a second term that is not small
+_TINY_SHARE = 1e-4  # a share of a stratum's money so small that the shift could stand in for it
 _ENTRIES = 1_000_000  # held at a time
 
 
@@ -34,7 +34,7 @@ class Screen:
         weights: Shape (strata, points).
         matrices: I_t whitened and flattened, with shape (strata, patterns, points * k * k).
         whitened: The targets, whitened.
-        fragile: Strata that lean so lightly on some pattern that only an exact test can tell.
+        has_tiny_share: Strata in which only an exact test can tell if a plan is estimable.
     """
 
     objective: Objective
@@ -44,11 +44,11 @@ class Screen:
     weights: Array
     matrices: Array
     whitened: Array
-    fragile: Array
+    has_tiny_share: Array
 
     @classmethod
     def of(
-        cls, losses: list[Loss], locals_: list[Local], reference: Array, fragile: Array
+        cls, losses: list[Loss], locals_: list[Local], reference: Array, has_tiny_share: Array
     ) -> "Screen":
         """`reference` has counts for each stratum, whose M becomes the identity."""
         objective, first = losses[0].objective, locals_[0].information
@@ -64,7 +64,7 @@ class Screen:
             weights=np.array([loss.weights for loss in losses]),
             matrices=information.matrices(M.root).swapaxes(1, 2).reshape(*reference.shape, -1),
             whitened=objective.whitened(M, targets),
-            fragile=fragile,
+            has_tiny_share=has_tiny_share,
         )
 
     def exact(self, which: Array, plans: Array) -> Array:
@@ -85,7 +85,8 @@ class Screen:
         x = np.linalg.solve(M, U)
         shifted = shift * x
         covariance = transpose(U + shifted) @ x
-        estimable = ((_LEANING * U - shifted) * x).sum(axis=(2, 3)) >= 0
+        # For each target, ε x'x must be a small share of U'x.
+        estimable = (((_MOST_RIDGE_SHARE * U - shifted) * x).sum(axis=2) >= 0).all(axis=2)
         return np.where(estimable, self.objective.value(covariance), np.inf), covariance, x
 
     def values(self, which: Array, plans: Array) -> Array:
@@ -96,7 +97,7 @@ class Screen:
             part = slice(start, start + step)
             losses, _, _ = self._solve(which[part], plans[part])
             result[part] = self.uncertainty.combine(losses, self.weights[which[part]])
-        doubtful = np.flatnonzero(self.fragile[which] & np.isfinite(result))
+        doubtful = np.flatnonzero(self.has_tiny_share[which] & np.isfinite(result))
         if doubtful.size:
             result[doubtful[~self._estimable(which[doubtful], plans[doubtful] > 0)]] = np.inf
         # Faint information looks like none here. A refusal rests on single plans, so check those.
@@ -164,13 +165,15 @@ def groups(problem: Problem, candidates: Array, fractional: Array) -> Iterator[G
         columns = np.array([member.columns for member in members])
         terms = np.array([member.terms for member in members])
         spent = (fractional * problem.constraints.costs)[columns]
-        fragile = ((spent > 0) & (spent < _FAINT * spent.sum(axis=1, keepdims=True))).any(axis=1)
+        has_tiny_share = (
+            (spent > 0) & (spent < _TINY_SHARE * spent.sum(axis=1, keepdims=True))
+        ).any(axis=1)
         screens = [
             Screen.of(
                 losses=[problem.losses[j] for j in own],
                 locals_=[member.locals_[place] for member in members],
                 reference=fractional[columns] + 1,
-                fragile=fragile,
+                has_tiny_share=has_tiny_share,
             )
             for place, own in enumerate(terms.T.tolist())
         ]

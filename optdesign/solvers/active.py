@@ -34,6 +34,8 @@ _CONVERGED = 1e-6  # a step this short leaves an error of about its square
 _ILL_CONDITIONED = 1e5  # of Σ M_jj (M⁻¹)_jj, which is free of units
 _UNCLEAR = 1e-5  # a weight or a reduced cost below this may be zero: a tie, or a singular optimum
 _VANISHING = 1e-6  # of its probability at the centre: an outcome is next to impossible
+_FIRST_SPEND = 0.8  # Σ v at the start; u is scaled so that the variance there is its reciprocal
+_LONG_STEP = 0.2, 0.8  # a step longer than the first is shortened by the second
 _DAMPING = 0.05, 1e-10  # added to the Hessian's diagonal: at first, and at least
 
 
@@ -64,8 +66,8 @@ def _at_guess(loss: Loss) -> Optimum | None:
     if found is None:
         return None
     counts, _, x = found
-    # At the x that solves M x = u, 2 u'x - x'Mx is the variance, and errors in x are squared.
-    variance = 2 * u @ x - counts.repeat(information.sizes) @ (rows @ x) ** 2
+    # From the counts themselves. M is well conditioned, or the method would have declined.
+    variance = u @ np.linalg.solve(rows.T * counts.repeat(information.sizes) @ rows, u)
     tangent, _ = loss.tangent(x[None, :, None], loss.weights)
     return Optimum.of(counts, float(variance), tangent, costs)
 
@@ -84,7 +86,7 @@ def _of_game(game: Game) -> Optimum | None:
     point = box.origin + box.axes @ z
     game.adopt_estimator(Estimator(np.arange(len(central)), coefficients, box.b, point))
     tangent, _ = game.tangent(x[None, :, None], game.weights)
-    return Optimum.of(counts, game.upper_bound(counts, about=0), tangent, costs)
+    return Optimum.of(counts, game.upper_bound(counts, estimate=0), tangent, costs)
 
 
 def saddle_point(
@@ -93,12 +95,12 @@ def saddle_point(
     """The counts for a budget of 1, z, and M⁻¹u there. `tilt` has shape (outcomes, d)."""
     rows = information.rows[0]
     T, d = len(costs), tilt.shape[1]
-    box = _ActiveSet(T, d)
-    sign = 2 * box.is_money - 1  # F is minimised in v, and maximised in z
-    w = box.is_money * (0.8 / T)
+    active = _ActiveSet(T, d)
+    sign = 2 * active.prices - 1  # F is minimised in v, and maximised in z
+    w = active.prices * (_FIRST_SPEND / T)
     # Row i is ∂_i a_y times the outcome's relative probability. For v, that is constant.
     rates = np.empty((T + d, len(rows)))
-    rates[:T] = box.eye[:T, :T].repeat(information.sizes, axis=1) / costs[:, None]
+    rates[:T] = active.eye[:T, :T].repeat(information.sizes, axis=1) / costs[:, None]
     relative: Array | float = 1.0
     damping = _DAMPING[0]
     scale = None
@@ -115,28 +117,31 @@ def saddle_point(
             return None
         x = inverse @ u
         if stride < _CONVERGED:
-            weight_or_reduced_cost = np.where(box.free, w, box.multipliers)[:T]
+            weight_or_reduced_cost = np.where(active.free, w, active.multipliers)[:T]
             if weight_or_reduced_cost.min() < _UNCLEAR or np.min(relative) < _VANISHING:
                 return None
             spent = w[:T].sum()
             return w[:T] / (spent * costs), w[T:], x * spent
 
-        scale = scale or (1.25 / (u @ x)) ** 0.5  # of u, so that Σ v ends near 1
+        scale = scale or (_FIRST_SPEND * (u @ x)) ** -0.5
         s = rows @ (x * scale)
         ratios = s / relative
         weighted = rates * ratios  # (∂_i a_y) s_y
-        descent = sign * (weighted @ s) - box.is_money
+        descent = sign * (weighted @ s) - active.prices
         changes = weighted @ rows  # ∂_i M x
         hessian = changes @ (2 * inverse) @ changes.T
         if d:
             second = weighted * ratios @ tilt  # -Σ (∂_i ∂_z a_y) s_y², or half of it if i is a z
             hessian[:, T:] += second
             hessian[T:] = -hessian[T:] - second.T
-        step = box.step(w, hessian + damping * box.eye, descent)
+        step = active.step(w, hessian + damping * active.eye, descent)
         if step is None:
             return None
-        stride = np.abs(step).max()
-        w = np.where(box.free, w + step, box.held) if stride < 0.2 else w + 0.8 * step
+        stride = max(map(abs, step.tolist()))
+        if stride < _LONG_STEP[0]:
+            w = np.where(active.free, w + step, active.held)
+        else:
+            w = w + _LONG_STEP[1] * step
         damping = min(damping, _DAMPING[0] * stride * stride) + _DAMPING[1]
     return None
 
@@ -146,13 +151,13 @@ class _ActiveSet:
 
     def __init__(self, patterns: int, dimensions: int) -> None:
         self.eye = np.eye(patterns + dimensions)
-        self.is_money = self.eye[:patterns].sum(axis=0)
-        self.low = self.is_money - 1
-        self.high = 1 + HUGE * self.is_money
+        self.prices = self.eye[:patterns].sum(axis=0)  # 1 for each v, and 0 for each z
+        self.low = self.prices - 1
+        self.high = 1 + HUGE * self.prices
         self.free = np.ones(len(self.low), bool)
         self.held = self.low
         self.inward = np.ones(len(self.low))  # the sign of a move away from the bound
-        self.multipliers = self.is_money
+        self.multipliers = self.prices
 
     def step(self, w: Array, hessian: Array, descent: Array) -> Array | None:
         """Newton's step within the bounds, by block pivoting; None if that does not settle.
@@ -167,7 +172,7 @@ class _ActiveSet:
             self.multipliers = (hessian @ step - descent) * self.inward
             room = np.minimum(new - self.low, self.high - new)
             wrong = np.where(self.free, room, self.multipliers) < 0
-            if not wrong.any():
+            if not np.count_nonzero(wrong):
                 return step
             crossed = np.where(new > self.high, self.high, self.low)
             self.held = np.where(self.free, crossed, self.held)

@@ -31,7 +31,8 @@ _SPARE_SCALINGS = 3  # likewise
 _AT_A_TIME = 30  # patterns that are brought into a stratum
 _TROUBLED_GAP = 1e-3  # a programme that is solved no better needs rescaling, not more points
 _LEAST_SHARE = 1e-9  # of the largest stratum's money: the scale of one that has less
-# For each scaling in turn, how much of the uniform design goes into the reference.
+# For each scaling in turn, how much of the uniform design goes into the reference counts. Less
+# suits an optimum with tiny counts; the last two are other scales to try when that fails.
 _BLENDS = (0.1, 1e-2, 1e-4, 1e-6, 1.0, 1e-3)
 
 
@@ -69,6 +70,10 @@ class _Run:
         return 1 - (found.bound if bound is None else bound) / achieved if achieved > 0 else np.inf
 
     def converge(self) -> Solution | None:
+        """After each round: add patterns, or stop at the wanted gap, or add points, or rescale.
+
+        It gives up when the scalings run out, and sooner once the answer is certified.
+        """
         best = None
         spare_rounds = _SPARE_ROUNDS
         wanted_gap = TARGET_GAP if self.problem.proved else ACCEPTED_GAP

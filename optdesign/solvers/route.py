@@ -74,8 +74,8 @@ def _guess(problem: Problem, alone: Sequence[Optimum]) -> Array:
     sums += [(own, None, ceiling) for own, ceiling in zip(problem.margins, constraints.ceilings)]
     for own, budget, ceiling in sums:
         budgets = allocation.budgets(losses[own.terms], own.weights, budget, ceiling)
-        for j, share in zip(own.terms, budgets):
-            guess[problem.span(problem.owners[j])] += share * alone[j].counts
+        for j, money in zip(own.terms, budgets):
+            guess[problem.span(problem.owners[j])] += money * alone[j].counts
     return guess
 
 

@@ -1,8 +1,8 @@
 """The best design on at most so many patterns, by branch and bound.
 
 A node rules some patterns out, and counts some as used. Its optimum with no cap on the others
-bounds all that lies below it. If that uses too many, then either the first new pattern is ruled
-out, or it is kept and the second is ruled out, and so on.
+bounds all that lies below it, to within the certified gap. If that uses too many, then either the
+first new pattern is ruled out, or it is kept and the second is ruled out, and so on.
 """
 
 import heapq

@@ -30,3 +30,11 @@ def test_random_rounding_under_a_limit_keeps_the_means_or_states_them():
         assert mean == approx(float(stated.get(name, count)), abs=0.08)
     with warnings.catch_warnings(action="error"):
         criterion.solve(1e5, limits=[od.Limit(at_most=50, resource="RTPCR")]).round(random=True)
+
+
+def test_a_plan_that_overspends_is_judged_at_its_own_cost_and_with_its_floor():
+    criterion = od.COptimal(od.LinearModel(np.eye(3), costs=[1, 3, 1]), target=[1, 1, 0.01])
+    floor = [od.Limit(pattern="2", at_least=90)]
+    plan = criterion.solve(97.8, limits=floor).round(random=True, seed=3)
+    assert plan.cost > 97.8
+    assert plan.efficiency == approx(criterion.evaluate(plan.counts, limits=floor).efficiency, 1e-4)

@@ -62,3 +62,10 @@ def test_many_strata_match_their_own_solves(model):
     design = od.Stratified(od.Stratum(str(i), 1, c) for i, c in enumerate(criteria)).solve(BUDGET)
     for criterion, part in list(zip(criteria, design.strata.values()))[::13]:
         assert part.fractions == approx(criterion.solve().fractions, abs=1e-7)
+
+
+def test_wrong_weights_on_the_right_support_are_not_believed(monkeypatch):
+    lopsided = np.array([0.99, 0.01]), np.zeros(0), np.array([2.0, 2.0])
+    monkeypatch.setattr(active, "saddle_point", lambda *given, **named: lopsided)
+    design = od.COptimal(od.LinearModel(np.eye(2)), target=[1, 1]).solve(100)
+    assert design.counts == approx({"0": 50, "1": 50})

@@ -19,7 +19,7 @@ def improve(task: Task, counts: Array) -> Array:
     nearby = neighbourhoods(task)
     shared = nearby[0].shared
     counts = counts.copy()
-    credit = 0.0
+    partner_gain = 0.0
     stride = 1.0
     for sweep in range(_SWEEPS):
         tangents = [group.tangents(counts) for group in task.groups]
@@ -28,18 +28,18 @@ def improve(task: Task, counts: Array) -> Array:
             losses[group.terms] = own
         rows = task.rows(counts, losses)
         room = np.append(task.bounds - rows, np.inf)
-        live = (task.reduced_costs <= task.slack(counts, losses)) | (counts > 0)
-        at = Position(counts, room, live, credit, stride)
+        not_excluded = (task.reduced_costs <= task.slack(counts, losses)) | (counts > 0)
+        at = Position(counts, room, not_excluded, partner_gain, stride)
         found = [own.moves(at, *tangent) for own, tangent in zip(nearby, tangents)]
 
         least_gain = (ROUNDING_ERROR if sweep < _PATIENCE else _WORTHWHILE) * rows[0]
         moved = _Choice(found, counts, room[shared], least_gain).make()
         # A move can afford to lose what its partner in another stratum gains.
         best_merit = min(moves.merits.min(initial=0) for moves in found)
-        new_credit = -best_merit if task.problem.strata > 1 else 0.0
-        if not moved and stride == 1 and new_credit <= credit:
+        new_gain = -best_merit if task.problem.strata > 1 else 0.0
+        if not moved and stride == 1 and new_gain <= partner_gain:
             break
-        credit = new_credit
+        partner_gain = new_gain
         # Cheap patterns can be thousands of units out, so lengthen the moves while they help.
         stride = stride * 4 if moved and sweep > 5 else max(1.0, stride / 4)
     return counts
