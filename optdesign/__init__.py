@@ -3,8 +3,10 @@
 from optdesign.criteria.assumptions import check_a1, check_a2
 from optdesign.criteria.base import Criterion
 from optdesign.criteria.bayesian import Bayesian
-from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal
+from optdesign.criteria.compromise import Compromise
+from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal, Optimal
 from optdesign.criteria.minimax import Minimax
+from optdesign.criteria.objectives import Determinant, Eigenvalue, Objective, Trace
 from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.criteria.sweep import sweep
 from optdesign.errors import (
@@ -40,11 +42,14 @@ __all__ = [
     "Bayesian",
     "Box",
     "COptimal",
+    "Compromise",
     "ConvergenceError",
     "Criterion",
     "DOptimal",
     "Design",
+    "Determinant",
     "DiscreteModel",
+    "Eigenvalue",
     "Ellipsoid",
     "Fit",
     "InfeasibleError",
@@ -57,8 +62,10 @@ __all__ = [
     "MixtureModel",
     "ModelError",
     "NotEstimableError",
+    "Objective",
     "OptDesignError",
     "OptDesignWarning",
+    "Optimal",
     "PanelModel",
     "Parameter",
     "ParametricModel",
@@ -69,6 +76,7 @@ __all__ = [
     "Simulation",
     "Stratified",
     "Stratum",
+    "Trace",
     "__version__",
     "check_a1",
     "check_a2",

@@ -6,8 +6,10 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Collection
+from typing import Any
 
 import attrs
+import numpy as np
 
 # Control codes, marks that reverse the text's direction, and what is no character at all.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -43,6 +45,17 @@ def percent_at_least(share: float) -> str:
     """Rounded down, as it is a guarantee; but not for rounding error alone. Never 100%."""
     millionths = min(math.floor(share * _MILLIONTHS + _ROUNDING_ALLOWANCE), 999_999)
     return f"{millionths / _MILLIONTHS_IN_PERCENT:.4f}%"
+
+
+def show(value: Any) -> str:
+    """An array on one line, to six digits."""
+    return np.array2string(
+        np.asarray(value),
+        precision=6,
+        formatter={"float": "{:.6g}".format},
+        separator=", ",
+        threshold=30,
+    ).replace("\n", "")
 
 
 def printable(text: str) -> str:

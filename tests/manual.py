@@ -27,7 +27,7 @@ from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.margins import MarginReport
 from optdesign.results.certificate import Certificate, Witness
-from optdesign.results.design import MinimaxDesign, StratifiedDesign
+from optdesign.results.design import CompromiseDesign, MinimaxDesign, StratifiedDesign
 from optdesign.study.cli import main
 
 FINDINGS = [Certificate, Witness, AssumptionReport, LimitReport, MarginReport]
@@ -121,7 +121,13 @@ def entry(name, item):
 
 
 def api():
-    returned = [MinimaxDesign, StratifiedDesign, *FINDINGS, testing.running.Verdict]
+    returned = [
+        MinimaxDesign,
+        StratifiedDesign,
+        CompromiseDesign,
+        *FINDINGS,
+        testing.running.Verdict,
+    ]
     parts = ["# API reference", "Made from the docstrings. Only the names on this page are public."]
     for module in (optdesign, plots, testing):
         parts += [f"## {module.__name__}", prose(module)]

@@ -94,3 +94,22 @@ def whole_plans(costs, budget):
         units = list(itertools.chain.from_iterable(range(n + 1) for n in room))
         plans = np.column_stack([plans.repeat(room + 1, axis=0), units])
     return plans[budget - plans @ costs < costs.min()]
+
+
+def two_by_two_determinants(information, weights=None):
+    """The least mean log determinant over points, or with no weights the least worst one.
+
+    For k = 2, t² <= det M is one small cone, which is far quicker than `log_det`.
+    """
+    scale = np.sqrt(information.mean(axis=(0, 1)).diagonal())
+    scaled = information / np.outer(scale, scale)
+    n = cp.Variable(information.shape[1], nonneg=True)
+    t = cp.Variable(len(information)) if weights is not None else cp.Variable()
+    a, b, c = scaled[..., 0, 0], scaled[..., 0, 1], scaled[..., 1, 1]
+    sides = cp.vstack(
+        [(2 * b) @ n, (a - c) @ n, 2 * t * np.ones(len(information)) if weights is None else 2 * t]
+    )
+    aim = t if weights is None else weights @ cp.log(t)
+    problem = cp.Problem(cp.Maximize(aim), [cp.SOC((a + c) @ n, sides), cp.sum(n) == 1])
+    value = problem.solve(solver=cp.CLARABEL)
+    return -2 * (np.log(value) if weights is None else value) - 2 * np.log(scale).sum()

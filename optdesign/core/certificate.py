@@ -18,6 +18,7 @@ optimum there are some that make it an equality, which is the equivalence in the
        Σ w_i v_i² / (d_i @ n)  >=  (Σ w_i v_i)² / (Σ w_i d_i @ n),
 
    so a weighted sum has a bound of the same form. So does a worst case, being at least any mean.
+   And so does a geometric mean, with v = Π v_i^w_i, as Π (d_i @ n)^w_i <= Σ w_i d_i @ n.
 
 3. Constraints. Give each limit a price y >= 0, and money the least price λ at which no pattern is
    worth more than it is charged: d_t <= λ c_t + y @ limits_t. The difference is the pattern's
@@ -39,7 +40,6 @@ import numpy as np
 
 from optdesign.core.constraints import NONE, Constraints
 from optdesign.core.information import Information
-from optdesign.core.objectives import Objective
 from optdesign.errors import ConvergenceError
 from optdesign.tolerances import CERTIFIED_GAP
 from optdesign.validate import Array
@@ -54,6 +54,7 @@ class Tangent:
         weights: w, with shape (points,) and sum 1: the prior, or a least favourable one.
         targets: U, with shape (points, k, s).
         x: The same shape as U.
+        levels: Shape (points,): that of each x.
         derivatives: d for that x, which is the loss's own over v². Shape (patterns,).
     """
 
@@ -61,19 +62,19 @@ class Tangent:
     weights: Array
     targets: Array
     x: Array
+    levels: Array
     derivatives: Array
 
 
 def linearise(
-    objective: Objective, information: Information, U: Array, weights: Array, x: Array
-) -> tuple[Array, Array, Array]:
-    """Steps 1 and 2 over points: the level v of any x, then x / v and its derivatives d.
+    information: Information, weights: Array, x: Array, level: Array
+) -> tuple[Array, Array]:
+    """Step 2 over points, for x at each and their joint level v: x / v, and its derivatives d.
 
     There may be an axis over strata before the one over points.
     """
-    level = (objective.level(U, x) * weights).sum(axis=-1)
     x = x / np.where(level == 0, 1, level)[..., None, None, None]
-    return level, x, (weights[..., None, :] @ information.traces(x))[..., 0, :]
+    return x, (weights[..., None, :] @ information.traces(x))[..., 0, :]
 
 
 @attrs.define(eq=False)

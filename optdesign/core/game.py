@@ -16,7 +16,8 @@ from optdesign.core.certificate import Tangent
 from optdesign.core.exchange import WORSE, WorstLoss
 from optdesign.core.information import Information, segments
 from optdesign.core.loss import Epigraph
-from optdesign.core.objectives import CountVariables, Trace
+from optdesign.core.objectives.base import ConeBuilder, CountVariables
+from optdesign.core.objectives.trace import TRACE
 from optdesign.core.uncertainty import INWARD_STEPS, WorstInRegion
 from optdesign.errors import ConvergenceError
 from optdesign.numerics.cones import LEAST_MULTIPLIER, Answer, Programme
@@ -54,9 +55,7 @@ class Game(WorstLoss):
         self.u = u
         self.region = uncertainty.region
         self.estimator: Estimator | None = None
-        super().__init__(
-            candidates, Trace(), self._gradients, uncertainty, self.region.centre[None]
-        )
+        super().__init__(candidates, TRACE, self._gradients, uncertainty, self.region.centre[None])
         self.central = self.local
 
     @property
@@ -70,7 +69,9 @@ class Game(WorstLoss):
         d, q, _ = self.probabilities
         return np.maximum(q[outcomes] + d[outcomes] @ self.region.centre, 0)
 
-    def cone_form(self, programme: Programme, counts: CountVariables) -> Epigraph:
+    def cone_form(
+        self, programme: Programme, counts: CountVariables, builder: ConeBuilder | None = None
+    ) -> Epigraph:
         """bound >= max over p of Σ τ_y P_y(p), with τ_y >= z_y² / n_y and Σ z_y d_y = u.
 
         The variables are z_y √(P_y / (unit * scale)) and τ_y P_y / scale, with P_y at the centre
@@ -106,7 +107,7 @@ class Game(WorstLoss):
         programme.add(row, tau, -(q[outcomes] + d[outcomes] @ region.origin) / central)
         programme.add(row, highest.variables, -highest.coefficients)
 
-        def read(answer: Answer, own_counts: Array) -> tuple[Tangent, float]:
+        def read(answer: Answer) -> tuple[Tangent, float]:
             multiplier = max(answer.z[row[0]], LEAST_MULTIPLIER)
             point = region.nearby(-answer.z[highest.slope] / multiplier)
             if self.probabilities.at(point).min() < IMPOSSIBLE:
@@ -115,7 +116,7 @@ class Game(WorstLoss):
             faces = answer.x[highest.faces] / max(answer.x[bound[0]], LEAST_MULTIPLIER)
             self.adopt_estimator(Estimator(outcomes, unscaled, faces, point))
             x = root @ answer.z[unbiased] * (np.sqrt(scale) / 2 / multiplier)
-            return self.tangent(x[None, :, None], self.weights)
+            return self.tangent(TRACE.minorant(self.local.targets, x[None, :, None]), self.weights)
 
         return Epigraph(bound, scale, read)
 
@@ -166,7 +167,7 @@ class Game(WorstLoss):
             programme, CountVariables(support, fixed, counts[support], counts[support])
         )
         for answer in programme.minimise(epigraph.variable):
-            epigraph.read(answer, counts)
+            epigraph.read(answer)
             lower = other.modelled(counts)
             upper = other.upper_bound(counts, lower)
             if upper <= lower * (1 + CONCEDED_GAP):

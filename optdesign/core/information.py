@@ -176,6 +176,13 @@ class InformationMatrix:
         inverse = self.in_range / np.maximum(self.values, self.noise)
         self.root = self.vectors * inverse[..., None, :] / self.scale[..., None]
 
+    @property
+    def unwhitening(self) -> Array:
+        """root' M, which takes an x = root @ w back to w."""
+        return transpose(
+            self.vectors * (self.in_range * self.values)[..., None, :] * self.scale[..., None]
+        )
+
     def covariance(self, U: Array) -> Array:
         """U' M⁻ U, which has a meaning only where the targets are estimable."""
         whitened = transpose(self.root) @ U

@@ -14,7 +14,8 @@ import numpy as np
 from optdesign.core.candidates import Candidates
 from optdesign.core.certificate import Tangent, linearise
 from optdesign.core.information import Information
-from optdesign.core.objectives import CountVariables, Objective
+from optdesign.core.objectives.base import ConeBuilder, Conic, CountVariables, Minorant, Objective
+from optdesign.core.objectives.trace import TRACE
 from optdesign.core.uncertainty import (
     ONE,
     AtPoints,
@@ -67,12 +68,12 @@ class Local:
 class Epigraph(NamedTuple):
     """A loss inside a cone programme: loss <= scale * x[variable].
 
-    `read` takes an answer and the stratum's counts. It gives the tangent there, and its level.
+    `read` gives the tangent at an answer, and its level.
     """
 
     variable: Array
     scale: float
-    read: Callable[[Answer, Array], tuple[Tangent, float]]
+    read: Callable[[Answer], tuple[Tangent, float]]
 
 
 class Loss:
@@ -119,36 +120,46 @@ class Loss:
     def value(self, counts: Array) -> float:
         return self.modelled(counts)
 
-    def mean_on(self, patterns: Array) -> "Loss":
-        """The mean over the points taken in, on some of the patterns."""
+    def variance_on(self, patterns: Array) -> "Loss":
+        """The mean sum of the targets' variances over the points taken in, on some patterns."""
         mean = Mean(self.local.points, self.weights)
         local = self.local.take(patterns)
-        return Loss(self.candidates.take(patterns), self.objective, self.gradients, mean, local)
+        return Loss(self.candidates.take(patterns), TRACE, self.gradients, mean, local)
 
-    def tangent(self, x: Array, weights: Array) -> tuple[Tangent, float]:
-        """For an x at each point taken in, and weights with sum 1; and its level."""
-        local = self.local
+    def tangent(self, minorant: Minorant, weights: Array) -> tuple[Tangent, float]:
+        """From one at each point taken in, and weights with sum 1; and its level."""
+        local, (x, levels) = self.local, minorant
         if not weights.all():
             which = np.flatnonzero(weights)
-            local, x, weights = local.at(which), x[which], weights[which]
-        level, x, derivatives = linearise(
-            self.objective, local.information, local.targets, weights, x
+            local, x, levels, weights = local.at(which), x[which], levels[which], weights[which]
+        level = self.uncertainty.level(levels, weights)
+        x, derivatives = linearise(local.information, weights, x, level)
+        tangent = Tangent(
+            local.points, weights, local.targets, x, levels / (level or 1), derivatives
         )
-        return Tangent(local.points, weights, local.targets, x, derivatives), float(level)
+        return tangent, float(level)
 
-    def cone_form(self, programme: Programme, counts: CountVariables) -> Epigraph:
-        """The objective's cone form at each point, and then the uncertainty's over the points."""
+    def cone_form(
+        self, programme: Programme, counts: CountVariables, builder: ConeBuilder | None = None
+    ) -> Epigraph:
+        """The objective's cone form at each point, and then the uncertainty's over the points.
+
+        `builder` stands in for an objective that has none.
+        """
+        if builder is None:
+            assert isinstance(self.objective, Conic)
+            builder = self.objective.cone_form
         information = self.local.information.take(counts.chosen)
-        each = self.objective.cone_form(programme, information, self.local.targets, counts)
+        each = builder(programme, information, self.local.targets, counts)
         scale = float(self.uncertainty.combine(each.sizes, self.weights))
         bound = programme.variables(1)
         scaled = each._replace(sizes=each.sizes / scale)
         read_multipliers = self.uncertainty.cone_form(programme, bound, scaled, self.weights)
 
-        def read(answer: Answer, own_counts: Array) -> tuple[Tangent, float]:
+        def read(answer: Answer) -> tuple[Tangent, float]:
             multipliers = read_multipliers(answer)
-            x = each.read(answer, own_counts[counts.chosen], multipliers / scale)
-            return self.tangent(x, multipliers / multipliers.sum())
+            minorant = each.read(answer, multipliers / scale)
+            return self.tangent(minorant, multipliers / multipliers.sum())
 
         return Epigraph(bound, scale, read)
 

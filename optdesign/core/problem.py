@@ -3,7 +3,8 @@
     minimise     aim(n), or the cost
     subject to   money, limits and margins      (see `constraints`)
 
-The aim and each margin are weighted sums of the strata's losses. A budget and a margin are two
+The aim and each margin are weighted sums of the strata's losses; or the aim is the largest of
+several. A budget and a margin are two
 arrangements of this one problem: the first minimises the overall loss and bounds the cost, and
 the second minimises the cost and bounds the loss.
 """
@@ -30,6 +31,14 @@ class WeightedSum:
 
     def of(self, losses: Array) -> float:
         return float(self.weights @ losses[self.terms])
+
+
+@attrs.frozen(eq=False)
+class Largest(WeightedSum):
+    """The largest of weights * losses[terms], for losses of one stratum: a compromise."""
+
+    def of(self, losses: Array) -> float:
+        return float((self.weights * losses[self.terms]).max())
 
 
 NO_LOSS = WeightedSum(np.zeros(0, int), np.zeros(0))
@@ -113,10 +122,16 @@ class Problem:
         """With just these of its limits."""
         return attrs.evolve(self, constraints=self.constraints.only(limits))
 
-    def dual(self, tangents: Sequence[Tangent | None], levels: Array, margin_prices: Array) -> Dual:
-        """Each loss counts with its weight in the aim, and in the margins at their prices."""
+    def dual(
+        self, tangents: Sequence[Tangent | None], levels: Array, shares: Array, margin_prices: Array
+    ) -> Dual:
+        """Each loss counts with its weight in the aim, and in the margins at their prices.
+
+        `shares` multiply the aim's weights. They are all 1 for a sum; and for the largest they add
+        up to 1, since that is at least any mean.
+        """
         weights = np.zeros(len(self.losses))
-        weights[self.aim.terms] += self.aim.weights
+        weights[self.aim.terms] += shares * self.aim.weights
         for margin, price in zip(self.margins, margin_prices):
             weights[margin.terms] += price * margin.weights
         spans = map(self.span, self.owners)

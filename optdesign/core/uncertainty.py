@@ -1,6 +1,7 @@
 """Uncertainty about p: which points count, and how the losses there become one number.
 
     a guess, or a prior      Σ w_i loss(p_i)              `Mean`
+    a prior on log loss      Π loss(p_i)^w_i              `GeometricMean`
     a worst case             max loss(p)                  `WorstOfList`, `WorstInRegion`
     a relative worst case    max loss(p) / optimum(p)     the same, with `optima`
 
@@ -17,12 +18,13 @@ import numpy as np
 
 from optdesign.core.candidates import Candidates
 from optdesign.core.information import Information
-from optdesign.core.objectives import ConeForm
+from optdesign.core.objectives.base import ConeForm
 from optdesign.errors import InfiniteInformationError
 from optdesign.numerics import search
 from optdesign.numerics.cones import LEAST_MULTIPLIER, Answer, Programme
 from optdesign.numerics.convex import ConvexSet
 from optdesign.numerics.domain import Domain
+from optdesign.tolerances import TINY
 from optdesign.validate import Array
 
 AtPoints = Callable[[Array], Array]
@@ -39,6 +41,8 @@ class Uncertainty(ABC):
     """Losses and weights have the points along their last axis."""
 
     __slots__ = ()
+    power = 1
+    """Of the mean that a piece is: 1 for an arithmetic one, and 0 for a geometric one."""
 
     @abstractmethod
     def first_points(self) -> Array:
@@ -55,6 +59,15 @@ class Uncertainty(ABC):
     @abstractmethod
     def derivative(self, losses: Array, weights: Array) -> Array:
         """That of `combine`, in each point's loss."""
+
+    def pieces(self, losses: Array, weights: Array) -> tuple[Array, Array]:
+        """Smooth functions whose largest is `combine`: their values, and each point's share."""
+        value = self.combine(losses, weights)
+        return value[None], (self.derivative(losses, weights) * losses / value)[None]
+
+    def level(self, levels: Array, weights: Array) -> Array:
+        """Step 2 of the certificate, for the weights that it gives the points."""
+        return (levels * weights).sum(axis=-1)
 
     @abstractmethod
     def cone_form(
@@ -95,7 +108,43 @@ class Mean(Uncertainty):
     ) -> Callable[[Answer], Array]:
         row = programme.nonnegative(1)
         programme.add(row, bound)
-        programme.add(row, losses.terms, -(weights * losses.sizes)[:, None])
+        programme.add(row, losses.sums(programme), -(weights * losses.sizes)[:, None])
+        return lambda answer: weights * max(answer.z[row[0]], LEAST_MULTIPLIER)
+
+
+@attrs.define(eq=False)
+class GeometricMean(Mean):
+    """The mean of the logarithm of the loss over a prior, as for Bayesian D-optimality."""
+
+    power = 0
+
+    def combine(self, losses: Array, weights: Array) -> Array:
+        return np.exp((np.log(losses.clip(TINY)) * weights).sum(axis=-1))
+
+    def derivative(self, losses: Array, weights: Array) -> Array:
+        return weights * self.combine(losses, weights)[..., None] / losses.clip(TINY)
+
+    def level(self, levels: Array, weights: Array) -> Array:
+        return self.combine(levels, weights)
+
+    def cone_form(
+        self, programme: Programme, bound: Array, losses: ConeForm, weights: Array
+    ) -> Callable[[Answer], Array]:
+        """The geometric mean m of the inverted terms y solves Σ w log(y / m) = 0.
+
+        With (r - 1 / r) / 2 for log r, that is Σ w (y - m² / y) = 0, in second-order cones. The
+        error is of third order, and vanishes as the reference counts near the optimum.
+        """
+        assert losses.inverted
+        y = losses.terms[:, 0]
+        mean, least = programme.variables(2, 1)
+        quotients = programme.variables(len(y))
+        programme.product(quotients, y, mean.repeat(len(y))[:, None])
+        balance, row = programme.nonnegative(2, 1)
+        programme.add(balance, y, weights)
+        programme.add(balance, quotients, -weights)
+        programme.reciprocal(least, mean)
+        programme.add(row, np.append(bound, least), (1.0, -1.0))
         return lambda answer: weights * max(answer.z[row[0]], LEAST_MULTIPLIER)
 
 
@@ -118,13 +167,16 @@ class Worst(Uncertainty):
     def derivative(self, losses: Array, weights: Array) -> Array:
         return (np.arange(losses.shape[-1]) == losses.argmax(axis=-1)[..., None]).astype(float)
 
+    def pieces(self, losses: Array, weights: Array) -> tuple[Array, Array]:
+        return losses, np.eye(len(losses))
+
     def cone_form(
         self, programme: Programme, bound: Array, losses: ConeForm, weights: Array
     ) -> Callable[[Answer], Array]:
         """The multipliers are the least favourable prior."""
         rows = programme.nonnegative(len(weights))
         programme.add(rows, bound)
-        programme.add(rows[:, None], losses.terms, -losses.sizes[:, None])
+        programme.add(rows[:, None], losses.sums(programme), -losses.sizes[:, None])
 
         def read(answer: Answer) -> Array:
             multipliers = np.maximum(answer.z[rows], LEAST_MULTIPLIER)

@@ -18,7 +18,7 @@ from optdesign.results.design import Design, design_of
 
 
 class Criterion(ABC):
-    """What a design is judged by. It is not an extension point: use the criteria provided."""
+    """What a design is judged by. For a criterion of your own, write an `Objective`."""
 
     __slots__ = ()
 

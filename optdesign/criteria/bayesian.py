@@ -1,33 +1,39 @@
-"""The mean variance over weighted scenarios."""
+"""The mean over weighted scenarios."""
 
 import attrs
 
 from optdesign.criteria.base import Single
+from optdesign.criteria.objectives import Objective, measure_of
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.regions import Scenarios
 from optdesign.models.snapshot import frozen
-from optdesign.models.targets import resolve
 from optdesign.planning.beliefs import Prior
-from optdesign.planning.measures import Measure
 from optdesign.planning.strata import StratumRecord
 
 
 @attrs.frozen(eq=False, init=False)
 class Bayesian(Single):
-    """The least mean variance over a prior.
+    """The least mean variance over a prior, or the least mean `value` of an objective.
 
     Args:
         model: What is observed.
         prior: Weighted points, such as draws from a prior or from an earlier survey's posterior.
         target: In any form that `COptimal` takes.
+        objective: In place of a target. For a `Determinant`, the mean is of the log determinant.
     """
 
     prior: Scenarios
+    objective: Objective | None
 
     def __init__(
-        self, model: ParametricModel, prior: Scenarios, target: TargetLike | None = None
+        self,
+        model: ParametricModel,
+        prior: Scenarios,
+        target: TargetLike | None = None,
+        *,
+        objective: Objective | None = None,
     ) -> None:
         kept = frozen(model)
         belief = Prior.of(prior, kept.schema.domain)
-        measure = Measure.variance(resolve(kept.model, target))
-        self.__attrs_init__(model, StratumRecord.of(kept, belief, measure), prior)
+        measure = measure_of(objective, kept.model, target)
+        self.__attrs_init__(model, StratumRecord.of(kept, belief, measure), prior, objective)

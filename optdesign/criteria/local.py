@@ -1,4 +1,4 @@
-"""Criteria at a single guess: c (Theorem 1), L, A and D."""
+"""Criteria at a single guess."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 import attrs
 
 from optdesign import validate
-from optdesign.core.objectives import Determinant, Trace
+from optdesign.core.objectives.determinant import DETERMINANT
+from optdesign.core.objectives.trace import TRACE
 from optdesign.criteria.base import Single
-from optdesign.errors import InputError, listed
+from optdesign.criteria.objectives import Objective, described, measure_of
+from optdesign.errors import InputError
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.snapshot import frozen
@@ -18,23 +20,6 @@ from optdesign.planning.beliefs import Guess
 from optdesign.planning.measures import Measure
 from optdesign.planning.strata import StratumRecord
 from optdesign.validate import Array
-
-_A = Measure(
-    objective=Trace(),
-    targets=(),
-    words="summed variance of all parameters (A-optimal)",
-    inputs={"criterion": "A"},
-    criterion="AOptimal",
-    value_name="sum of variances",
-)
-_D = Measure(
-    objective=Determinant(),
-    targets=(),
-    words="determinant of the covariance (D-optimal)",
-    inputs={"criterion": "D"},
-    criterion="DOptimal",
-    value_name="log determinant",
-)
 
 
 @attrs.frozen(eq=False)
@@ -48,6 +33,29 @@ def _at_guess(kept: Evaluator, p: Point | None, measure: Measure) -> tuple[Strat
         raise InputError("Give p: the gradient of a target that is a function depends on it.")
     guess = kept.guess(p)
     return StratumRecord.of(kept, Guess(guess), measure), guess
+
+
+@attrs.frozen(eq=False, init=False)
+class Optimal(AtGuess):
+    """The least value of an objective at the guess `p`.
+
+    Args:
+        model: What is observed.
+        p: The guess. Optional for a `LinearModel`.
+        objective: A `Trace`, a `Determinant`, an `Eigenvalue` or an `Objective` of your own.
+    """
+
+    objective: Objective
+
+    def __init__(
+        self, model: ParametricModel, p: Point | None = None, *, objective: Objective
+    ) -> None:
+        kept = frozen(model)
+        if objective is None:
+            raise InputError("objective must be an Objective; for one variance, use COptimal.")
+        self.__attrs_init__(
+            model, *_at_guess(kept, p, measure_of(objective, kept.model)), objective
+        )
 
 
 @attrs.frozen(eq=False, init=False)
@@ -95,15 +103,7 @@ class LOptimal(AtGuess):
         )
         if not resolved:
             raise InputError("LOptimal needs a list of at least one target.")
-        measure = Measure(
-            objective=Trace(),
-            targets=resolved,
-            words=f"summed variance of {listed(target.name for target in resolved)}",
-            inputs={"criterion": "L", "targets": [target.given for target in resolved]},
-            criterion="LOptimal",
-            value_name="sum of variances",
-        )
-        self.__attrs_init__(model, *_at_guess(kept, p, measure))
+        self.__attrs_init__(model, *_at_guess(kept, p, described(TRACE, resolved, "LOptimal")))
 
 
 @attrs.frozen(eq=False, init=False)
@@ -111,7 +111,7 @@ class AOptimal(AtGuess):
     """The least trace of the parameters' covariance at the guess `p`."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        self.__attrs_init__(model, *_at_guess(frozen(model), p, _A))
+        self.__attrs_init__(model, *_at_guess(frozen(model), p, described(TRACE, (), "AOptimal")))
 
 
 @attrs.frozen(eq=False, init=False)
@@ -119,4 +119,6 @@ class DOptimal(AtGuess):
     """The least determinant of the parameters' covariance at `p`; `value` is its logarithm."""
 
     def __init__(self, model: ParametricModel, p: Point | None = None) -> None:
-        self.__attrs_init__(model, *_at_guess(frozen(model), p, _D))
+        self.__attrs_init__(
+            model, *_at_guess(frozen(model), p, described(DETERMINANT, (), "DOptimal"))
+        )

@@ -4,20 +4,19 @@ import attrs
 
 from optdesign import validate
 from optdesign.criteria.base import Single
+from optdesign.criteria.objectives import Objective, measure_of
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.regions import Region
 from optdesign.models.snapshot import frozen
-from optdesign.models.targets import resolve
 from optdesign.planning.beliefs import Anywhere
-from optdesign.planning.measures import Measure
 from optdesign.planning.strata import StratumRecord
 
 
 @attrs.frozen(eq=False, init=False)
 class Minimax(Single):
-    """The least worst-case variance over a region (Theorem 2).
+    """The least worst-case variance over a region (Theorem 2), or `value` of an objective.
 
-    The answer is proved over `Scenarios`, and for a mixture with a linear target unless
+    The answer is proved over `Scenarios`, and for the variance of a mixture's linear target unless
     `relative`. Otherwise the region is searched, and `certificate.proved` is false.
 
     Args:
@@ -25,11 +24,14 @@ class Minimax(Single):
         region: A `Box`, `Polytope` or `Ellipsoid`, cut to the model's domain; or `Scenarios`.
         target: In any form that `COptimal` takes.
         relative: Minimise instead the largest ratio of the variance to that of the local optimum
-            with the same budget and patterns. That ratio is the design's `value`.
+            with the same budget and patterns. That ratio is the design's `value`: one over the
+            least efficiency, which for a `Determinant` of s targets is an s-th root.
+        objective: In place of a target.
     """
 
     region: Region
     relative: bool
+    objective: Objective | None
 
     def __init__(
         self,
@@ -38,8 +40,10 @@ class Minimax(Single):
         target: TargetLike | None = None,
         *,
         relative: bool = False,
+        objective: Objective | None = None,
     ) -> None:
         kept = frozen(model)
         belief = Anywhere.of(region, kept.schema.domain, validate.flag("relative", relative))
-        measure = Measure.variance(resolve(kept.model, target))
-        self.__attrs_init__(model, StratumRecord.of(kept, belief, measure), region, belief.relative)
+        measure = measure_of(objective, kept.model, target)
+        record = StratumRecord.of(kept, belief, measure)
+        self.__attrs_init__(model, record, region, belief.relative, objective)

@@ -19,7 +19,7 @@ class Stratum:
     Attributes:
         name: Unique among the strata.
         population: Its weight in the overall estimate, on any scale.
-        criterion: `COptimal`, `Bayesian`, or a `Minimax` that is not relative.
+        criterion: `COptimal`, `Bayesian`, or a `Minimax` that is not relative, on one target.
         design_effect: Multiplies its variance, on top of the design effect given to `solve`.
         size: How many people there are to invite, if that could run out.
         response_rate: Multiplies the response rate given to `solve`.
@@ -43,7 +43,7 @@ class Stratum:
         if not isinstance(criterion, Single) or strata_of(criterion)[0].value_name:
             raise InputError(
                 f"The criterion{of} must give a variance: COptimal, Bayesian or a Minimax that "
-                f"is not relative; not {validate.brief(criterion)}."
+                f"is not relative, each on one target; not {validate.brief(criterion)}."
             )
 
 

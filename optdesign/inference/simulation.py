@@ -188,6 +188,8 @@ def _notes(plan: Outcome, was_whole: bool, with_rival: float) -> tuple[tuple[str
         notes.append(("plan", "the design was rounded to whole numbers first"))
     if any(part.request.design_effect != 1 for part in plan.parts.values()):
         notes.append(("design effect", "not simulated, and left out of the prediction"))
+    if plan.layout.strata[0].members:
+        notes.append(("model", "that of the first criterion of the compromise"))
     notes += review.facts(plan.readings)
     notes += [("warning", sentence) for sentence in plan.warnings]
     if with_rival:

@@ -13,18 +13,15 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.core.candidates import AffineProbabilities
-from optdesign.core.information import Information, transpose
+from optdesign.core.information import Information
 from optdesign.errors import InputError, ModelError, OptDesignError, listed
 from optdesign.models import overrides
 from optdesign.models.parts import Pattern
 from optdesign.models.schema import Schema
-from optdesign.numerics import spread
+from optdesign.numerics import roots, spread
 from optdesign.numerics.domain import Point
-from optdesign.tolerances import SMALL
 from optdesign.validate import Array
 
-_ASYMMETRY = 1e-8  # of a matrix's largest entry: the skew, or negative eigenvalue, that is let pass
-_ZERO_EIGENVALUE = 2e-15  # of the largest, for each parameter: rounding error in `eigh`
 _ROOT_NOISE = 1e-10  # in factors that are square roots of the user's matrices
 _SAME_LIKELIHOOD = 1e-6  # how far two log likelihoods may stray from a constant difference
 _UNDERFLOW = 500  # a log likelihood of this size is too near underflow to compare
@@ -89,21 +86,13 @@ class Evaluator:
             matrices = np.array([self.call("information", p, shape=shape)[chosen] for p in points])
         else:
             matrices = np.array([self.fisher(p, chosen) for p in points])
-        scale = np.sqrt(np.abs(matrices.diagonal(axis1=2, axis2=3)).max(axis=1)).clip(SMALL)
-        scaled = matrices / (scale[:, None, :, None] * scale[:, None, None, :])
-        values, vectors = np.linalg.eigh(scaled)
-        largest = np.abs(scaled).max(axis=(2, 3))
-        skew = np.abs(scaled - transpose(scaled)).max(axis=(2, 3))
-        bad = np.maximum(skew, -values[..., 0]) > _ASYMMETRY * largest
+        factors, bad = roots.factors(matrices)
         if bad.any():
             i, t = np.argwhere(bad)[0]
             where = self.where("fisher", points[i], self.schema.patterns[chosen[t]])
             raise ModelError(f"{where} is not symmetric and positive semidefinite.")
-        values[values < _ZERO_EIGENVALUE * k * values[..., -1:]] = 0
-        rank = max(1, int(np.count_nonzero(values, axis=-1).max()))
-        rows = transpose(vectors * np.sqrt(values)[..., None, :])[..., -rank:, :]
-        rows = (rows * scale[:, None, None, :]).reshape(len(points), -1, k)
-        return Information(rows, np.arange(len(chosen) + 1) * rank, _ROOT_NOISE)
+        starts = np.arange(len(chosen) + 1) * factors.shape[2]
+        return Information(factors.reshape(len(points), -1, k), starts, _ROOT_NOISE)
 
     def where(self, method: str, p: Array, pattern: Pattern | None = None) -> str:
         which = "" if pattern is None else f" for pattern {pattern.name!r}"

@@ -173,7 +173,7 @@ class Watch:
         again = behaviour(self.model, self.points, *self.others)
         if agree(now, again):
             raise ModelError(
-                f"The model {type(self.model).__name__}, or its target, has changed since {since}: "
-                "it depends on something outside the instance that was edited. Start again from "
-                "the model as it is now."
+                f"The model {type(self.model).__name__}, or its target or objective, has changed "
+                f"since {since}: it depends on something outside the instance that was edited. "
+                "Start again from the model as it is now."
             )

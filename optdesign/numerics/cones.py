@@ -1,4 +1,4 @@
-"""Second-order cone programmes: building one, and solving it with Clarabel.
+"""Second-order cone and semidefinite programmes: building one, and solving it with Clarabel.
 
 Variables and rows are known by their numbers, which come in arrays of any shape. A row is an
 affine function of the variables, built up by `add` and `shift`.
@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from optdesign.numerics.polish import Cones, polished, sparse
+from optdesign.numerics.symmetric import side
 from optdesign.tolerances import CONE_ACCURACY
 from optdesign.validate import LARGEST, Array
 
@@ -23,6 +24,7 @@ _CLARABEL = {
     "zero": clarabel.ZeroConeT,
     "nonnegative": clarabel.NonnegativeConeT,
     "second order": clarabel.SecondOrderConeT,
+    "semidefinite": lambda size: clarabel.PSDTriangleConeT(side(size)),
 }
 
 
@@ -67,6 +69,11 @@ class Programme:
     def cone(self, *shape: int) -> Array:
         """Along the last axis, the first row is at least the norm of the others."""
         return self._rows(Cones("second order", math.prod(shape[:-1]), shape[-1]), shape)
+
+    def semidefinite(self, count: int, k: int) -> Array:
+        """`count` matrices of k by k, each `packed`."""
+        size = k * (k + 1) // 2
+        return self._rows(Cones("semidefinite", count, size), (count, size))
 
     def add(self, rows: Any, variables: Any, coefficients: Any = 1.0) -> None:
         """Add coefficient times variable to each row; the three arguments broadcast."""
@@ -143,6 +150,7 @@ class Programme:
             cones += [_CLARABEL[kind](size)] * number
         settings = clarabel.DefaultSettings()
         settings.verbose = False
+        settings.chordal_decomposition_enable = False  # it would leave the multipliers incomplete
         settings.direct_solve_method = "qdldl"  # single-threaded, so every run is the same
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = CONE_ACCURACY
         no_quadratic = scipy.sparse.csc_matrix((self._width, self._width))

@@ -1,11 +1,12 @@
-"""Newton's method on the optimality conditions of a second-order cone programme.
+"""Newton's method on the optimality conditions of a cone programme.
 
 The programme is: minimise q'x, with s = b - A x in a product of cones. At the optimum
 
     A'z + q = 0   and   z ∘ s = 0,
 
-where ∘ is the Jordan product: entry by entry for inequalities, and (z's, z₀ s₁ + s₀ z₁) for a
-second-order cone with head 0 and tail 1. For an equality the condition is just s = 0.
+where ∘ is the Jordan product: entry by entry for inequalities, (z's, z₀ s₁ + s₀ z₁) for a
+second-order cone with head 0 and tail 1, and (Z S + S Z) / 2 for matrices. For an equality the
+condition is just s = 0.
 
 An interior-point method leaves the variables accurate to about the square root of its gap, and
 those that should be zero slightly positive. A Newton step, with no barrier, squares both errors.
@@ -17,6 +18,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy
 
+from optdesign.numerics.symmetric import layout, side
 from optdesign.validate import Array
 
 _STEPS = 3
@@ -28,7 +30,7 @@ _WILD = 1e10  # a step of this size comes from a singular system
 class Cones(NamedTuple):
     """A run of `number` cones of one kind, each of `size` rows."""
 
-    kind: Literal["zero", "nonnegative", "second order"]
+    kind: Literal["zero", "nonnegative", "second order", "semidefinite"]
     number: int
     size: int
 
@@ -41,7 +43,7 @@ def polished(
 
     height, width = A.shape
     rows, columns = A.indices, np.arange(width).repeat(np.diff(A.indptr))
-    i, j, source = _jordan_terms(cones, height)
+    i, j, source, factors = _jordan_terms(cones, height)
     entry, term = _pairs(rows, j, height)
     # The Jacobian is [[shift, A'], [-arrow(z) A, arrow(s)]], where arrow(z) s = z ∘ s.
     diagonal = np.arange(width)
@@ -50,7 +52,7 @@ def polished(
 
     def residuals(x: Array, z: Array) -> Array:
         stationarity = np.bincount(columns, A.data * z[rows], width) + q
-        products = np.bincount(i, np.append(z, 1)[source] * (b - A @ x)[j], height)
+        products = np.bincount(i, factors * np.append(z, 1)[source] * (b - A @ x)[j], height)
         return np.append(stationarity, products)
 
     best = None
@@ -59,8 +61,8 @@ def polished(
         values = [
             np.full(width, _SHIFT),
             A.data,
-            -np.append(z, 1)[source[term]] * A.data[entry],
-            np.append(b - A @ x, _SHIFT)[source],
+            -(factors * np.append(z, 1)[source])[term] * A.data[entry],
+            factors * np.append(b - A @ x, _SHIFT)[source],
         ]
         system = sparse(system_rows, system_columns, np.concatenate(values), (width + height,) * 2)
         try:
@@ -80,29 +82,36 @@ def polished(
     return best
 
 
-def _jordan_terms(cones: Sequence[Cones], height: int) -> tuple[Array, Array, Array]:
-    """(i, j, source): row i of z ∘ s is the sum of z[source] * s[j].
+def _jordan_terms(cones: Sequence[Cones], height: int) -> tuple[Array, ...]:
+    """(i, j, source, factor): row i of z ∘ s is the sum of factor * z[source] * s[j].
 
     An equality has the source `height`, one past the end, which stands for the number 1.
     """
-    terms = []
+    terms: list[tuple[Any, ...]] = []
     start = 0
     for kind, number, size in cones:
-        rows = np.arange(start, start + number * size)
+        rows = np.arange(start, start + number * size).reshape(number, size)
         start += number * size
         if kind == "zero":
-            terms.append((rows, rows, np.full(len(rows), height)))
+            terms.append((rows, rows, height, 1.0))
         elif kind == "nonnegative":
-            terms.append((rows, rows, rows))
-        else:
-            assert kind == "second order"
-            tails = rows.reshape(number, size)[:, 1:].ravel()
-            heads = rows[::size].repeat(size - 1)
-            terms.append((rows, rows, rows[::size].repeat(size)))
-            terms.append((heads, tails, tails))
-            terms.append((tails, heads, tails))
-    i, j, source = (np.concatenate(part) for part in zip(*terms))
-    return i, j, source
+            terms.append((rows, rows, rows, 1.0))
+        elif kind == "second order":
+            heads, tails = rows[:, :1], rows[:, 1:]
+            terms += [
+                (rows, rows, heads, 1.0),
+                (heads, tails, tails, 1.0),
+                (tails, heads, tails, 1.0),
+            ]
+        else:  # (Z S)_ab is the sum over m of Z_am S_mb
+            places, scale = layout(side(size))
+            a, b, m = np.indices((len(places),) * 3).reshape(3, -1)
+            factor = 1 / (scale[a, b] * scale[a, m] * scale[m, b])
+            terms.append(
+                (rows[:, places[a, b]], rows[:, places[m, b]], rows[:, places[a, m]], factor)
+            )
+    flat = [[each.ravel() for each in np.broadcast_arrays(*term)] for term in terms]
+    return tuple(map(np.concatenate, zip(*flat)))
 
 
 def _pairs(left: Array, right: Array, size: int) -> tuple[Array, Array]:

@@ -165,7 +165,7 @@ def weakest(reports: Iterable[tuple[str | None, AssumptionReport]]) -> dict[str,
         if stratum is not None:
             report = attrs.evolve(
                 report,
-                where=f"stratum {stratum!r}" + (f", {report.where}" if report.where else ""),
+                where=f"{stratum}, {report.where}" if report.where else stratum,
                 proved=all(r.proved for _, r in found) if report.holds else report.proved,
                 lower_bound=min(r.lower_bound for _, r in found),
             )

@@ -13,8 +13,10 @@ import numpy as np
 from optdesign import validate
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.game import Game
-from optdesign.core.loss import Loss
-from optdesign.core.uncertainty import ONE, Mean, Worst, WorstInRegion, WorstOfList
+from optdesign.core.loss import Local, Loss
+from optdesign.core.objectives import contract
+from optdesign.core.objectives.custom import Custom
+from optdesign.core.uncertainty import ONE, GeometricMean, Mean, Worst, WorstInRegion, WorstOfList
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.regions import (
     Box,
@@ -75,9 +77,17 @@ class Belief(ABC):
         """Its keys in a study file."""
 
 
+def _require_contract(candidates: ModelCandidates, measure: Measure, local: Local) -> None:
+    if isinstance(measure.objective, Custom):
+        contract.require(
+            measure.objective, local.information.uniform(candidates.costs), local.targets
+        )
+
+
 def _mean(candidates: ModelCandidates, measure: Measure, mean: Mean) -> Loss:
     loss = Loss(candidates, measure.objective, measure.gradients, mean)
     measure.require_moving(loss.local.targets, mean.points)
+    _require_contract(candidates, measure, loss.local)
     return loss
 
 
@@ -118,7 +128,8 @@ class Prior(Belief):
 
     def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
         likely = self.weights > 0
-        return _mean(candidates, measure, Mean(self.points[likely], self.weights[likely]))
+        mean = GeometricMean if measure.objective.logarithmic else Mean
+        return _mean(candidates, measure, mean(self.points[likely], self.weights[likely]))
 
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a1(candidates, self.points, among=self.weights > 0)
@@ -127,7 +138,8 @@ class Prior(Belief):
         return target, float(self.weights @ target.values(self.points))
 
     def words(self, measure: Measure) -> str:
-        return f"mean {measure.words} over {len(self.points):,} scenarios"
+        mean = "mean log" if measure.objective.logarithmic else "mean"
+        return f"{mean} {measure.words} over {len(self.points):,} scenarios"
 
     def inputs(self, domain: Domain) -> dict[str, Any]:
         return {"prior": {"points": self.points, "weights": self.weights}}
@@ -163,6 +175,10 @@ class Anywhere(Belief):
 
     def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
         worst: Worst = self.uncertainty()
+        if isinstance(measure.objective, Custom):  # before any local optimum is solved for
+            information, points = worst.information(candidates, worst.first_points())
+            local = Local(points, information, measure.gradients(points))
+            _require_contract(candidates, measure, local)
         if self.relative:
             worst = attrs.evolve(worst, optima=LocalOptima(candidates, measure, worst))
         elif isinstance(worst, WorstInRegion) and measure.is_variance:

@@ -49,7 +49,10 @@ def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
     if outcome.layout.stratified:
         raise InputError("Choose one stratum: design.strata[name].")
     (stratum,) = outcome.layout.strata
-    stratum.measure.require_variance()
+    if stratum.members:
+        raise InputError("Choose one of the criteria: criterion.evaluate(design.counts).")
+    if show == "variance":
+        stratum.require_variance()
     stratum.require_unchanged()
     domain = stratum.evaluator.schema.domain
     spans = validate.mapping("ranges", ranges)
@@ -81,8 +84,8 @@ def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
 
 def _at(outcome: Outcome, truth: Guess, show: str) -> float:
     (stratum,), request = outcome.layout.strata, outcome.request
-    variance = truth.loss(outcome.layout.candidates[0], stratum.measure).value(outcome.counts)
+    loss = truth.loss(outcome.layout.candidates[0], stratum.measure).value(outcome.counts)
     if show == "variance":
-        return variance * request.design_effect
+        return loss * request.design_effect
     local = stratum._replace(belief=truth, watch=None)
-    return runs.solve([local], Request(outcome.cost, patterns=request.patterns)).loss / variance
+    return runs.solve([local], Request(outcome.cost, patterns=request.patterns)).loss / loss

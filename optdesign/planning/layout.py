@@ -12,7 +12,7 @@ from optdesign.errors import InputError, unknown
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.schema import Schema
 from optdesign.planning.assumptions import AssumptionReport, weakest
-from optdesign.planning.strata import Strata
+from optdesign.planning.strata import Strata, StratumRecord
 from optdesign.validate import Array
 
 
@@ -53,10 +53,31 @@ class Layout:
         strata = self.offsets.searchsorted(places, side="right") - 1
         return zip(strata.tolist(), (places - self.offsets[strata]).tolist())
 
+    @cached_property
+    def members(self) -> list[tuple[StratumRecord, ModelCandidates]]:
+        """Each criterion of a compromise, with its model's patterns in the order of the first's."""
+        first = self.candidates[0]
+        members = []
+        for record in self.strata[0].members:
+            schema, chosen = record.evaluator.schema, first.chosen
+            if schema is not first.schema:
+                chosen = np.array([schema.index(name) for name in first.names()])
+                if np.array_equal(chosen, schema.everything):
+                    chosen = None
+            members.append((record, ModelCandidates(record.evaluator, chosen)))
+        return members
+
     def assumptions(self) -> dict[str, AssumptionReport]:
         """The verdicts on A1 or A2, among the allowed patterns."""
-        pairs = zip(self.strata, self.candidates)
-        return weakest((own.name, own.belief.assumption(candidates)) for own, candidates in pairs)
+        pairs = self.members or zip(self.strata, self.candidates)
+        reports = [record.belief.assumption(candidates) for record, candidates in pairs]
+        return weakest(zip(map(self.place, range(len(reports))), reports))
+
+    def place(self, i: int) -> str | None:
+        """Words for stratum i, or for criterion i of a compromise; None if there is only one."""
+        if self.strata[0].members:
+            return f"criterion {i + 1}"
+        return f"stratum {self.strata[i].name!r}" if self.stratified else None
 
     def pattern_ids(self) -> Array:
         """For each count, a number that is the same for patterns of the same name."""

@@ -24,7 +24,7 @@ _MOST_TRIED = 200
 
 
 def suits(strata: Strata, request: Request) -> bool:
-    return strata[0].belief.relative and bool(request.margins)
+    return strata[0].is_ratio and strata[0].has_variance and bool(request.margins)
 
 
 def solve(strata: Strata, request: Request) -> Outcome:

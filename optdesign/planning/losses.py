@@ -7,8 +7,9 @@ import numpy as np
 
 from optdesign.core.candidates import FEW_PATTERNS
 from optdesign.core.loss import Local, Loss, at_each_point
+from optdesign.models.candidates import ModelCandidates
 from optdesign.models.targets import LinearTarget, Target
-from optdesign.planning.beliefs import Guess
+from optdesign.planning.beliefs import Belief, Guess
 from optdesign.planning.layout import Layout
 from optdesign.planning.measures import Measure
 
@@ -24,12 +25,25 @@ class Losses:
         self.owners: list[int] = []
         self.measures: list[Measure] = []
 
+    def add_own(self) -> None:
+        """Each stratum's, or each criterion's in a compromise."""
+        for record, candidates in self._layout.members:
+            self._add(0, record.belief, candidates, record.measure)
+        if not self.losses:
+            for i, stratum in enumerate(self._layout.strata):
+                self.add(i, stratum.measure)
+
     def add(self, stratum: int, measure: Measure) -> int:
-        j = len(self.losses)
         belief, candidates = self._layout.strata[stratum].belief, self._layout.candidates[stratum]
-        self.losses.append(self._known.get(j) or belief.loss(candidates, measure))
+        return self._add(stratum, belief, candidates, measure)
+
+    def _add(
+        self, stratum: int, belief: Belief, candidates: ModelCandidates, measure: Measure
+    ) -> int:
+        j = len(self.losses)
         self.owners.append(stratum)
         self.measures.append(measure)
+        self.losses.append(self._known.get(j) or belief.loss(candidates, measure))
         return j
 
     def variance(self, stratum: int, target: Target, name: str | None) -> int:

@@ -106,6 +106,7 @@ class Margins:
 
     def _target(self, i: int, margin: Margin) -> Target:
         stratum = self._layout.strata[i]
+        stratum.require_variance()
         target = stratum.measure.target
         is_own = isinstance(margin.target, str) and margin.target == target.name
         if margin.target is not None and not is_own:

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optdesign.core.objectives import Objective, Trace
-from optdesign.errors import InputError
+from optdesign.core.objectives.base import Objective
+from optdesign.core.objectives.trace import TRACE
+from optdesign.display import show
+from optdesign.errors import InputError, listed
 from optdesign.models import targets as targeting
 from optdesign.models.targets import LinearTarget, NonlinearTarget, Target
+from optdesign.tolerances import TINY
 from optdesign.validate import SMALLEST, Array
 
-_TRACE = Trace()
+_DEPENDENT = 1e-12  # a singular value of the targets' gradients, once both ways are scaled to 1
 
 
 class Measure(NamedTuple):
@@ -29,8 +32,8 @@ class Measure(NamedTuple):
     targets: tuple[Target, ...]
     words: str
     inputs: dict[str, Any]
-    criterion: str = ""
-    value_name: str | None = None
+    criterion: str
+    value_name: str | None
 
     @classmethod
     def variance(cls, target: Target) -> "Measure":
@@ -58,9 +61,25 @@ class Measure(NamedTuple):
         count, k = points.shape
         if not self.targets:
             return np.broadcast_to(np.eye(k), (count, k, k))
-        if len(self.targets) == 1:
+        if self.is_variance:
             return self.targets[0].gradients(points)[..., None]
-        return np.stack([target.gradients(points) for target in self.targets], axis=-1)
+        U = np.stack([target.gradients(points) for target in self.targets], axis=-1)
+        if self.objective.logarithmic:
+            self._require_independent(U, points)
+        return U
+
+    def _require_independent(self, U: Array, points: Array) -> None:
+        scaled = U / np.abs(U).max(axis=1, keepdims=True).clip(TINY)
+        scaled /= np.abs(scaled).max(axis=2, keepdims=True).clip(TINY)
+        dependent = np.linalg.matrix_rank(scaled, _DEPENDENT) < len(self.targets)
+        if dependent.any():
+            names = listed(target.name for target in self.targets)
+            varying = any(isinstance(target, NonlinearTarget) for target in self.targets)
+            where = f" at p = {show(points[dependent.argmax()])}" if varying else ""
+            raise InputError(
+                f"The targets {names} are not linearly independent{where}, so the determinant of "
+                "their covariance is zero for every design. Leave out one that the others give."
+            )
 
     def require_moving(self, U: Array, points: Array) -> None:
         """Refuse a target whose gradient is zero at all these points. U has it at some of them."""
@@ -70,7 +89,9 @@ class Measure(NamedTuple):
 
 
 def _variance(target: Target) -> Measure:
-    return Measure(_TRACE, (target,), f"variance of {target.name}", {"target": target.given})
+    return Measure(
+        TRACE, (target,), f"variance of {target.name}", {"target": target.given}, "", None
+    )
 
 
 _shared_variance = lru_cache(maxsize=64)(_variance)  # ten thousand strata often share one target

@@ -85,9 +85,9 @@ class Outcome:
         problem, request, layout = posed.problem, posed.request, posed.layout
         first = layout.strata[0]
         loss = posed.overall.of(losses)
-        variance = loss if first.measure.is_variance else None
+        variance = loss if first.has_variance else None
         margins = posed.margins.reports(losses)
-        if first.belief.relative and first.measure.is_variance:
+        if first.is_ratio and first.has_variance:
             absolute = first.belief.absolute().loss(layout.candidates[0], first.measure)
             variance = request.design_effect * absolute.value(counts)
             achieved = quantile(request.confidence) * math.sqrt(variance)
@@ -97,7 +97,7 @@ class Outcome:
             )
         worst = {}
         for i, own in enumerate(problem.losses[: problem.strata]):
-            if isinstance(own, WorstLoss):
+            if isinstance(own, WorstLoss) and not first.members:
                 tangent = source.dual.tangents[i] if source and len(problem.sums) == 1 else None
                 worst[i] = own.least_favourable(counts[layout.span(i)], tangent)
         return cls(

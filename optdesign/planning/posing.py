@@ -7,7 +7,7 @@ import numpy as np
 
 from optdesign.core.constraints import ConflictError, Constraints
 from optdesign.core.loss import Loss, NullDirectionError
-from optdesign.core.problem import NO_LOSS, Problem, WeightedSum
+from optdesign.core.problem import NO_LOSS, Largest, Optimum, Problem, WeightedSum
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, combination, listed
 from optdesign.planning.layout import Layout
@@ -15,6 +15,7 @@ from optdesign.planning.limits import LimitRows
 from optdesign.planning.losses import Losses
 from optdesign.planning.margins import Margins
 from optdesign.planning.request import Request
+from optdesign.solvers import route
 from optdesign.validate import Array
 
 
@@ -26,22 +27,33 @@ class Posed:
     """A `Problem`, with the names of everything in it.
 
     Attributes:
-        overall: The criterion's own loss, the sum of share² * design effect * each stratum's.
+        overall: The criterion's own loss, the sum of share² * design effect * each stratum's;
+            or for a compromise, the largest of each criterion's over its optimum.
+        alone: Each loss's optimum, if it is known yet.
     """
 
-    def __init__(self, layout: Layout, request: Request, known: Sequence[Loss | None] = ()) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        request: Request,
+        known: Sequence[Loss | None] = (),
+        alone: Sequence[Optimum] = (),
+    ) -> None:
         self.layout = layout
         self.request = request
         self.limits = LimitRows(layout, request)
         self.losses = Losses(layout, known)
         with self.explained():
-            for i, stratum in enumerate(layout.strata):
-                self.losses.add(i, stratum.measure)
+            self.losses.add_own()
             self.margins = Margins(layout, request, self.losses)
+            self.alone = alone or (route.optima(self.losses.losses) if layout.members else ())
         # A design effect cancels in a ratio to the local optimum.
-        effect = 1.0 if layout.strata[0].belief.relative else request.design_effect
+        effect = 1.0 if layout.strata[0].is_ratio else request.design_effect
         weights = [own.share**2 * (own.design_effect * effect) for own in layout.strata]
         self.overall = WeightedSum(np.arange(len(weights)), np.array(weights))
+        if layout.members:
+            weights = [1 / optimum.loss for optimum in self.alone]
+            self.overall = Largest(np.arange(len(weights)), np.array(weights))
         self.problem = Problem(
             losses=self.losses.losses,
             owners=self.losses.owners,
@@ -90,15 +102,19 @@ class Posed:
         )
 
     def _not_estimable(self, error: NullDirectionError, given: Array | None) -> NotEstimableError:
-        i, measure = 0, self.layout.strata[0].measure
-        if error.loss in self.losses.losses:  # and not one of a relative criterion's local optima
-            j = self.losses.losses.index(error.loss)
-            i, measure = self.losses.owners[j], self.losses.measures[j]
+        # It may come from a relative criterion's local optimum, while that loss is being built.
+        losses = self.losses.losses
+        same = (j for j, loss in enumerate(losses) if loss.candidates is error.loss.candidates)
+        j = losses.index(error.loss) if error.loss in losses else next(same, -1)
+        i, measure = self.losses.owners[j], self.losses.measures[j]
         stratum, candidates = self.layout.strata[i].name, self.layout.candidates[i]
+        if self.layout.members:
+            candidates = self.layout.members[j][1]
         domain = candidates.schema.domain
         what = measure.target.name if measure.is_variance else "every target"
-        if stratum:
-            what += f" in stratum {stratum!r}"
+        place = self.layout.place(j if self.layout.members else i)
+        if place:
+            what += f" in {place}"
         if error.point.any():
             what += f" at {domain.describe(error.point)}"
         why = f"cannot see a change in the direction {combination(domain.names, error.direction)}"

@@ -25,7 +25,7 @@ class _NoSubsetFoundError(SearchError, NotEstimableError):
 def solve(strata: Strata, request: Request) -> Outcome:
     posed = Posed(Layout(strata, request.patterns), request)
     with posed.explained():
-        optimum = route.solve(posed.problem)
+        optimum = route.solve(posed.problem, posed.alone)
         if request.max_patterns is None:
             return Outcome.of(posed, "solved", optimum.counts, optimum.losses, optimum, optimum)
         ids = posed.layout.pattern_ids()
@@ -60,7 +60,7 @@ def evaluate(strata: Strata, request: Request, given: Any, lenient: bool = False
     with posed.explained(counts):
         _require_estimable(problem, counts)
     with posed.explained():
-        optimum = _without_limits(problem) if warnings else route.solve(problem)
+        optimum = _without_limits(posed) if warnings else route.solve(problem, posed.alone)
         outcome = Outcome.of(posed, "given", counts, problem.values(counts), optimum)
     return attrs.evolve(outcome, broken=bool(warnings), warnings=warnings)
 
@@ -79,15 +79,16 @@ def _require_estimable(problem: Problem, counts: Array) -> None:
     infinite = np.isinf(problem.values(counts))
     if infinite.any():
         i = int(infinite.argmax())
-        loss, own = problem.losses[i], counts[problem.span(i)]
+        loss, own = problem.losses[i], counts[problem.span(problem.owners[i])]
         if isinstance(loss, WorstLoss) and loss.modelled(own) < np.inf:
             loss.refine(own)  # takes in the point where it is infinite
         raise loss.not_estimable(own)
 
 
-def _without_limits(problem: Problem) -> Solution:
+def _without_limits(posed: Posed) -> Solution:
     """The optimum with every limit left out, and so at a price of zero."""
-    optimum = route.solve(problem.only(np.zeros(0, int)))
+    problem = posed.problem
+    optimum = route.solve(problem.only(np.zeros(0, int)), posed.alone)
     dual = optimum.dual.padded(problem.constraints)
     return Solution.of(optimum.counts, optimum.losses, dual, problem.constraints, optimum.alone)
 

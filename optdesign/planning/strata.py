@@ -1,14 +1,21 @@
 """The one record of a stratum. A criterion is a list of them; without strata, of one."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from optdesign.core import allocation
+from optdesign.core.objectives.custom import Custom
+from optdesign.errors import InputError
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.snapshot import Watch
 from optdesign.models.targets import NonlinearTarget
 from optdesign.planning.beliefs import Belief
 from optdesign.planning.measures import Measure
+from optdesign.validate import Array
 
 
 class StratumRecord(NamedTuple):
@@ -19,6 +26,7 @@ class StratumRecord(NamedTuple):
         watch: For what a copy cannot protect; None if there is nothing.
         name: None without strata.
         share: Its population over that of all the strata.
+        members: For a compromise, each criterion's record. This one is then a copy of the first.
     """
 
     evaluator: Evaluator
@@ -31,12 +39,15 @@ class StratumRecord(NamedTuple):
     design_effect: float = 1.0
     response_rate: float = 1.0
     size: int | None = None
+    members: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, evaluator: Evaluator, belief: Belief, measure: Measure) -> "StratumRecord":
         functions = [
             target.function for target in measure.targets if isinstance(target, NonlinearTarget)
         ]
+        if isinstance(measure.objective, Custom):
+            functions.append(partial(_probe, measure))
         watch = Watch.of(evaluator.model, belief.examples(), *functions)
         return cls(evaluator, belief, measure, watch)
 
@@ -45,21 +56,44 @@ class StratumRecord(NamedTuple):
         return StratumRecord(self.evaluator, self.belief, self.measure, self.watch)
 
     def require_unchanged(self) -> None:
-        if self.watch is not None:
-            self.watch.check("this criterion was built")
+        for record in self.members or [self]:
+            if record.watch is not None:
+                record.watch.check("this criterion was built")
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the loss is measured against optima for a budget of 1."""
+        return bool(self.members) or self.belief.relative
+
+    @property
+    def has_variance(self) -> bool:
+        return not self.members and self.measure.is_variance
+
+    def require_variance(self) -> None:
+        if self.members:
+            raise InputError("A Compromise has no single variance or margin. Give it a budget.")
+        self.measure.require_variance()
 
     @property
     def value_name(self) -> str | None:
         """What a design's `value` is, unless it is the variance."""
-        return "worst ratio" if self.belief.relative else self.measure.value_name
+        return "worst ratio" if self.is_ratio else self.measure.value_name
 
     def value(self, loss: float, budget: float) -> tuple[float, float]:
         """What users see as a design's `value`, and its derivative in the loss."""
-        if self.belief.relative:  # the local optima were for a budget of 1
+        if self.is_ratio:
             optimum = allocation.scaled_loss(1.0, budget)
             return loss / optimum, 1 / optimum
-        targets = len(self.measure.targets or self.evaluator.schema.domain.names)
-        return self.measure.objective.reported(loss, targets)
+        if self.measure.objective.logarithmic:
+            s = len(self.measure.targets or self.evaluator.schema.domain.names)
+            return s * math.log(loss), s / loss
+        return loss, 1.0
+
+
+def _probe(measure: Measure, p: Array) -> float:
+    """A user's objective at one covariance, for the watch."""
+    s = len(measure.targets) or len(p)
+    return float(measure.objective.value(np.diag(np.arange(1.0, s + 1)) + 0.5))
 
 
 Strata = Sequence[StratumRecord]

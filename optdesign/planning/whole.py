@@ -66,7 +66,7 @@ def _resumed(outcome: Outcome) -> Posed:
     """The problem again, with the points that its worst cases had found."""
     for stratum in outcome.layout.strata:
         stratum.require_unchanged()
-    posed = Posed(outcome.layout, outcome.request, outcome.means)
+    posed = Posed(outcome.layout, outcome.request, outcome.means, outcome.optimum.alone)
     with posed.explained():
         for loss, tangent in zip(posed.problem.losses, outcome.optimum.dual.tangents):
             if tangent is not None and isinstance(loss, WorstLoss):

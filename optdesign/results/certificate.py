@@ -6,20 +6,22 @@ import numpy as np
 from optdesign.core import certificate
 from optdesign.errors import InputError
 from optdesign.planning.outcome import Outcome
+from optdesign.results import figures
 from optdesign.tolerances import TINY
 from optdesign.validate import Array
 
 
 @attrs.frozen(eq=False)
 class Witness:
-    """One variance's part in a certificate: a weight, a target u and a vector x at each point.
+    """One loss's part in a certificate: a weight, a target u and a vector x at each point.
 
     Attributes:
         stratum: The stratum's name, or None without strata.
         points: Shape (points, k).
         weights: Shape (points,). They include the design effect and the population weight.
-        u: Shape (points, k, targets). The identity for `DOptimal`.
+        u: Shape (points, k, targets). The identity where the targets are all the parameters.
         x: The same shape as `u`.
+        levels: Shape (points,). At each point, no design's loss is below level² / trace(x' M x).
     """
 
     stratum: str | None
@@ -27,6 +29,7 @@ class Witness:
     weights: Array
     u: Array
     x: Array
+    levels: Array
 
 
 @attrs.frozen(eq=False)
@@ -37,11 +40,13 @@ class Certificate:
         bound: No design has a lower `value`; or, where `on` is "cost", meets the margins for less.
         on: "value" or "cost".
         proved: False where a worst case rests on a search of a region.
-        witnesses: One for each variance in the criterion.
+        witnesses: One for each stratum, each further target of a margin, or each criterion of a
+            compromise.
         cost_price: The multiplier of the budget.
         limit_prices: The multiplier of each of `Design.limits`: positive for a cap, negative
             for a floor.
         margin_prices: The multiplier of each of `Design.margins`, where `on` is "cost".
+        contracts: The names of your own objectives, which the bound takes to keep their contract.
     """
 
     bound: float
@@ -51,6 +56,7 @@ class Certificate:
     cost_price: float
     limit_prices: tuple[float, ...]
     margin_prices: tuple[float, ...]
+    contracts: tuple[str, ...] = ()
 
     def _local(self, name: str) -> Array:
         if len(self.witnesses) > 1 or len(self.witnesses[0].points) > 1:
@@ -79,6 +85,7 @@ def certificate_of(outcome: Outcome) -> Certificate:
             weights=weight * tangent.weights,
             u=tangent.targets,
             x=level * tangent.x,
+            levels=level * tangent.levels,
         )
         for tangent, owner, weight, level in zip(
             dual.tangents, outcome.owners, dual.weights, dual.levels
@@ -93,6 +100,7 @@ def certificate_of(outcome: Outcome) -> Certificate:
         cost_price=float(certificate.cost_price(dual, outcome.constraints)),
         limit_prices=outcome.limits.signed(dual.limit_prices),
         margin_prices=tuple(dual.margin_prices.tolist()),
+        contracts=tuple(figures.contracts(outcome)),
     )
 
 

@@ -165,10 +165,24 @@ class StratifiedDesign(Design):
         return figures.proportional_variance(self._outcome) / self.variance
 
 
+@attrs.frozen(repr=False)
+class CompromiseDesign(Design):
+    """A design from `Compromise`."""
+
+    @property
+    def efficiencies(self) -> tuple[float, ...]:
+        """Under each criterion in turn, against its own optimum for the budget, with no limits."""
+        return figures.efficiencies(self._outcome)
+
+
 def design_of(outcome: Outcome, criterion: Any) -> Design:
     """`criterion` is only kept for the user: a design never calls it."""
-    kind = MinimaxDesign if outcome.worst else Design
-    return (StratifiedDesign if outcome.layout.stratified else kind)(
+    kind: type[Design] = MinimaxDesign if outcome.worst else Design
+    if outcome.layout.stratified:
+        kind = StratifiedDesign
+    elif outcome.layout.strata[0].members:
+        kind = CompromiseDesign
+    return kind(
         criterion=criterion,
         counts=figures.counts(outcome),
         fractions=figures.fractions(outcome),

@@ -82,6 +82,8 @@ def _results(outcome: Outcome) -> dict[str, Any]:
     if outcome.layout.stratified:
         data["strata"] = {name: _results(part) for name, part in outcome.parts.items()}
         data["gain"] = figures.proportional_variance(outcome) / outcome.loss
+    elif outcome.layout.strata[0].members:
+        data["efficiencies"] = figures.efficiencies(outcome)
     elif outcome.worst:
         points, weights = outcome.worst[0]
         data["worst_case"] = {"points": points, "weights": weights}
@@ -104,18 +106,19 @@ def _settings(outcome: Outcome) -> dict[str, Any]:
 
 def _criterion(strata: Strata) -> dict[str, Any]:
     """Likewise. A model that all the strata share stands once."""
-    models = {id(own.evaluator.model): own.evaluator.model for own in strata}
-    described = {key: describe(model) for key, model in models.items()}
-    if len(models) > 1:
-        entries = [
-            _place(own) | {"model": described[id(own.evaluator.model)]} | _question(own)
-            for own in strata
-        ]
-        return {"strata": entries}
-    (model,) = described.values()
-    if strata[0].name is None:
-        return {"model": model} | _question(strata[0])
-    return {"model": model, "strata": [_place(own) | _question(own) for own in strata]}
+    key, records = ("criteria", strata[0].members) if strata[0].members else ("strata", strata)
+    models = {id(own.evaluator.model): own.evaluator.model for own in records}
+    described = {number: describe(model) for number, model in models.items()}
+    shared = {"model": next(iter(described.values()))} if len(models) == 1 else {}
+    if key == "strata" and strata[0].name is None:
+        return shared | _question(strata[0])
+    entries = []
+    for record in records:
+        entry = _place(record) if key == "strata" else {}
+        if not shared:
+            entry["model"] = described[id(record.evaluator.model)]
+        entries.append(entry | _question(record))
+    return shared | {key: entries}
 
 
 def _place(stratum: StratumRecord) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from optdesign.core import allocation
+from optdesign.core.objectives.custom import Custom
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.outcome import Outcome
 from optdesign.tolerances import TARGET_GAP
@@ -81,3 +82,17 @@ def proportional_variance(outcome: Outcome) -> float:
         own.share**2 * own.design_effect * allocation.scaled_loss(best.loss, own.share * cost)
         for own, best in zip(outcome.layout.strata, outcome.optimum.alone)
     )
+
+
+def efficiencies(outcome: Outcome) -> tuple[float, ...]:
+    """For a compromise, each criterion's optimum for the budget over its loss."""
+    budget = outcome.request.budget or outcome.cost
+    optima = allocation.scaled_loss(np.array([own.loss for own in outcome.optimum.alone]), budget)
+    return tuple((optima / outcome.losses).tolist())
+
+
+def contracts(outcome: Outcome) -> list[str]:
+    """The names of the user's objectives, whose contracts the certificate rests on."""
+    first = outcome.layout.strata[0]
+    objectives = (record.measure.objective for record in first.members or [first])
+    return list(dict.fromkeys(own.name for own in objectives if isinstance(own, Custom)))

@@ -25,6 +25,8 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
     grids = [_by_pattern(outcome)]
     if outcome.layout.stratified and not brief:
         grids.append(_by_stratum(outcome))
+    if outcome.layout.strata[0].members:
+        grids.append(_by_criterion(outcome))
     facts = [*_precision(outcome), *_optimality(outcome), *_spending(outcome)]
     if not brief:
         facts += _background(outcome)
@@ -34,7 +36,7 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
 def latex(outcome: Outcome) -> str:
     shown = ["standard error", "margin of error", "design effect", "response rate"]
     shown += ["resources", "warning", outcome.layout.strata[0].value_name or "margins"]
-    return describe(outcome).latex(1, shown)
+    return describe(outcome).latex(2 if outcome.layout.strata[0].members else 1, shown)
 
 
 def _title(outcome: Outcome) -> str:
@@ -46,6 +48,8 @@ def _title(outcome: Outcome) -> str:
     elif outcome.layout.stratified:
         names = listed(dict.fromkeys(own.measure.target.name for own in strata), 3)
         what = f"variance of population-weighted {names}"
+    elif strata[0].members:
+        what = f"worst ratio to the optimum over {len(strata[0].members)} criteria"
     else:
         what = strata[0].belief.words(strata[0].measure)
     how = "judged by the" if outcome.kind == "given" else "least"
@@ -99,6 +103,16 @@ def _by_stratum(outcome: Outcome) -> Grid:
     return Grid(header, rows, 1, ["total", *cells(outcome)])
 
 
+def _by_criterion(outcome: Outcome) -> Grid:
+    members = outcome.layout.strata[0].members
+    names = [type(member.evaluator.model).__name__ for member in members]
+    rows = []
+    for i, (member, efficiency) in enumerate(zip(members, figures.efficiencies(outcome))):
+        model = f", in {names[i]}" if len(set(names)) > 1 else ""
+        rows.append([f"{i + 1}. {member.belief.words(member.measure)}{model}", f"{efficiency:.2%}"])
+    return Grid(["criterion", "efficiency"], rows)
+
+
 def _precision(outcome: Outcome) -> Facts:
     request, strata = outcome.request, outcome.layout.strata
     if strata[0].value_name:
@@ -142,6 +156,7 @@ def _optimality(outcome: Outcome) -> Facts:
         rival = rivals.get(outcome.kind, "the optimum")
         basis = "certified" if outcome.proved else "the worst case was searched, not proved"
         yield "efficiency", f"at least {percent_at_least(outcome.efficiency)} of {rival} ({basis})"
+    yield from _contracts(outcome)
     most = outcome.request.max_patterns
     if most is not None:
         how = "the best such choice" if outcome.best_subset else "searched, not proved best"
@@ -150,6 +165,15 @@ def _optimality(outcome: Outcome) -> Facts:
         yield from _some("worst case", _worst_points(outcome), "points")
     elif outcome.variance != math.inf:
         yield "allocation", _against_proportional(outcome)
+
+
+def _contracts(outcome: Outcome) -> Facts:
+    for name in figures.contracts(outcome):
+        yield (
+            "objective",
+            f"the proof rests on {name} being increasing, homogeneous of degree 1 and convex in "
+            "the information; that contract was sampled, not proved",
+        )
 
 
 def _worst_points(outcome: Outcome) -> list[str]:

@@ -13,8 +13,8 @@ import numpy as np
 
 from optdesign.core.information import Information, transpose
 from optdesign.core.loss import Local, Loss
-from optdesign.core.objectives import Objective
-from optdesign.core.problem import Problem
+from optdesign.core.objectives.base import Objective
+from optdesign.core.problem import Largest, Problem
 from optdesign.core.uncertainty import Uncertainty
 from optdesign.validate import Array
 
@@ -63,7 +63,7 @@ class Screen:
             targets=targets,
             weights=np.array([loss.weights for loss in losses]),
             matrices=information.matrices(M.root).swapaxes(1, 2).reshape(*reference.shape, -1),
-            whitened=objective.whitened(M, targets),
+            whitened=objective.fewest(objective.whitened(M, targets)),
             has_tiny_share=has_tiny_share,
         )
 
@@ -87,12 +87,19 @@ class Screen:
         covariance = transpose(U + shifted) @ x
         # For each target, ε x'x must be a small share of U'x.
         estimable = (((_MOST_RIDGE_SHARE * U - shifted) * x).sum(axis=2) >= 0).all(axis=2)
-        return np.where(estimable, self.objective.value(covariance), np.inf), covariance, x
+        if estimable.all():
+            return self.objective.value(covariance), covariance, x
+        losses = np.full(estimable.shape, np.inf)
+        losses[estimable] = self.objective.value(covariance[estimable])
+        return losses, covariance, x
 
     def values(self, which: Array, plans: Array) -> Array:
         result = np.empty(len(plans))
         strata, patterns, entries = self.matrices.shape
-        step = max(1, _ENTRIES // (entries if strata == 1 else patterns * entries))
+        _, points, _, s = self.whitened.shape
+        step = max(
+            1, _ENTRIES // max(entries if strata == 1 else patterns * entries, points * s * s)
+        )
         for start in range(0, len(plans), step):
             part = slice(start, start + step)
             losses, _, _ = self._solve(which[part], plans[part])
@@ -119,9 +126,11 @@ class Screen:
         """The losses, and the directional derivatives trace(G I_t), with G = x φ'(C) x'."""
         losses, covariance, x = self._solve(which, plans)
         weights = self.weights[which]
-        finite = np.where(np.isfinite(losses), losses, 0)
-        G = x @ self.objective.gradient(covariance) @ transpose(x)
-        G *= self.uncertainty.derivative(finite, weights)[..., None, None]
+        finite = np.where(np.isfinite(losses), losses, 1)
+        each = self.uncertainty.derivative(finite, weights) * np.isfinite(losses)
+        G = np.zeros((*x.shape[:-1], x.shape[-2]))
+        x, counting = x[each > 0], each[each > 0, None, None]
+        G[each > 0] = counting * x @ self.objective.gradient(covariance[each > 0]) @ transpose(x)
         derivatives = (self.matrices[which] @ G.reshape(len(plans), -1, 1))[..., 0]
         return self.uncertainty.combine(losses, weights), np.maximum(derivatives, 0)
 
@@ -135,22 +144,34 @@ class Group:
         columns: Shape (strata, patterns): their candidates' places in the flat counts.
         terms: Shape (strata, losses): their losses' numbers.
         screens: One for each column of `terms`.
+        compromise: If the aim is the largest of the losses times these weights, each of the others
+            counts as zero, so that the search can take the aim to be their sum.
     """
 
     strata: Array
     columns: Array
     terms: Array
     screens: list[Screen]
+    compromise: Array | None
+
+    def _counting(self, values: Array) -> Array:
+        if self.compromise is None:
+            return np.ones(values.shape, bool)
+        return np.arange(values.shape[1]) == (values * self.compromise).argmax(axis=1)[:, None]
 
     def values(self, which: Array, plans: Array) -> Array:
         """Shape (plans, losses)."""
-        return np.array([screen.values(which, plans) for screen in self.screens]).T
+        values = np.array([screen.values(which, plans) for screen in self.screens]).T
+        return np.where(self._counting(values), values, 0)
 
     def tangents(self, counts: Array) -> tuple[Array, Array]:
         """At the flat counts: shapes (strata, losses) and (strata, losses, patterns)."""
         which, plans = np.arange(len(self.strata)), counts[self.columns]
         values, derivatives = zip(*(screen.tangents(which, plans) for screen in self.screens))
-        return np.array(values).T, np.array(derivatives).swapaxes(0, 1)
+        counting = self._counting(np.array(values).T)
+        return np.where(counting, np.array(values).T, 0), np.array(derivatives).swapaxes(
+            0, 1
+        ) * counting[..., None]
 
 
 class _Member(NamedTuple):
@@ -161,6 +182,7 @@ class _Member(NamedTuple):
 
 
 def groups(problem: Problem, candidates: Array, fractional: Array) -> Iterator[Group]:
+    compromise = problem.aim.weights if isinstance(problem.aim, Largest) else None
     for members in _alike(problem, candidates):
         columns = np.array([member.columns for member in members])
         terms = np.array([member.terms for member in members])
@@ -177,7 +199,9 @@ def groups(problem: Problem, candidates: Array, fractional: Array) -> Iterator[G
             )
             for place, own in enumerate(terms.T.tolist())
         ]
-        yield Group(np.array([member.stratum for member in members]), columns, terms, screens)
+        yield Group(
+            np.array([member.stratum for member in members]), columns, terms, screens, compromise
+        )
 
 
 def _alike(problem: Problem, candidates: Array) -> list[list[_Member]]:
@@ -196,7 +220,7 @@ def _alike(problem: Problem, candidates: Array) -> list[list[_Member]]:
             chosen = np.flatnonzero(candidates[span])
             locals_ = [local.take(chosen) for local in locals_]
             columns = columns[chosen]
-        kinds = tuple((type(loss.objective), type(loss.uncertainty)) for loss in losses)
+        kinds = tuple((loss.objective, type(loss.uncertainty)) for loss in losses)
         shapes = tuple(local.shape for local in locals_)
         alike[kinds, shapes].append(_Member(stratum, columns, own, locals_))
     return list(alike.values())

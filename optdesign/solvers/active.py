@@ -22,7 +22,7 @@ import numpy as np
 from optdesign.core.game import IMPOSSIBLE, Estimator, Game
 from optdesign.core.information import Information
 from optdesign.core.loss import Loss
-from optdesign.core.objectives import Trace
+from optdesign.core.objectives.trace import TRACE, Trace
 from optdesign.core.problem import Optimum
 from optdesign.core.uncertainty import Mean
 from optdesign.tolerances import HUGE
@@ -68,7 +68,7 @@ def _at_guess(loss: Loss) -> Optimum | None:
     counts, _, x = found
     # From the counts themselves. M is well conditioned, or the method would have declined.
     variance = u @ np.linalg.solve(rows.T * counts.repeat(information.sizes) @ rows, u)
-    tangent, _ = loss.tangent(x[None, :, None], loss.weights)
+    tangent, _ = loss.tangent(TRACE.minorant(loss.local.targets, x[None, :, None]), loss.weights)
     return Optimum.of(counts, float(variance), tangent, costs)
 
 
@@ -85,7 +85,7 @@ def _of_game(game: Game) -> Optimum | None:
     coefficients = counts.repeat(information.sizes) * (jacobian @ x) / (central * (1 + tilt @ z))
     point = box.origin + box.axes @ z
     game.adopt_estimator(Estimator(np.arange(len(central)), coefficients, box.b, point))
-    tangent, _ = game.tangent(x[None, :, None], game.weights)
+    tangent, _ = game.tangent(TRACE.minorant(game.local.targets, x[None, :, None]), game.weights)
     return Optimum.of(counts, game.upper_bound(counts, estimate=0), tangent, costs)
 
 

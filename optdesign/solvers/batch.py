@@ -1,4 +1,4 @@
-"""An accelerator for means of smooth objectives: their optima for a budget of 1, many at a time.
+"""An accelerator for means of `Batched` objectives: their optima for a budget of 1, many at a time.
 
 Losses of one shape are stacked, whitened by their uniform designs, and given to `newton`.
 """
@@ -14,7 +14,7 @@ from optdesign.core.certificate import Dual, Tangent, linearise, lower_bound
 from optdesign.core.constraints import Constraints
 from optdesign.core.information import Information, InformationMatrix
 from optdesign.core.loss import Loss
-from optdesign.core.objectives import Smooth
+from optdesign.core.objectives.base import Batched
 from optdesign.core.problem import Optimum
 from optdesign.core.uncertainty import Mean
 from optdesign.solvers import newton, prune
@@ -27,14 +27,15 @@ _UNUSED = 1e-9  # a ratio of weight to reduced cost below which a pattern leaves
 
 
 def suits(loss: Loss) -> bool:
-    return isinstance(loss.uncertainty, Mean) and isinstance(loss.objective, Smooth)
+    objective, is_mean = loss.objective, isinstance(loss.uncertainty, Mean)
+    return is_mean and isinstance(objective, Batched) and objective.batches(loss.local.targets)
 
 
 def optima(losses: Sequence[Loss]) -> list[Optimum]:
     """As far as Newton's method gets; the bounds say how far."""
     alike = defaultdict(list)
     for j, loss in enumerate(losses):
-        alike[type(loss.objective), loss.local.shape].append(j)
+        alike[loss.objective, loss.local.shape].append(j)
     found: dict[int, Optimum] = {}
     for members in alike.values():
         information = losses[members[0]].local.information
@@ -52,7 +53,7 @@ def optima(losses: Sequence[Loss]) -> list[Optimum]:
 class _Stack:
     """Losses of one shape. Each array has an axis over them, before any over points."""
 
-    objective: Smooth
+    objective: Batched
     information: Information
     targets: Array
     weights: Array
@@ -61,7 +62,7 @@ class _Stack:
     @classmethod
     def of(cls, losses: Sequence[Loss]) -> "_Stack":
         first = losses[0]
-        assert isinstance(first.objective, Smooth)
+        assert isinstance(first.objective, Batched)
         information = first.local.information.at(None)
         costs = first.candidates.costs[None]
         if len(losses) > 1:
@@ -105,7 +106,10 @@ def _solve(losses: Sequence[Loss]) -> Iterator[Optimum]:
             matrices = stack.per_cost(uniform)
             split = newton.split_budget(objective, matrices, targets, ~uniform.in_range)
         x = np.nan_to_num(uniform.root @ split.x / roots, posinf=0, neginf=0)
-        _, x, derivatives = linearise(objective, stack.information, stack.targets, stack.weights, x)
+        levels = objective.level(stack.targets, x)
+        level = (levels * stack.weights).sum(axis=1)
+        x, derivatives = linearise(stack.information, stack.weights, x, level)
+        levels /= level[:, None]
         bounds = lower_bound(Dual(derivatives), Constraints(costs, budget=1.0))
         sparse, values = _sparsest(used, split, bounds)
     counts = np.zeros_like(costs)
@@ -116,8 +120,8 @@ def _solve(losses: Sequence[Loss]) -> Iterator[Optimum]:
         counts[i] /= counts[i] @ costs[i]
         values[i] = losses[i].value(counts[i])
     tangents = [
-        Tangent(loss.local.points, loss.weights, loss.local.targets, own_x, own_derivatives)
-        for loss, own_x, own_derivatives in zip(losses, x, derivatives)
+        Tangent(loss.local.points, loss.weights, loss.local.targets, *own)
+        for loss, *own in zip(losses, x, levels, derivatives)
     ]
     return map(Optimum, counts, values.tolist(), bounds.tolist(), tangents)
 

@@ -2,9 +2,11 @@
 
 Its certificate prices every pattern, so bring in those with a negative reduced cost (column
 generation). Its counts are judged at every point, so bring in those that are worse (exchange).
-Repeat until the certificate holds for the whole problem.
+Repeat until the certificate holds for the whole problem. Where Newton's method suits, it takes
+the programme's place for as long as it succeeds; where there is no cone form, cutting planes do.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -15,11 +17,15 @@ from optdesign.core.constraints import ConflictError
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.game import Game
 from optdesign.core.loss import NullDirectionError
+from optdesign.core.objectives import contract
+from optdesign.core.objectives.base import Minorant
+from optdesign.core.objectives.custom import Custom
 from optdesign.core.problem import Problem, Solution
 from optdesign.core.uncertainty import WorstInRegion
 from optdesign.errors import ConvergenceError
 from optdesign.numerics import search
-from optdesign.solvers import batch, feasible, project
+from optdesign.solvers import batch, cutting_planes, feasible, project, smooth
+from optdesign.solvers.cutting_planes import CuttingPlanes
 from optdesign.solvers.formulation import Formulation
 from optdesign.solvers.multipliers import Multipliers
 from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP, CONCEDED_GAP, TARGET_GAP
@@ -42,11 +48,32 @@ def solve(problem: Problem, guess: Array | None = None) -> Solution:
     best = run.converge()
     if best is None or run.gap(best) > CERTIFIED_GAP:
         reached = "" if best is None else f"; the best reached {1 - run.gap(best):.8f}"
-        raise ConvergenceError(
-            f"No design could be certified to an efficiency of 1 - 1e-6{reached}. The target may "
-            "be barely estimable, or the limits barely feasible: loosen them, or drop patterns."
+        cause = (
+            "The target may be barely estimable, or the limits barely feasible: loosen them, or "
+            "drop patterns."
         )
-    return best if problem.proved else run.sharpened(best)
+        if cutting_planes.suits(problem):
+            cause += " Or your objective has a kink in many directions: give it a `gradient`."
+        raise ConvergenceError(
+            f"No design could be certified to an efficiency of 1 - 1e-6{reached}. {cause}"
+        )
+    best = best if problem.proved else run.sharpened(best)
+    _require_contracts(problem, best)
+    return best
+
+
+def _require_contracts(problem: Problem, solution: Solution) -> None:
+    """The bound for an objective of the user's rests on its contract, so look for a breach."""
+    for j, loss, span in problem.wanted():
+        tangent = solution.dual.tangents[j]
+        if tangent and isinstance(loss.objective, Custom):
+            support = np.flatnonzero(solution.counts[span])
+            information, _ = loss.uncertainty.information(
+                loss.candidates.take(support), tangent.points
+            )
+            M = information.matrix(solution.counts[span][support])
+            minorant = Minorant(tangent.x, tangent.levels)
+            contract.require_bound(loss.objective, M, tangent.targets, minorant)
 
 
 class _Run:
@@ -57,6 +84,8 @@ class _Run:
         self.costs = problem.constraints.costs
         self.face = feasible.face_of(problem.constraints)
         self.scaling = 0  # which of the blends is in use
+        self.by_newton = smooth.suits(problem)
+        self.cutting_planes = CuttingPlanes(problem, self.face)
         seeded = (self.face.example if guess is None else self.face.example + guess) > 0
         few = (problem.sizes <= FEW_PATTERNS).repeat(problem.sizes)
         self.working = self.face.usable & (few | seeded)
@@ -99,7 +128,14 @@ class _Run:
                     spare_rounds -= 1
                 if spare_rounds > 0 and self.gap(found) < _TROUBLED_GAP and self._add_points(found):
                     continue
-            self.scaling += 1  # there is nothing to add, so the trouble is numerical
+            # There is nothing to add, so the trouble is numerical.
+            if self.by_newton or cutting_planes.suits(self.problem):
+                if self.gap(best) <= CONCEDED_GAP:
+                    break
+                if self.by_newton:
+                    self.by_newton = False
+                    continue
+            self.scaling += 1
             certified = self.gap(best) <= CERTIFIED_GAP
             if self.scaling >= (_SPARE_SCALINGS if certified else len(_BLENDS)):
                 break
@@ -135,8 +171,7 @@ class _Run:
         self._cover()
         unit, reference = self._scales()
         best, its_multipliers = None, None
-        formulation = Formulation(problem, self.face, self.working, unit, reference)
-        for counts, multipliers in formulation.answers():
+        for counts, multipliers in self._answers(unit, reference):
             if counts.any():
                 self.guess = counts
             dual = multipliers.dual()
@@ -154,6 +189,17 @@ class _Run:
                     break
         return best, its_multipliers
 
+    def _answers(self, unit: Array, reference: Array) -> Iterable[tuple[Array, Multipliers]]:
+        problem, face, working = self.problem, self.face, self.working
+        if self.by_newton:
+            answer = smooth.answer(problem, face, working, unit)
+            if answer is not None:
+                return [answer]
+            self.by_newton = False
+        if cutting_planes.suits(problem):
+            return self.cutting_planes.answers(working, unit, reference)
+        return Formulation(problem, face, working, unit, reference, builders={}).answers()
+
     def _cover(self) -> None:
         """Make sure that the working set can estimate every target at every present point."""
         for _, loss, span in self.problem.wanted():
@@ -168,11 +214,10 @@ class _Run:
                     error.rows = self.face.closing(span)
                 raise error
             chosen = np.flatnonzero(usable)
-            mean = loss.mean_on(chosen)
-            if batch.suits(mean):  # the support of its optimum is enough
-                (optimum,) = batch.optima([mean])
-                chosen = chosen[optimum.counts > 0] if optimum.loss < np.inf else chosen
-            working[chosen] = True
+            working[chosen[np.linspace(0, len(chosen) - 1, _AT_A_TIME).astype(int)]] = True
+            if loss.modelled(working / costs) == np.inf:  # the support of an optimum is enough
+                (optimum,) = batch.optima([loss.variance_on(chosen)])
+                working[chosen[optimum.counts > 0] if optimum.loss < np.inf else chosen] = True
 
     def _scales(self) -> tuple[Array, Array]:
         """For each pattern, the size of its variable and a guess at its count.

@@ -6,16 +6,16 @@ subject to   τ_j >= loss_j(n)                      each loss's own cone form
              A n <= b,   n >= 0                    money and limits
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from optdesign.core.certificate import Tangent, slack
 from optdesign.core.constraints import ConflictError
 from optdesign.core.loss import Epigraph
-from optdesign.core.objectives import CountVariables
-from optdesign.core.problem import Problem
-from optdesign.numerics.cones import Answer, Programme
+from optdesign.core.objectives.base import ConeBuilder, CountVariables
+from optdesign.core.problem import Largest, Problem
+from optdesign.numerics.cones import LEAST_MULTIPLIER, Answer, Programme
 from optdesign.solvers.feasible import Face
 from optdesign.solvers.multipliers import Multipliers
 from optdesign.tolerances import ACCEPTED_GAP, CONE_ACCURACY
@@ -26,10 +26,19 @@ _BLAMELESS = 1e-5  # of the largest multiplier of a margin: such a row is no par
 
 
 class Formulation:
-    """counts = unit * variables. Every row is scaled to be near 1 at the design `reference`."""
+    """counts = unit * variables. Every row is scaled to be near 1 at the design `reference`.
+
+    `builders` stand in for the cone forms of some losses, by their numbers.
+    """
 
     def __init__(
-        self, problem: Problem, face: Face, working: Array, unit: Array, reference: Array
+        self,
+        problem: Problem,
+        face: Face,
+        working: Array,
+        unit: Array,
+        reference: Array,
+        builders: Mapping[int, ConeBuilder],
     ) -> None:
         self.problem = problem
         self.face = face
@@ -42,16 +51,18 @@ class Formulation:
         self.variables = np.full(len(unit), -1)
         self.variables[working] = own
 
-        tau, scales = self._add_losses()
+        tau, scales = self._add_losses(builders)
         self._add_rows()
         self._add_margins(tau, scales)
-        aim, costs = problem.aim, problem.cost_weight * problem.constraints.costs[working]
-        weights = aim.weights * scales[aim.terms]
-        self.aim = np.append(tau[aim.terms], own)
+        costs = problem.cost_weight * problem.constraints.costs[working]
+        terms, weights = tau[problem.aim.terms], problem.aim.weights * scales[problem.aim.terms]
+        if isinstance(problem.aim, Largest):
+            terms, weights = self._add_largest(terms, weights)
+        self.aim = np.append(terms, own)
         self.coefficients = np.append(weights, costs * unit[working])
         self.size = (weights.sum() + costs @ reference[working]) / problem.strata
 
-    def _add_losses(self) -> tuple[Array, Array]:
+    def _add_losses(self, builders: Mapping[int, ConeBuilder]) -> tuple[Array, Array]:
         """For each loss, a variable and a scale whose product is τ."""
         self.epigraphs: dict[int, Epigraph] = {}
         tau = np.zeros(len(self.problem.losses), int)
@@ -59,10 +70,20 @@ class Formulation:
         for j, loss, span in self.problem.wanted():
             chosen = np.flatnonzero(self.working[span])
             own = (each[span][chosen] for each in (self.variables, self.unit, self.reference))
-            self.epigraphs[j] = loss.cone_form(self.programme, CountVariables(chosen, *own))
+            self.epigraphs[j] = loss.cone_form(
+                self.programme, CountVariables(chosen, *own), builders.get(j)
+            )
             tau[j] = self.epigraphs[j].variable[0]
             scales[j] = self.epigraphs[j].scale
         return tau, scales
+
+    def _add_largest(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+        """One variable and one weight, whose product is at least that of each of these."""
+        largest = self.programme.variables(1)
+        self.below_largest = self.programme.nonnegative(len(terms))
+        self.programme.add(self.below_largest, largest)
+        self.programme.add(self.below_largest, terms, -weights / weights.max())
+        return largest, weights.max(keepdims=True)
 
     def _add_rows(self) -> None:
         programme, constraints, tight = self.programme, self.problem.constraints, self.face.tight
@@ -87,16 +108,18 @@ class Formulation:
         room = ACCEPTED_GAP if len(constraints.bounds) and not problem.proved else 0
         self.programme.shift(self.margin_rows, 1 - room)
 
-    def answers(self) -> Iterator[tuple[Array, Multipliers]]:
+    def answers(self, polish: bool = True) -> Iterator[tuple[Array, Multipliers]]:
         """Counts and multipliers, best first; neither has been checked."""
-        for answer in self.programme.minimise(self.aim, self.coefficients / self.size):
+        for answer in self.programme.minimise(
+            self.aim, self.coefficients / self.size, polish=polish
+        ):
             if answer.infeasible:
                 self._blame(answer)
                 return
             counts = np.maximum(answer.x[self.variables], 0) * self.unit * self.working
-            yield counts, self._multipliers(answer, counts)
+            yield counts, self._multipliers(answer)
 
-    def _multipliers(self, answer: Answer, counts: Array) -> Multipliers:
+    def _multipliers(self, answer: Answer) -> Multipliers:
         """In the problem's own units."""
         problem, constraints = self.problem, self.problem.constraints
         prices = np.where(self.live, answer.z[self.rows], 0) * self.size / self.norms
@@ -104,9 +127,13 @@ class Formulation:
         margin_prices = np.maximum(answer.z[self.margin_rows], 0) * self.size / constraints.ceilings
         tangents: list[Tangent | None] = [None] * len(problem.losses)
         levels = np.zeros(len(tangents))
-        for j, _, span in problem.wanted():
-            tangents[j], levels[j] = self.epigraphs[j].read(answer, counts[span])
-        unpriced = problem.dual(tangents, levels, margin_prices)
+        for j, epigraph in self.epigraphs.items():
+            tangents[j], levels[j] = epigraph.read(answer)
+        shares = np.ones(len(problem.aim.terms))
+        if isinstance(problem.aim, Largest):
+            shares = np.maximum(answer.z[self.below_largest], LEAST_MULTIPLIER)
+            shares /= shares.sum()
+        unpriced = problem.dual(tangents, levels, shares, margin_prices)
         return Multipliers(constraints, self.face, unpriced, prices)
 
     def _blame(self, answer: Answer) -> None:
@@ -122,7 +149,7 @@ class Formulation:
         blamed = self.live & (np.abs(answer.z[self.rows]) > least)
         if least <= 0 or not (blamed & (b > 0)).any():
             return
-        multipliers = self._multipliers(answer, self.reference)
+        multipliers = self._multipliers(answer)
         multipliers.prices[0] = 0
         dual = multipliers.dual(among=self.face.usable)
         room = slack(dual, constraints, _ANY_BUDGET * (constraints.costs @ self.reference))

@@ -1,7 +1,7 @@
 """A primal-dual interior-point method for a budget alone, batched over many small problems.
 
 With v the money on each pattern, it minimises f(v) + Σ v over v >= 0. Here f is the function of
-the loss whose derivatives a `Smooth` objective gives. The loss is homogeneous, so v / Σ v is then
+the loss whose derivatives a `Batched` objective gives. The loss is homogeneous, so v / Σ v is then
 the best split of any budget. With d = -∇f and the reduced costs s = 1 - d, the conditions are
 
     v >= 0,   s >= 0,   v_t s_t = 0,
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optdesign.core.information import transpose
-from optdesign.core.objectives import Smooth
+from optdesign.core.objectives.base import Batched
 from optdesign.validate import Array
 
 _STEPS = 80
@@ -35,7 +35,7 @@ class Split(NamedTuple):
     x: Array
 
 
-def split_budget(objective: Smooth, matrices: Array, targets: Array, null: Array) -> Split:
+def split_budget(objective: Batched, matrices: Array, targets: Array, null: Array) -> Split:
     """As far as the method gets, which may not be to the optimum.
 
     Args:

@@ -18,9 +18,9 @@ _UNTOUCHED = 1e-12  # relative: a limit that the optimum without limits overstep
 _MOST_NARROWED = 12  # limits in a conflict, each of which takes a solve to acquit
 
 
-def solve(problem: Problem) -> Solution:
-    """A solution that is certified to within `CERTIFIED_GAP`."""
-    alone = optima(problem.losses)
+def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
+    """One that is certified to within `CERTIFIED_GAP`. The losses' `optima` may be known."""
+    alone = alone or optima(problem.losses)
     if allocation.suits(problem):
         solution = allocation.square_root_rule(alone, problem.sums[0].weights, problem.constraints)
         if not problem.constraints.broken(solution.counts, _UNTOUCHED).any():

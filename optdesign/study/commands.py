@@ -33,6 +33,7 @@ from optdesign.planning.request import Request, quantile
 from optdesign.results import export, report
 from optdesign.results.design import Design, design_of, outcome_of
 from optdesign.study import file, tables
+from optdesign.study.criteria import target_named
 from optdesign.study.output import Output, as_json
 from optdesign.tolerances import FEASIBILITY
 
@@ -137,7 +138,7 @@ def fit(args: Arguments) -> str:
         )
     for entry in [{"name": None, "population": 1}] if entries is None else entries:
         model = study.model(entry.get("model"))
-        target = file.target_named(model, entry.get("target", study.data.get("target")))
+        target = target_named(model, entry.get("target", study.data.get("target")))
         strata[entry["name"]] = (
             validate.positive("A population", entry["population"]),
             model,

@@ -1,7 +1,4 @@
-"""Study files: TOML, or the JSON of a published design.
-
-A belief is what is assumed about the parameters: a guess, a region of some shape, or a prior.
-"""
+"""Study files: TOML, or the JSON of a published design."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -12,9 +9,7 @@ import attrs
 
 from optdesign import validate
 from optdesign.criteria.base import Criterion, Single
-from optdesign.criteria.bayesian import Bayesian
-from optdesign.criteria.local import AOptimal, COptimal, DOptimal, LOptimal
-from optdesign.criteria.minimax import Minimax
+from optdesign.criteria.compromise import Compromise
 from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.display import printable
 from optdesign.errors import InputError, listed, unknown, warn
@@ -22,16 +17,15 @@ from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import CHANGED, call, load_model
 from optdesign.planning.request import Limit, Margin
+from optdesign.study import criteria, syntax, tables
 from optdesign.study import strata as strata_table
-from optdesign.study import syntax, tables
+from optdesign.study.criteria import BELIEFS, CRITERION_KEYS, OBJECTIVES, target_named
 from optdesign.tables import files
 from optdesign.tables.names import chooser
 from optdesign.tables.review import Reading
 from optdesign.version import FORMAT
 
 MAX_BYTES = 50_000_000
-BELIEFS = ("guess", "region", "polytope", "ellipsoid", "scenarios", "prior")
-CRITERION_KEYS = ("model", "target", "targets", "criterion", "relative", *BELIEFS)
 SETTING_KEYS = (
     "budget",
     "margin",
@@ -50,6 +44,7 @@ STRATUM_KEYS = ("name", "population", "design_effect", "size", "response_rate")
 _STUDY_KEYS = (
     "format",
     "strata",
+    "criteria",
     "limits",
     "margins",
     "start",
@@ -57,14 +52,6 @@ _STUDY_KEYS = (
     *SETTING_KEYS,
     *CRITERION_KEYS,
 )
-# The criteria that go with a belief, the default first. Any other belief is a minimax region.
-_CRITERIA_FOR_BELIEF = {"guess": ["c", "L", "A", "D"], "prior": ["bayesian"]}
-# The criteria for which a key has a meaning.
-_CRITERIA_FOR_KEY = {
-    "relative": ["minimax"],
-    "targets": ["L"],
-    "target": ["c", "bayesian", "minimax"],
-}
 _REGIONS = {
     "polytope": Polytope,
     "ellipsoid": Ellipsoid,
@@ -79,15 +66,6 @@ def _known_keys(table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
     if strangers := entries.keys() - set(keys):
         raise unknown(f"key in {where}:", min(strangers), keys)
     return entries
-
-
-def target_named(model: ParametricModel, target: Any) -> Any:
-    """A target's name as the model spells it, whatever its letter case; anything else as it is."""
-    names = dict.fromkeys([*model.targets, *schema_of(model).domain.names])
-    if isinstance(target, str) and target not in names:
-        with suppress(InputError):
-            return chooser("target", names)(target)
-    return target
 
 
 def read(path: Path, strata: Path | None = None) -> "Study":
@@ -243,47 +221,49 @@ class Study:
         return self.inputs[-1]
 
     def criterion(self) -> Criterion:
-        """The study's criterion; `Stratified` if it has strata."""
+        """The study's criterion; `Stratified` if it has strata, and `Compromise` for several."""
         entries = self.strata()
+        if "criteria" in self.data:
+            if entries is not None:
+                raise InputError("A study has strata or [[criteria]], not both.")
+            members = enumerate(self._entries("criteria"), 1)
+            return Compromise([self._member(number, entry) for number, entry in members])
         if entries is None:
             return self._single(self.data, self.model())
         return Stratified([self._stratum(entry) for entry in entries])
 
     def _stratum(self, entry: dict[str, Any]) -> Stratum:
-        """A stratum takes from the study whatever it does not give itself.
-
-        A belief of its own replaces the study's belief and criterion, unless that is L, A or D.
-        """
-        has_belief = any(key in entry for key in BELIEFS)
-        is_alphabetic = str(self.data.get("criterion", "")).upper() in ("L", "A", "D")
-        replaced = (*BELIEFS, "criterion") if has_belief and not is_alphabetic else ()
-        inherited = {key: value for key, value in self.data.items() if key not in replaced}
         try:
-            criterion = self._single(inherited | entry, self.model(entry.get("model")))
+            criterion = self._single(self._inherited(entry) | entry, self.model(entry.get("model")))
         except InputError as error:
             raise InputError(f"In stratum {entry['name']!r}: {error}") from error
         fields = {key: entry[key] for key in STRATUM_KEYS if key in entry}
         return Stratum(criterion=criterion, **fields)
 
+    def _member(self, number: int, entry: dict[str, Any]) -> Single:
+        """One of [[criteria]]. It takes only the model and the belief from the study."""
+        for key in ("criterion", "target", "targets", "relative"):
+            if key in self.data:
+                raise InputError(f"With [[criteria]], `{key}` belongs in each of them.")
+        entry = _known_keys(entry, CRITERION_KEYS, f"criterion {number}")
+        try:
+            return self._single(self._inherited(entry) | entry, self.model(entry.get("model")))
+        except InputError as error:
+            raise InputError(f"In criterion {number}: {error}") from error
+
+    def _inherited(self, entry: dict[str, Any]) -> dict[str, Any]:
+        """What an entry takes from the study, where it does not give it itself.
+
+        A belief of its own replaces the study's belief, and its criterion unless that is a letter.
+        """
+        replaced: tuple[str, ...] = ()
+        if any(key in entry for key in BELIEFS):
+            is_letter = str(self.data.get("criterion", "")).upper() in OBJECTIVES
+            replaced = BELIEFS if is_letter else (*BELIEFS, "criterion")
+        return {key: value for key, value in self.data.items() if key not in replaced}
+
     def _single(self, data: Mapping[str, Any], model: ParametricModel) -> Single:
-        """The criterion of one stratum, or of a study that has none."""
-        belief = _only_belief(data)
-        target = target_named(model, data.get("target"))
-        kind = _criterion_kind(data, belief)
-        given = data[belief]
-        if kind == "minimax":
-            region = self._region(belief, given, model)
-            return Minimax(model, region, target, relative=data.get("relative", False))
-        if kind == "bayesian":
-            return Bayesian(model, self._region(belief, given, model), target)
-        if kind == "L":
-            targets = validate.several("targets", data.get("targets", ()))
-            return LOptimal(model, given, [target_named(model, name) for name in targets])
-        if kind == "A":
-            return AOptimal(model, given)
-        if kind == "D":
-            return DOptimal(model, given)
-        return COptimal(model, given, target)
+        return criteria.single(data, model, lambda key, given: self._region(key, given, model))
 
     def _region(self, belief: str, given: Any, model: ParametricModel) -> Any:
         """The region or the prior of a belief. Scenarios may be given by a table's path."""
@@ -298,30 +278,6 @@ class Study:
         if belief == "region":
             return _box(entries)
         return call(_REGIONS[belief], f"[{belief}]", entries)
-
-
-def _only_belief(data: Mapping[str, Any]) -> str:
-    beliefs = [key for key in BELIEFS if key in data]
-    if len(beliefs) != 1:
-        raise InputError(
-            f"Give exactly one of {listed(f'[{key}]' for key in BELIEFS)}; found "
-            f"{listed(beliefs) or 'none'}."
-        )
-    return beliefs[0]
-
-
-def _criterion_kind(data: Mapping[str, Any], belief: str) -> str:
-    """The criterion that is named or implied; an error unless the other keys go with it."""
-    choices = _CRITERIA_FOR_BELIEF.get(belief, ["minimax"])
-    default = "L" if "targets" in data and belief == "guess" else choices[0]
-    name = data.get("criterion", default)
-    kind = next((choice for choice in choices if choice.lower() == str(name).lower()), None)
-    if kind is None:
-        raise unknown(f"criterion for a [{belief}]:", name, choices)
-    for key, kinds in _CRITERIA_FOR_KEY.items():
-        if data.get(key, False) is not False and kind not in kinds:
-            raise InputError(f"`{key}` has no meaning for the criterion {kind!r}; remove it.")
-    return kind
 
 
 def _box(ranges: Mapping[str, Any]) -> Box:

@@ -1,4 +1,4 @@
-"""Checks for model authors. Needs the extra `testing`: Hypothesis and pytest."""
+"""Checks for authors of models and objectives. Needs the extra `testing`: Hypothesis and pytest."""
 
 from optdesign.errors import optional
 
@@ -14,10 +14,16 @@ from optdesign.testing.strategies import (  # noqa: E402
     regions,
     targets,
 )
-from optdesign.testing.suite import check_model, check_theorems, parametrize_with_checks  # noqa: E402
+from optdesign.testing.suite import (  # noqa: E402
+    check_model,
+    check_objective,
+    check_theorems,
+    parametrize_with_checks,
+)
 
 __all__ = [
     "check_model",
+    "check_objective",
     "check_theorems",
     "designs",
     "linear_models",

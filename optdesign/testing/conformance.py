@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
+from optdesign.display import show
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.parts import Pattern
 from optdesign.numerics import derivatives
-from optdesign.testing.running import Draw, PremiseError, Property, require, show
+from optdesign.testing.running import Draw, PremiseError, Property, require
 from optdesign.testing.strategies import points
 from optdesign.tolerances import PROBABILITY_DEFICIT, TINY
 from optdesign.validate import Array

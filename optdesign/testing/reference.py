@@ -30,7 +30,7 @@ class Reference:
 
     Attributes:
         matrices: I_t / c_t with shape (patterns, r, r), where r is the uniform design's rank.
-        u: The target in the same basis, with shape (r,).
+        u: The target in the same basis, with shape (r,); or several, as columns.
     """
 
     def __init__(self, model: ParametricModel, p: Array, u: Array) -> None:
@@ -43,12 +43,13 @@ class Reference:
         values, vectors = np.linalg.eigh(uniform / np.outer(scale, scale))
         if ((values > _ZERO) & (values < _POSITIVE)).any():
             raise PremiseError(_UNCLEAR)
-        null_part = u / scale @ vectors[:, values < _POSITIVE]
-        if np.linalg.norm(null_part) > _OUTSIDE_EVERY_RANGE * np.linalg.norm(u / scale):
+        scaled = u.T / scale
+        null_part = np.linalg.norm(scaled @ vectors[:, values < _POSITIVE], axis=-1)
+        if np.any(null_part > _OUTSIDE_EVERY_RANGE * np.linalg.norm(scaled, axis=-1)):
             raise PremiseError("no design can estimate the target", self.schema.domain.describe(p))
         basis = (vectors / np.sqrt(np.abs(values)) / scale[:, None])[:, values >= _POSITIVE]
         self.matrices = basis.T @ per_cost @ basis
-        self.u = u @ basis
+        self.u = basis.T @ u
 
     def fractions(self, counts: dict[str, float]) -> Array:
         """v for counts by pattern name."""

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 
 from optdesign.display import Sheet
 from optdesign.errors import OptDesignError
-from optdesign.models.base import ParametricModel
 
 Draw = Callable[..., Any]
-Property = Callable[[ParametricModel, Draw], None]
+Property = Callable[[Any, Draw], None]
 
 
 @attrs.define(eq=False)
@@ -76,25 +75,14 @@ class Report(Mapping[str, Verdict]):
         return Sheet(self.title, [], [(v.name, str(v)) for v in self.verdicts]).text()
 
 
-def show(value: Any) -> str:
-    """An array on one line, to six digits."""
-    return np.array2string(
-        np.asarray(value),
-        precision=6,
-        formatter={"float": "{:.6g}".format},
-        separator=", ",
-        threshold=30,
-    ).replace("\n", "")
-
-
 def require(condition: Any, message: str) -> None:
     """Not `assert`, which python -O removes."""
     if not condition:
         raise AssertionError(message)
 
 
-def run(name: str, check: Property, model: ParametricModel, examples: int) -> Verdict:
-    """Raises AssertionError with the shrunk counterexample if the property fails."""
+def run(name: str, check: Property, subject: Any, examples: int) -> Verdict:
+    """On a model or an objective. Raises AssertionError with the shrunk counterexample."""
     held = 0
     skipped: list[PremiseError] = []
 
@@ -113,7 +101,7 @@ def run(name: str, check: Property, model: ParametricModel, examples: int) -> Ve
         nonlocal held
         try:
             with np.errstate(all="ignore"):
-                check(model, data.draw)
+                check(subject, data.draw)
             held += 1
         except PremiseError as error:
             skipped.append(error)
@@ -121,7 +109,7 @@ def run(name: str, check: Property, model: ParametricModel, examples: int) -> Ve
     try:
         trial()
     except (AssertionError, OptDesignError) as error:
-        message = f"Check {name!r} failed for {type(model).__name__}: {error}"
+        message = f"Check {name!r} failed for {type(subject).__name__}: {error}"
         raise AssertionError(message) from (error.__cause__ or error)
     decisive = [error for error in skipped if error.decisive]
     if held and not decisive:

@@ -8,11 +8,12 @@ from typing import Any
 import attrs
 
 from optdesign import validate
-from optdesign.errors import optional
+from optdesign.criteria.objectives import Objective, core_of
+from optdesign.errors import listed, optional
 from optdesign.models.base import ParametricModel, checked
 from optdesign.models.mixture import is_mixture
 from optdesign.models.registry import load_model
-from optdesign.testing import theorems
+from optdesign.testing import objectives, theorems
 from optdesign.testing.conformance import CHECKS
 from optdesign.testing.running import Report, Verdict, run
 
@@ -64,15 +65,53 @@ def check_model(model: ParametricModel, *, examples: int = 20) -> Report:
     return _report("Checks of", CHECKS, model, examples)
 
 
-def check_theorems(model: ParametricModel, *, examples: int = 20) -> Report:
+def check_theorems(
+    model: ParametricModel, *, examples: int = 20, objective: Objective | None = None
+) -> Report:
     """Test the paper's statements on a model, and return a printable report.
 
     Each statement either held on some number of examples, or does not apply as a premise fails.
+    With an `objective`, the general equivalence theorem is tested for it as well.
 
     Raises:
         AssertionError: A statement fails where its premises hold.
     """
-    return _report("The paper's statements on", theorems.STATEMENTS, model, examples)
+    if objective is not None:
+        core_of(objective)  # checks it, before the long run
+    report = _report("The paper's statements on", theorems.STATEMENTS, model, examples)
+    if objective is None:
+        return report
+    verdict = run(
+        "Equivalence theorem", partial(objectives.equivalence, objective), model, examples
+    )
+    return attrs.evolve(report, verdicts=(*report.verdicts, verdict))
+
+
+def check_objective(
+    objective: Objective, *, size: int | None = None, examples: int = 200
+) -> Report:
+    """Test an objective's contract on random covariances, and return a printable report.
+
+    It must be positive, homogeneous of degree 1, increasing, and convex in the information; and
+    any `gradient` must be right.
+
+    Args:
+        objective: A `Determinant` is tested as the s-th root of the determinant.
+        size: That of the covariances. By default the number of its targets, or else the first few
+            sizes that it takes.
+        examples: For each part of the contract.
+
+    Raises:
+        AssertionError: Naming the part that fails, and a shrunk counterexample.
+    """
+    core_of(objective)  # checks it
+    count = validate.whole("examples", examples)
+    sizes = objectives.sizes_for(objective, size)
+    verdicts = (
+        run(name, objectives.clause(name, sizes), objective, count) for name in objectives.CLAUSES
+    )
+    title = f"The contract of {type(objective).__name__}, on covariances of size {listed(sizes)}"
+    return Report(f"{title} (sampled, not proved)", tuple(verdicts))
 
 
 def parametrize_with_checks(models: Iterable[ParametricModel | str], *, examples: int = 20) -> Any:

@@ -13,6 +13,7 @@ from optdesign.criteria.assumptions import check_a1, check_a2
 from optdesign.criteria.local import COptimal
 from optdesign.criteria.minimax import Minimax
 from optdesign.criteria.stratified import Stratified, Stratum
+from optdesign.display import show
 from optdesign.errors import InfiniteInformationError
 from optdesign.models import targets as targeting
 from optdesign.models.base import ParametricModel, schema_of
@@ -21,7 +22,7 @@ from optdesign.models.parts import Pattern
 from optdesign.models.regions import within
 from optdesign.numerics.convex import ConvexSet
 from optdesign.testing.reference import Reference
-from optdesign.testing.running import Draw, PremiseError, Property, require, show
+from optdesign.testing.running import Draw, PremiseError, Property, require
 from optdesign.testing.strategies import designs, grid, points, regions, targets
 from optdesign.validate import Array
 

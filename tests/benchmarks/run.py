@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+import literature
 import optdesign as od
 import peers
 
@@ -147,6 +148,35 @@ def _():
         lambda: od.Bayesian(MODEL, od.Scenarios(points)).solve().variance,
         lambda: peers.bayesian(peers.mixture_information(TABLES, points), COSTS, BURDEN),
         inner=3,
+    )
+
+
+def in_hand(model, scenarios):
+    """Its information at the scenarios, and a model that only looks that up."""
+    information = np.array([model.information(p) for p in scenarios.points])
+    table = {p.tobytes(): own for p, own in zip(scenarios.points, information)}
+    members = {"information": lambda self, p: table[p.tobytes()]}
+    looked_up = type("InHand", (literature.Curve,), members)
+    return information, looked_up([own.name for own in model.parameters], model.x, model.rows)
+
+
+@case("Bayesian D on 601 settings and 400 points, against CVXPY", 10)
+def _():
+    prior = literature.gauss_legendre(20, (-3, 3), (0.1, 2))
+    information, model = in_hand(literature.two_parameter(np.linspace(-3, 3, 601)), prior)
+    return race(
+        lambda: od.Bayesian(model, prior, objective=od.Determinant()).solve().value,
+        lambda: peers.two_by_two_determinants(information, prior.weights),
+    )
+
+
+@case("minimax D on 601 settings and 336 scenarios, against CVXPY", 10)
+def _():
+    region = od.Scenarios(literature.product(np.linspace(-6, -2, 21), np.linspace(0.5, 2, 16)))
+    information, model = in_hand(literature.logistic(np.linspace(0, 6, 601)), region)
+    return race(
+        lambda: od.Minimax(model, region, objective=od.Determinant()).solve().value,
+        lambda: peers.two_by_two_determinants(information),
     )
 
 

@@ -11,7 +11,7 @@ from optdesign.core import certificate
 from optdesign.core.certificate import Dual, linearise, lower_bound
 from optdesign.core.constraints import Constraints
 from optdesign.core.information import Information
-from optdesign.core.objectives import Trace
+from optdesign.core.objectives.trace import TRACE
 
 
 @given(seed=st.integers(0, 10_000), with_budget=st.booleans(), with_margin=st.booleans())
@@ -32,9 +32,8 @@ def test_no_multipliers_give_a_bound_above_a_feasible_design(seed, with_budget, 
     )
     information = Information(np.tile(rows, (2, 1, 1, 1)), np.arange(7))
     x = solved + rng.choice([0, 0.1, 10]) * rng.normal(size=(2, 3))
-    levels, _, derivatives = linearise(
-        Trace(), information, targets[:, None, :, None], np.ones(1), x[:, None, :, None]
-    )
+    levels = TRACE.level(targets[..., None], x[..., None])
+    _, derivatives = linearise(information, np.ones(1), x[:, None, :, None], levels)
     weights = np.array([with_budget, margin_prices.sum()])
     dual = Dual(
         derivatives=weights * levels**2 @ derivatives,

@@ -6,7 +6,8 @@ from pytest import approx
 
 import optdesign as od
 from cases import BOX, GUESS, THREE
-from optdesign.core.objectives import Objective, Trace
+from optdesign.core.objectives.base import Conic
+from optdesign.core.objectives.trace import Trace
 from optdesign.models.base import evaluator
 from optdesign.models.targets import resolve
 from optdesign.planning import runs, whole
@@ -18,7 +19,7 @@ from optdesign.planning.strata import StratumRecord
 WEIGHTS = np.array([0.0, 9.0])
 
 
-class Weighted(Objective):
+class Weighted(Conic):
     """Σ weights * variances, which here is 9 times the second variance."""
 
     def value(self, covariance):

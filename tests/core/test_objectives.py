@@ -7,24 +7,28 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from optdesign.core.information import Information
-from optdesign.core.objectives import CountVariables, Determinant, Trace
+from optdesign.core.objectives.base import CountVariables
+from optdesign.core.objectives.determinant import Determinant
+from optdesign.core.objectives.eigenvalue import Eigenvalue
+from optdesign.core.objectives.trace import Trace
 from optdesign.numerics.cones import Programme
 
 DEFINITIONS = [
     (Trace(), np.trace),
     (Determinant(), lambda C: np.linalg.det(C) ** (1 / len(C))),
+    (Eigenvalue(), lambda C: np.linalg.eigvalsh(C)[-1]),
 ]
 each_objective = pytest.mark.parametrize(("objective", "definition"), DEFINITIONS)
 seeds = st.integers(0, 10_000)
 
 
 def example(seed):
-    """One row a pattern, counts, square targets, and M itself."""
+    """One row a pattern, counts, targets, and M itself."""
     rng = np.random.default_rng(seed)
     k = int(rng.integers(1, 5))
     rows = rng.normal(size=(3 * k, k))
     counts = rng.uniform(0.5, 2, len(rows))
-    U = rng.normal(size=(k, k)) + 3 * np.eye(k)
+    U = (rng.normal(size=(k, k)) + 3 * np.eye(k))[:, : rng.integers(1, k + 1)]
     return Information(rows[None], np.arange(len(rows) + 1)), counts, U, rows.T * counts @ rows
 
 
@@ -64,7 +68,8 @@ def test_the_level_bounds_the_loss_for_any_x_and_is_tight_at_the_gradient(
         return objective.level(U, x) ** 2 / np.trace(x.T @ M @ x)
 
     assert bound(np.random.default_rng(seed).normal(size=U.shape)) <= definition(C) * (1 + 1e-9)
-    x = np.linalg.solve(M, U) @ np.linalg.cholesky(objective.gradient(C))
+    values, vectors = np.linalg.eigh(objective.gradient(C))
+    x = np.linalg.solve(M, U) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
     assert bound(x) == approx(definition(C))
 
 
@@ -77,10 +82,12 @@ def test_the_cone_form_has_the_loss_as_its_least_value(objective, definition, se
         np.arange(len(counts)), programme.ones(len(counts)), counts, np.ones(len(counts))
     )
     form = objective.cone_form(programme, information, U[None], variables)
-    answer = next(programme.minimise(form.terms[0]))
+    (terms,) = form.sums(programme)
+    answer = next(programme.minimise(terms))
     loss = definition(U.T @ np.linalg.solve(M, U))
-    assert form.sizes[0] * answer.x[form.terms[0]].sum() == approx(loss, rel=1e-6)
-    (x,) = form.read(answer, counts, 1 / form.sizes)
+    assert form.sizes[0] * answer.x[terms].sum() == approx(loss, rel=1e-6)
+    (x,), (level,) = form.read(answer, 1 / form.sizes)
+    assert level == approx(loss, rel=1e-4)
     assert np.trace(x.T @ M @ x) == approx(loss, rel=1e-4)  # Euler's identity for the gradient
 
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 import optdesign as od
-from stress import problems
+from stress import losses, problems
 
 Z = 1.959963984540054
 
@@ -164,8 +164,17 @@ def judge(seed):
     assert estimable, "solved for a target that cannot be estimated"
 
     if case.kind == "relative":
-        optima = [od.COptimal(term.truth.model, p, term.U[:, 0]).solve(budget) for p in term.points]
-        scales = np.array([optimum.variance for optimum in optima])
+        each_point = (term.truth.factors(p) for p in term.points)
+        low, high = (
+            np.array([losses.local_optimum("trace", f, case.costs, term.U) for f in each_point]).T
+            / budget
+        )
+        counts = flat(case, design)
+        assert objective(case, counts, high) <= design.value * (1 + 1e-6), "the ratio is too low"
+        assert not low.all() or design.value <= objective(case, counts, low) * (1 + 1e-6)
+        if (high > low * (1 + 3e-7)).any():
+            return "certified; CVXPY's local optima were too rough to say more"
+        scales = high
     if term.box is not None:  # the worst point must be in the box, and no other may be worse
         others = np.random.default_rng(0).uniform(*term.box, (20, len(term.box[0])))
         worst = design.worst_case.points

@@ -190,6 +190,26 @@ def single(rng, kind):
     )
 
 
+def limits_around(rng, example, names):
+    """A few that these counts meet, some of them only just; and the same as A @ counts <= b."""
+    limits, A, b = [], [], []
+    for _ in range(rng.choice([0, 0, 0, 1, 2, 3])):
+        stratum, pattern = names[rng.integers(len(names))]
+        pattern = pattern if rng.random() < 0.6 else None
+        stratum = stratum if pattern or rng.random() < 0.5 else None
+        row = np.array([stratum in (None, s) and pattern in (None, t) for s, t in names], float)
+        sign, spare = rng.choice([1, 1, -1]), rng.choice([0, 1e-9, 1e-4, 0.5])
+        bound = row @ example * (1 + sign * spare)
+        limits.append(
+            od.Limit(
+                **{"at_most" if sign > 0 else "at_least": bound}, pattern=pattern, stratum=stratum
+            )
+        )
+        A.append(sign * row)
+        b.append(sign * bound)
+    return limits, np.reshape(A, (-1, len(example))), np.array(b)
+
+
 def case(seed):
     rng = np.random.default_rng(seed)
     kind, strata, shares = KINDS[seed % len(KINDS)], [None], np.ones(1)
@@ -208,30 +228,5 @@ def case(seed):
     names = [(s, t.name) for s, term in zip(strata, terms) for t in term.truth.model.patterns]
     costs = np.concatenate([term.truth.costs for term in terms])
     example = rng.dirichlet(np.ones(len(costs))) / costs * costs.max() * 10 ** rng.uniform(1, 5)
-    limits, A, b = [], [], []
-    for _ in range(rng.choice([0, 0, 0, 1, 2, 3]) * (kind != "relative")):
-        stratum, pattern = names[rng.integers(len(names))]
-        pattern = pattern if rng.random() < 0.6 else None
-        stratum = stratum if pattern or rng.random() < 0.5 else None
-        row = np.array([stratum in (None, s) and pattern in (None, t) for s, t in names], float)
-        sign, spare = rng.choice([1, 1, -1]), rng.choice([0, 1e-9, 1e-4, 0.5])
-        bound = row @ example * (1 + sign * spare)
-        limits.append(
-            od.Limit(
-                **{"at_most" if sign > 0 else "at_least": bound}, pattern=pattern, stratum=stratum
-            )
-        )
-        A.append(sign * row)
-        b.append(sign * bound)
-    return Case(
-        kind,
-        criterion,
-        list(terms),
-        shares,
-        costs,
-        names,
-        example,
-        limits,
-        np.reshape(A, (-1, len(costs))),
-        np.array(b),
-    )
+    limits, A, b = limits_around(rng, example, names)
+    return Case(kind, criterion, list(terms), shares, costs, names, example, limits, A, b)

@@ -1,4 +1,4 @@
-"""The stress run: python tests/stress/run.py [designs | fits | tables] [count] [first seed]"""
+"""The stress run: python tests/stress/run.py [names of runs] [count] [first seed]"""
 
 import sys
 import traceback
@@ -10,10 +10,11 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from stress import fit_judge, judge, tables
+from stress import fit_judge, judge, objectives, tables
 
 RUNS = {
     "designs": (judge.judge, 10_200),
+    "objectives": (objectives.judge, 4_000),
     "fits": (fit_judge.judge, 3_800),
     "tables": (tables.judge, 5_000),
 }

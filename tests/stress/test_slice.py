@@ -1,6 +1,6 @@
 import pytest
 
-from stress import fit_judge, tables
+from stress import fit_judge, objectives, tables
 from stress.judge import judge
 
 # Seeds that each exposed a kind of failure; the comment says which.
@@ -16,6 +16,11 @@ PAST = [
 @pytest.mark.parametrize("seed", [*range(60), *PAST])
 def test_hard_problem(seed):
     assert judge(seed) != "ConvergenceError"
+
+
+@pytest.mark.parametrize("seed", range(len(objectives.COMBINATIONS)))
+def test_objective_under_uncertainty(seed):
+    assert objectives.judge(seed) != "ConvergenceError"
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -1,0 +1,153 @@
+"""Sampling what the certificate takes for granted of an objective. It can refute, but not prove.
+
+The covariances are R S R', for a fixed R of shape (s, r) and positive definite matrices S. Each
+test gives the words for a failure, or None.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from optdesign.core.information import InformationMatrix, transpose
+from optdesign.core.objectives.base import Minorant, triangle
+from optdesign.core.objectives.custom import ContractError, Custom
+from optdesign.display import show
+from optdesign.numerics import stencils
+from optdesign.numerics.symmetric import unpacked
+from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP
+from optdesign.validate import Array
+
+_SPREADS = (0.03, 0.3, 1, 2, 4, 7)  # of the logarithms of the eigenvalues of S
+_SAMPLES = 8  # at each spread
+_JITTER = 1e-11  # a change of scale so slight that only rounding error tells it apart
+_MARGIN = 30  # times the rounding error that is seen: what a failure must exceed
+
+
+def _value(objective: Custom, R: Array, S: Array) -> tuple[float, float]:
+    """φ, and the relative error to allow for in it."""
+    covariance = R @ S @ R.T
+    factors = 1 + _JITTER * np.arange(3)
+    values = objective.value(factors[:, None, None] * covariance) / factors
+    return float(values[0]), CERTIFIED_GAP / 2 + _MARGIN * float(np.ptp(values) / values[0])
+
+
+def homogeneous(objective: Custom, R: Array, S: Array, factor: float) -> str | None:
+    (before, error), (after, other) = _value(objective, R, S), _value(objective, R, factor * S)
+    if abs(after / (factor * before) - 1) <= error + other:
+        return None
+    return (
+        f"it is not homogeneous of degree 1: its value is {before:.7g} at C = {show(R @ S @ R.T)}, "
+        f"but {after:.7g} at {factor:g} C. Raise it to a power that makes it so"
+    )
+
+
+def increasing(objective: Custom, R: Array, S: Array, more: Array) -> str | None:
+    """`more` is positive semidefinite."""
+    (before, error), (after, other) = _value(objective, R, S), _value(objective, R, S + more)
+    if after >= before * (1 - error - other):
+        return None
+    return (
+        f"it is not increasing: its value is {before:.7g} at C = {show(R @ S @ R.T)}, but "
+        f"{after:.7g} at the greater {show(R @ (S + more) @ R.T)}"
+    )
+
+
+def least_rising(objective: Custom, R: Array, S: Array) -> Array:
+    """A small `more` in the direction where the objective rises least, which chance would miss."""
+    L = np.linalg.cholesky(S)
+    gradient = stencils.gradient(objective.logarithm(R @ L), len(S) * (len(S) + 1) // 2)
+    direction = L @ np.linalg.eigh(unpacked(gradient))[1][:, 0]
+    return _SPREADS[0] * np.outer(direction, direction)
+
+
+def convex(objective: Custom, R: Array, S: Array, T: Array) -> str | None:
+    """Halfway between the two information matrices, scaled to have the same loss."""
+    (first, error), (second, other) = _value(objective, R, S), _value(objective, R, T)
+    factor = first / second
+    halfway = np.linalg.inv((np.linalg.inv(S) + np.linalg.inv(factor * T)) / 2)
+    ends, middle = (first + _value(objective, R, factor * T)[0]) / 2, _value(objective, R, halfway)
+    if middle[0] <= ends * (1 + error + other + middle[1]):
+        return None
+    return (
+        f"it is not convex in the information: halfway between the inverses of C = "
+        f"{show(R @ S @ R.T)} and {show(factor * R @ T @ R.T)} its value is {middle[0]:.7g}, "
+        f"above the mean {ends:.7g} of theirs"
+    )
+
+
+def right_gradient(objective: Custom, R: Array, S: Array) -> str | None:
+    """On a kink there is nothing to compare it with."""
+    root = R @ np.linalg.cholesky(S)
+    given = objective.given_gradient(root)
+    expected, error = stencils.settled(objective.logarithm(root), len(given), ACCEPTED_GAP)
+    if error > ACCEPTED_GAP or np.abs(given - expected).max() <= CERTIFIED_GAP:
+        return None
+    entry = int(np.abs(given - expected).argmax())
+    change = root @ unpacked(np.eye(len(given))[entry]) @ root.T
+    value = float(objective.value(root @ root.T))
+    return (
+        f"its gradient is wrong: at C = {show(root @ root.T)}, the slope of `value` along "
+        f"{show(change)} is {value * expected[entry]:.7g}, not {value * given[entry]:.7g}"
+    )
+
+
+def _samples(r: int, rng: np.random.Generator) -> Iterator[Array]:
+    for spread in np.repeat(_SPREADS, _SAMPLES):
+        vectors = np.linalg.qr(rng.standard_normal((r, r)))[0] if rng.random() < 0.7 else np.eye(r)
+        yield vectors * np.exp(spread * rng.uniform(-1, 1, r)) @ vectors.T
+
+
+def _refuse(objective: Custom, failure: str | None) -> None:
+    if failure is not None:
+        raise ContractError(
+            f"No design can be certified for the objective {objective.name}, as {failure}. "
+            "testing.check_objective looks for a simpler example."
+        )
+
+
+def require(objective: Custom, M: InformationMatrix, U: Array) -> None:
+    """Refuse an objective that fails a test around the covariances of M, at a few of the points."""
+    rng = np.random.default_rng(0)
+    roots = triangle(transpose(M.root) @ U)
+    usable = roots[np.isfinite(M.variance(U)) & roots.any(axis=(1, 2))]
+    for R in usable[:: len(usable) // 2 + 1]:
+        eye = np.eye(R.shape[1])
+        for factor in (3, 1 / 700):
+            _refuse(objective, homogeneous(objective, R, eye, factor))
+        samples = list(_samples(len(eye), rng))
+        for S, T in zip(samples, [eye, *samples]):
+            failure = None
+            with suppress(ContractError):  # far out, rounding error may make it fail
+                failure = increasing(objective, R, S, T) or convex(objective, R, S, T)
+            _refuse(objective, failure)
+        for S in (eye, *samples[_SAMPLES : 4 * _SAMPLES : _SAMPLES // 2]):
+            _refuse(objective, increasing(objective, R, S, least_rising(objective, R, S)))
+            if objective.derivative is not None:
+                _refuse(objective, right_gradient(objective, R, S))
+
+
+def require_bound(objective: Custom, M: InformationMatrix, U: Array, minorant: Minorant) -> None:
+    """Refuse a certificate that lies above the objective anywhere around M."""
+    rng = np.random.default_rng(0)
+    Q, triangles = np.linalg.qr(transpose(M.root) @ U)
+    samples = list(_samples(Q.shape[-1], rng))
+    inverses = np.linalg.inv(samples)
+    for R, b, level in zip(
+        transpose(triangles), transpose(Q) @ M.unwhitening @ minorant.x, minorant.levels
+    ):
+        if not level:
+            continue
+        for S, bound in zip(samples, level**2 / (inverses * (b @ b.T)).sum(axis=(1, 2))):
+            failure = None
+            with suppress(ContractError):
+                if objective.value(R @ S @ R.T) < bound:
+                    value, error = _value(objective, R, S)
+                    # An error in a gradient grows with the distance from where it was taken.
+                    if value < bound * (1 - error - ACCEPTED_GAP * np.linalg.cond(S)):
+                        failure = (
+                            f"it is not convex in the information, or its gradient is wrong: at C "
+                            f"= {show(R @ S @ R.T)} its value is {value:.7g}, below the "
+                            f"{bound:.7g} of its tangent at the optimum"
+                        )
+            _refuse(objective, failure)

@@ -1,0 +1,186 @@
+"""An objective that is known only by its values, and perhaps its gradient.
+
+Its derivatives are differences of φ(R (I + Δ) R'), where C = R R'. In Δ the steps have no units,
+and never leave the covariances that the targets can have. With Y = M⁻ U R'⁺, so that Y' M Y = I,
+a gradient A of log φ in Δ gives the tangent
+
+    loss(N) >= loss(M) / trace(A Y' N Y)   for every information matrix N.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from optdesign import validate
+from optdesign.core.information import InformationMatrix, transpose
+from optdesign.core.objectives.base import Expansion, Minorant, Smooth
+from optdesign.errors import ConvergenceError, InputError, ModelError
+from optdesign.numerics import stencils
+from optdesign.numerics.symmetric import packed, unpacked
+from optdesign.tolerances import ACCEPTED_GAP, TINY
+from optdesign.validate import Array
+
+_NEARBY = 0.02  # a relative change in R over which a Hessian is kept
+_NUDGES = (0, 3e-7, 1e-5, 1e-3, 0.03)  # the sizes of Δ by which to get off a kink, in turn
+_GRADIENT_STEP = 1e-5  # of forward differences of the user's gradient
+_FALLING = 1e-4  # a gradient with an eigenvalue below minus this shows that φ is not increasing
+
+
+class ContractError(InputError, ModelError):
+    """An objective of the user's fails, or is not what the proof takes it to be."""
+
+
+class Custom(Smooth):
+    """`function` gives φ of one covariance, and `derivative` its gradient, if there is one."""
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[[Array], Any],
+        derivative: Callable[[Array], Any] | None,
+    ) -> None:
+        self.name = name
+        self.function = function
+        self.derivative = derivative
+
+    def one(self, covariance: Array) -> float:
+        """φ of one covariance, checked."""
+        given = self._run("value", self.function, covariance)
+        if isinstance(given, float) and 0 < given < math.inf:  # the usual case, quickly
+            return given
+        value = np.asarray(given)
+        if value.size == 1 and value.dtype.kind in "fiu" and 0 < value.item() < math.inf:
+            return float(value.item())
+        if not covariance.any():  # no target moves at this point
+            return 0.0
+        raise ContractError(
+            f"{self.name}.value must give one positive number, but gave {validate.brief(given)} "
+            f"for the covariance {validate.brief(covariance)}. For a determinant, return "
+            "det ** (1 / s), not its logarithm, and choose targets that are linearly independent."
+        )
+
+    def _run(self, method: str, code: Callable[[Array], Any], covariance: Array) -> Any:
+        try:
+            return code(covariance.copy())
+        except Exception as error:
+            raise ContractError(
+                f"{self.name}.{method} raised {type(error).__name__} for a covariance of shape "
+                f"{covariance.shape}: {error}"
+            ) from error
+
+    def value(self, covariance: Array) -> Array:
+        flat = covariance.reshape(-1, *covariance.shape[-2:])
+        with np.errstate(all="ignore"):
+            values = [self.one(own) for own in (flat + transpose(flat)) / 2]
+        return np.reshape(values, covariance.shape[:-2])
+
+    def logarithm(self, R: Array) -> stencils.Function:
+        """log φ(R (I + Δ) R'), for rows of packed Δ."""
+        eye = np.eye(R.shape[1])
+        base = self.value(R @ R.T)
+        return lambda changes: np.log(self.value(R @ (eye + unpacked(changes)) @ R.T) / base)
+
+    def given_gradient(self, R: Array, change: Array | float = 0) -> Array:
+        """That of the same function, packed, from the user's own."""
+        assert self.derivative is not None
+        covariance = R @ (np.eye(R.shape[1]) + change) @ R.T
+        given = self._run("gradient", self.derivative, covariance)
+        try:
+            gradient = validate.array("It", given)
+        except InputError as error:
+            raise ContractError(f"{self.name}.gradient failed. {error}") from None
+        if gradient.size != covariance.size or gradient.squeeze().ndim != covariance.squeeze().ndim:
+            raise ContractError(
+                f"{self.name}.gradient must have the shape of the covariance, "
+                f"{covariance.shape}, not {gradient.shape}."
+            )
+        A = R.T @ gradient.reshape(covariance.shape) @ R / self.value(covariance)
+        return packed(A + A.T) / 2
+
+    def _rough_gradient(self, R: Array) -> Array:
+        """Enough to steer by."""
+        if not R.any():
+            return packed(np.eye(R.shape[1]) / R.shape[1])
+        if self.derivative is not None:
+            return self.given_gradient(R)
+        return stencils.gradient(self.logarithm(R), _entries(R))
+
+    def _hessian(self, R: Array) -> Array:
+        if not R.any():
+            return np.zeros((_entries(R),) * 2)
+        if self.derivative is None:
+            return stencils.hessian(self.logarithm(R), _entries(R))
+        steps = _GRADIENT_STEP * unpacked(np.eye(_entries(R)))
+        changes = np.array([self.given_gradient(R, step) for step in steps]) - self.given_gradient(
+            R
+        )
+        return (changes + changes.T) / (2 * _GRADIENT_STEP)
+
+    def expansion(self, R: Array, previous: Expansion | None) -> Expansion:
+        value = self.value(R @ transpose(R))
+        gradient = unpacked(np.array([self._rough_gradient(own) for own in R]))
+        if previous is not None:
+            moved = np.linalg.pinv(previous.anchor) @ (R - previous.anchor)
+            if np.abs(moved).max() < _NEARBY:
+                return previous._replace(value=value, gradient=gradient)
+        hessians = np.array([self._hessian(own) for own in R])
+        return Expansion(value, gradient, lambda changes: unpacked(packed(changes) @ hessians), R)
+
+    def gradient(self, covariance: Array) -> Array:
+        gradients = []
+        for own in covariance.reshape(-1, *covariance.shape[-2:]):
+            scale = np.sqrt(own.diagonal()).clip(TINY)
+            values, vectors = np.linalg.eigh(own / scale / scale[:, None])
+            keep = values > len(values) * np.spacing(values[-1])
+            roots, vectors = np.sqrt(values[keep]), vectors[:, keep]
+            A = unpacked(self._rough_gradient(scale[:, None] * vectors * roots))
+            inverse = vectors / roots / scale[:, None]
+            gradients.append(self.value(own) * inverse @ A @ inverse.T)
+        return np.reshape(gradients, covariance.shape)
+
+    def tangent(self, M: InformationMatrix, U: Array) -> Minorant:
+        Q, triangles = np.linalg.qr(transpose(M.root) @ U)
+        x = np.zeros(U.shape)
+        levels = np.zeros(len(U))
+        for i, R in enumerate(transpose(triangles)):
+            if R.any():
+                root, levels[i] = self._exact_tangent(R)
+                x[i, :, : len(root)] = M.root[i] @ Q[i] @ root * np.sqrt(levels[i])
+        return Minorant(x, levels)
+
+    def _exact_tangent(self, R: Array) -> tuple[Array, float]:
+        """A square root of A, and φ; at C, or as near to it as φ has a gradient.
+
+        Every tangent holds everywhere, so moving off a kink only costs a little tightness.
+        """
+        rng = np.random.default_rng(0)
+        eye = np.eye(R.shape[1])
+        for nudge in _NUDGES:
+            L = np.linalg.cholesky(
+                eye + nudge * unpacked(rng.uniform(-1, 1, _entries(R))) / len(eye)
+            )
+            if self.derivative is None:
+                gradient, error = stencils.settled(self.logarithm(R @ L), _entries(R), ACCEPTED_GAP)
+            else:
+                gradient, error = self.given_gradient(R @ L), 0.0
+            if error <= ACCEPTED_GAP:
+                values, vectors = np.linalg.eigh(unpacked(gradient))
+                if values[0] < -_FALLING:
+                    raise ContractError(
+                        f"{self.name} is not increasing: at the covariance "
+                        f"{validate.brief(R @ R.T)}, more variance in some direction lowers it."
+                    )
+                values = values.clip(0) / values.sum()
+                return L @ vectors * np.sqrt(values), float(self.value(R @ L @ (R @ L).T))
+        raise ConvergenceError(
+            f"{self.name}.value is too noisy to differentiate at the covariance "
+            f"{validate.brief(R @ R.T)}. Give it a `gradient`, or choose targets that are less "
+            "nearly dependent."
+        )
+
+
+def _entries(R: Array) -> int:
+    """How many Δ has."""
+    return R.shape[1] * (R.shape[1] + 1) // 2

@@ -1,0 +1,115 @@
+"""φ = det(C)^(1/s), for targets that are linearly independent: D- and Ds-optimality."""
+
+import numpy as np
+
+from optdesign.core.information import Information, InformationMatrix, transpose
+from optdesign.core.objectives.base import (
+    Batched,
+    ConeForm,
+    CountVariables,
+    Expansion,
+    Minorant,
+    triangle,
+)
+from optdesign.core.objectives.cones import estimators, per_unit_loss
+from optdesign.numerics.cones import LEAST_MULTIPLIER, Answer, Programme
+from optdesign.tolerances import TINY
+from optdesign.validate import Array
+
+
+class Determinant(Batched):
+    logarithmic = True
+    curvature = 1
+
+    def value(self, covariance: Array) -> Array:
+        return np.exp(np.linalg.slogdet(covariance)[1] / covariance.shape[-1])
+
+    def gradient(self, covariance: Array) -> Array:
+        factor = self.value(covariance) / covariance.shape[-1]
+        return np.linalg.inv(covariance) * factor[..., None, None]
+
+    def loss(self, M: InformationMatrix, U: Array) -> Array:
+        """From a square root of C, which itself may be too ill-conditioned to form."""
+        k, s = U.shape[-2:]
+        if s == k:  # det C = det(U)² / det M
+            return np.exp((2 * np.linalg.slogdet(U)[1] - M.log_determinant()) / s)
+        loss = _of_triangle(triangle(transpose(M.root) @ U))
+        return np.where(np.isinf(M.variance(U)), np.inf, loss)
+
+    def whitened(self, M: InformationMatrix, U: Array) -> Array:
+        """Only the span and the volume of the targets matter, so orthogonal ones will do."""
+        return np.sqrt(self.loss(M, U))[..., None, None] * _basis(M, U)
+
+    def level(self, U: Array, x: Array) -> Array:
+        """The eigenvalues of x' M x have an arithmetic mean no less than their geometric mean,
+
+            trace(x' M x) / s >= det(x' M x)^(1/s) >= |det(U'x)|^(2/s) / loss(M),
+
+        and the second step is the Gauss-Markov theorem.
+        """
+        s = x.shape[-1]
+        return np.sqrt(s) * np.exp(np.linalg.slogdet(transpose(U) @ x)[1] / s)
+
+    def tangent(self, M: InformationMatrix, U: Array) -> Minorant:
+        """The gradient in M is -(loss / s) M⁻ U C⁻¹ U' M⁻."""
+        return self.minorant(U, M.root @ self.whitened(M, U) / np.sqrt(U.shape[-1]))
+
+    def batches(self, U: Array) -> bool:
+        points, k, s = U.shape
+        return points == 1 and s == k
+
+    def direction(self, root: Array, U: Array) -> Array:
+        """For the logarithm of the loss, whose gradient in M is -M⁻¹ / k. U is then I / √k."""
+        return root @ U
+
+    def expansion(self, R: Array, previous: Expansion | None) -> Expansion:
+        """log det(I + Δ) = trace(Δ) - trace(Δ²) / 2 + ..."""
+        s = R.shape[-1]
+        gradient = np.broadcast_to(np.eye(s) / s, R.shape)
+        return Expansion(_of_triangle(R), gradient, lambda changes: changes / -s, R)
+
+    def cone_form(
+        self, programme: Programme, information: Information, U: Array, counts: CountVariables
+    ) -> ConeForm:
+        """That of Sagnol and Harman (2015). Over lower triangular matrices J,
+
+            1 / loss = max (Π J_jj)^(1/s)
+            subject to   Σ F_t' Z_t = U J   and   Σ_t |column j of Z_t|² / n_t <= J_jj.
+
+        If those have the multipliers X and a, then column j of x is X_j / (2 √a_j).
+        """
+        M = information.matrix(counts.reference)
+        Q = _basis(M, U)
+        points, s = len(U), U.shape[-1]
+        terms, unbiased = estimators(programme, information, M, counts, s, 1)
+        rows, columns = np.tril_indices(s)
+        J = programme.variables(points, len(rows))
+        programme.add(unbiased[:, columns, 0], J[..., None], -transpose(Q)[:, rows])
+        diagonal = J[:, rows == columns]
+        within = programme.nonnegative(points, s)
+        programme.add(within, diagonal)
+        programme.add(within[:, None], terms, -1.0)
+        means = np.array([programme.geometric_mean(own) for own in diagonal])
+
+        def read(answer: Answer, multipliers: Array) -> Minorant:
+            a = np.maximum(answer.z[within], LEAST_MULTIPLIER)
+            x = M.root @ transpose(answer.z[unbiased[:, :, 0]]) / (2 * np.sqrt(a))[:, None]
+            return self.minorant(U, x * per_unit_loss(multipliers)[:, None, None])
+
+        return ConeForm(means, self.loss(M, U), read, inverted=True)
+
+
+def _basis(M: InformationMatrix, U: Array) -> Array:
+    """An orthonormal one for the targets, in the coordinates where M is the identity."""
+    k, s = U.shape[-2:]
+    if s == k:
+        return np.broadcast_to(np.eye(k), M.root.shape)
+    return np.linalg.qr(transpose(M.root) @ U)[0]
+
+
+def _of_triangle(R: Array) -> Array:
+    """φ(R R')."""
+    return np.exp(2 * np.log(np.abs(R.diagonal(axis1=-2, axis2=-1)).clip(TINY)).mean(axis=-1))
+
+
+DETERMINANT = Determinant()

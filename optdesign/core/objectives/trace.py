@@ -1,0 +1,84 @@
+"""φ = trace(C), the sum of the targets' variances: c-, L-, A- and I-optimality."""
+
+import numpy as np
+
+from optdesign.core.information import Information, InformationMatrix, transpose
+from optdesign.core.objectives.base import (
+    Batched,
+    ConeForm,
+    CountVariables,
+    Expansion,
+    Minorant,
+    principal,
+)
+from optdesign.core.objectives.cones import estimators
+from optdesign.numerics.cones import Answer, Programme
+from optdesign.tolerances import TINY
+from optdesign.validate import Array
+
+
+class Trace(Batched):
+    curvature = 2
+
+    def value(self, covariance: Array) -> Array:
+        return np.einsum("...ii->...", covariance)
+
+    def gradient(self, covariance: Array) -> Array:
+        return np.broadcast_to(np.eye(covariance.shape[-1]), covariance.shape)
+
+    def loss(self, M: InformationMatrix, U: Array) -> Array:
+        return M.variance(U)  # C itself is large when there are many targets
+
+    def fewest(self, U: Array) -> Array:
+        return principal(U)
+
+    def level(self, U: Array, x: Array) -> Array:
+        """By Cauchy-Schwarz, trace(U'x)² <= trace(U' M⁻ U) trace(x' M x)."""
+        return (U * x).sum(axis=(-2, -1))
+
+    def tangent(self, M: InformationMatrix, U: Array) -> Minorant:
+        return self.minorant(U, self.direction(M.root, U))
+
+    def batches(self, U: Array) -> bool:
+        return True
+
+    def direction(self, root: Array, U: Array) -> Array:
+        """x = M⁻ U."""
+        return root @ (transpose(root) @ U)
+
+    def expansion(self, R: Array, previous: Expansion | None) -> Expansion:
+        """φ is linear, so its logarithm has the Hessian -A A', where A is its gradient."""
+        value = (R * R).sum(axis=(-2, -1))
+        A = transpose(R) @ R / value.clip(TINY)[:, None, None]
+
+        def hessian(changes: Array) -> Array:
+            return -A[:, None] * (A[:, None] * changes).sum(axis=(-2, -1), keepdims=True)
+
+        return Expansion(value, A, hessian, R)
+
+    def cone_form(
+        self, programme: Programme, information: Information, U: Array, counts: CountVariables
+    ) -> ConeForm:
+        """The Gauss-Markov theorem: the best linear estimator has the least variance,
+
+            trace(U' M⁻ U) = min Σ |Z_t|² / n_t   subject to   Σ F_t' Z_t = U.
+
+        Half the multiplier of that equation solves M x = U. Where M is singular there are many
+        solutions, and this is one that makes the certificate tight; `root` may not give one.
+        """
+        M = information.matrix(counts.reference)
+        sizes = self.loss(M, U)
+        # Where the target does not move there is no loss to scale by.
+        norms = np.sqrt(np.where(sizes > 0, sizes, sizes.max()))[:, None, None]
+        terms, unbiased = estimators(programme, information, M, counts, 1, U.shape[-1])
+        programme.shift(unbiased[:, 0], -transpose(U / norms) @ M.root)
+
+        def read(answer: Answer, multipliers: Array) -> Minorant:
+            x = M.root @ transpose(answer.z[unbiased[:, 0]]) / norms
+            twice = np.where(multipliers > 0, 2 * multipliers, np.inf)
+            return self.minorant(U, x / twice[:, None, None])
+
+        return ConeForm(terms[..., 0], sizes, read)
+
+
+TRACE = Trace()

@@ -1,0 +1,64 @@
+"""One design for several criteria."""
+
+from collections.abc import Iterable
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.criteria.base import Criterion, Single, strata_of
+from optdesign.errors import InputError, listed
+from optdesign.models.schema import Schema
+from optdesign.planning.strata import Strata
+from optdesign.tolerances import ROUNDING_ERROR
+
+
+@attrs.frozen(eq=False, init=False)
+class Compromise(Criterion):
+    """The best least efficiency over several criteria. A design's `value` is one over that.
+
+    Each efficiency is against that criterion's own optimum with the same budget and patterns, and
+    no limits.
+
+    Args:
+        criteria: Any but `Stratified` and `Compromise`. Their models may differ, if the patterns
+            have the same names and costs. Resources, and `simulate`, go by the first model.
+    """
+
+    criteria: tuple[Single, ...]
+
+    def __init__(self, criteria: Iterable[Criterion]) -> None:
+        given = validate.several("criteria", criteria, Criterion)
+        if not given:
+            raise InputError("A Compromise needs a list of at least one criterion.")
+        for number, criterion in enumerate(given, 1):
+            if not isinstance(criterion, Single):
+                raise InputError(
+                    f"A Compromise cannot hold a {type(criterion).__name__}, as criterion {number} "
+                    "is. Give it criteria for one population each, in one list."
+                )
+        first, *others = (strata_of(criterion)[0].evaluator.schema for criterion in given)
+        for number, schema in enumerate(others, 2):
+            if schema is not first:
+                _require_same_patterns(first, schema, number)
+        self.__attrs_init__(given)
+
+    def _records(self) -> Strata:
+        members = tuple(strata_of(criterion)[0] for criterion in self.criteria)
+        return [members[0]._replace(members=members)]
+
+
+def _require_same_patterns(first: Schema, other: Schema, number: int) -> None:
+    need = "The criteria of a Compromise need the same patterns at the same costs, but"
+    unshared = [name for name in first.names if other.find(name) is None]
+    unshared += [name for name in other.names if first.find(name) is None]
+    if unshared:
+        raise InputError(f"{need} only one of criteria 1 and {number} has {listed(unshared)}.")
+    costs = other.costs[[other.index(name) for name in first.names]]
+    differs = np.abs(costs - first.costs) > ROUNDING_ERROR * costs
+    if differs.any():
+        t = int(differs.argmax())
+        raise InputError(
+            f"{need} {first.names[t]!r} costs {first.costs[t]:.15g} in criterion 1 and "
+            f"{costs[t]:.15g} in criterion {number}."
+        )
