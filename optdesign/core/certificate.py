@@ -176,7 +176,8 @@ def efficiency(bound: float, achieved: float) -> float:
         raise ContradictionError(
             f"The certificate contradicts the design: no design should do better than "
             f"{bound:.10g}, but this one gives {achieved:.10g}. Neither figure can be trusted. "
-            "If the model gives the same information on every call, this is a fault in optdesign."
+            "If the model gives the same information on every call, and any objective of your own "
+            "keeps its contract, this is a fault in optdesign."
         )
     return min(max(ratio, 0.0), 1.0)  # the excess is within the accuracy of the loss itself
 

@@ -52,7 +52,7 @@ def simulate(
         seed: One seed gives one result, whatever the executor.
         executor: Spreads the work. A process pool needs a model and a target that can be pickled.
         interval: "profile", "wald", or None for point estimates alone, which is faster.
-        target: The design's own by default.
+        target: By default the design's, if that is one variance, and otherwise the model's.
         start: As for `fit`. The fits never see the true point.
     """
     outcome = outcome_of(design)

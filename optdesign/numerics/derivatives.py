@@ -14,7 +14,7 @@ import numpy as np
 
 from optdesign.errors import ModelError
 from optdesign.numerics.domain import Domain
-from optdesign.tolerances import EPSILON
+from optdesign.tolerances import EPSILON, ROUNDING_ERROR
 from optdesign.validate import Array
 
 Difference = Callable[[Array, Array], Array]
@@ -72,6 +72,9 @@ def jacobian(
         noise = _VALUE_NOISE * sizes.max(axis=1) / np.minimum(step, _FIRST_STEP)
         allowed = np.maximum(_ACCEPTED_ERROR * largest_at_point, noise)
         converged = (errors <= allowed[:, None]).all(axis=1)
+        # Where a function and its slope are both zero, only its quotients show what is noise.
+        quotients = np.abs(first) / step[:, None]
+        derivatives[(sizes == 0) & (np.abs(derivatives) < ROUNDING_ERROR * quotients)] = 0
     if not converged.all():
         point, parameter = divmod(int(converged.argmin()), k)
         raise ModelError(

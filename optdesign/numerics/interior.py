@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optdesign.tolerances import ACCEPTED_GAP
+from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP
 from optdesign.validate import Array
 
 _STEPS = 100
@@ -40,8 +40,8 @@ class Found(NamedTuple):
 
 def least_maximum(
     function: Callable[[Array], Pieces], A: Array, b: Array, equal: Array
-) -> Found | None:
-    """`equal` marks the rows that are equalities. None if the method does not converge."""
+) -> list[Found]:
+    """The iterates that are nearly optimal, best first. `equal` marks the equalities."""
     size = A.shape[1]
     v = np.full(size, 1 / size)
     at = function(v)
@@ -51,7 +51,8 @@ def least_maximum(
     s = np.append(tau - at.values, np.maximum(b - A @ v, 0.5)) * inequality
     y = np.append(np.full(count, 1 / count), np.ones(len(b)) * ~equal / len(b))
     r = np.ones(size)
-    best, least, stalled = None, np.inf, 0
+    found: list[Found] = []
+    least, stalled = np.inf, 0
     for _ in range(_STEPS):
         c = np.append(at.values - tau, A @ v - b)
         J = np.vstack([at.jacobian, A])
@@ -64,7 +65,9 @@ def least_maximum(
         )
         stalled = 0 if error < 0.9 * least else stalled + 1
         if error < least:
-            best, least = Found(v, y[:count], y[count:]), error
+            least = error
+            if error < CERTIFIED_GAP:
+                found.insert(0, Found(v, y[:count], y[count:]))
         if least < _CONVERGED or stalled >= _PATIENCE[0 if least < ACCEPTED_GAP / 10 else 1]:
             break
         try:
@@ -78,7 +81,7 @@ def least_maximum(
             at = function(v)
         except np.linalg.LinAlgError:
             break
-    return best if least < ACCEPTED_GAP else None
+    return found
 
 
 def _floor(error: float, products: float) -> float:

@@ -6,7 +6,8 @@ Repeat until the certificate holds for the whole problem. Where Newton's method 
 the programme's place for as long as it succeeds; where there is no cone form, cutting planes do.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -19,7 +20,7 @@ from optdesign.core.game import Game
 from optdesign.core.loss import NullDirectionError
 from optdesign.core.objectives import contract
 from optdesign.core.objectives.base import Minorant
-from optdesign.core.objectives.custom import Custom
+from optdesign.core.objectives.custom import REMEDIES, Custom
 from optdesign.core.problem import Problem, Solution
 from optdesign.core.uncertainty import WorstInRegion
 from optdesign.errors import ConvergenceError
@@ -53,7 +54,7 @@ def solve(problem: Problem, guess: Array | None = None) -> Solution:
             "drop patterns."
         )
         if cutting_planes.suits(problem):
-            cause += " Or your objective has a kink in many directions: give it a `gradient`."
+            cause += f" Or your objective has a kink in many directions, or is noisy. {REMEDIES}"
         raise ConvergenceError(
             f"No design could be certified to an efficiency of 1 - 1e-6{reached}. {cause}"
         )
@@ -189,12 +190,12 @@ class _Run:
                     break
         return best, its_multipliers
 
-    def _answers(self, unit: Array, reference: Array) -> Iterable[tuple[Array, Multipliers]]:
+    def _answers(self, unit: Array, reference: Array) -> Iterator[tuple[Array, Multipliers]]:
         problem, face, working = self.problem, self.face, self.working
         if self.by_newton:
-            answer = smooth.answer(problem, face, working, unit)
-            if answer is not None:
-                return [answer]
+            answers = smooth.answers(problem, face, working, unit)
+            if first := next(answers, None):
+                return itertools.chain([first], answers)
             self.by_newton = False
         if cutting_planes.suits(problem):
             return self.cutting_planes.answers(working, unit, reference)

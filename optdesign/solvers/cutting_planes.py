@@ -6,14 +6,17 @@ converges much sooner than taking them at the programme's alone.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from optdesign.core.certificate import lower_bound
 from optdesign.core.loss import Loss
 from optdesign.core.objectives.base import Conic, Smooth
+from optdesign.core.objectives.custom import ContractError
 from optdesign.core.objectives.tangents import Tangents
 from optdesign.core.problem import Problem
+from optdesign.errors import ConvergenceError
 from optdesign.solvers.feasible import Face
 from optdesign.solvers.formulation import Formulation
 from optdesign.solvers.multipliers import Multipliers
@@ -108,7 +111,8 @@ class CuttingPlanes:
                 achieved = self._achieved(trial + regular)
                 if achieved < least:
                     best, least = trial, achieved
-                self._cut(trial + regular)
+                with suppress(ContractError, ConvergenceError):  # too near a singular M
+                    self._cut(trial + regular)
             stalled = 0 if 1 - bound / least < 0.9 * gap else stalled + 1
             gap = gap if stalled else 1 - bound / least
             if gap < ACCEPTED_GAP / 2 or stalled >= _PATIENCE[0 if gap < CONCEDED_GAP else 1]:

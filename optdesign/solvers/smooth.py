@@ -13,7 +13,8 @@ objective, the logarithm of the loss there has
     the Hessian    2 trace(A Y' I_a M⁻¹ I_b Y) + H[W_a, W_b].
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ from optdesign.core.game import Game
 from optdesign.core.information import transpose
 from optdesign.core.loss import Loss
 from optdesign.core.objectives.base import Expansion, Minorant, Smooth
+from optdesign.core.objectives.custom import ContractError
 from optdesign.core.objectives.trace import Trace
 from optdesign.core.problem import Problem
+from optdesign.errors import ConvergenceError
 from optdesign.numerics import interior
 from optdesign.solvers.feasible import Face
 from optdesign.solvers.multipliers import Multipliers
@@ -120,10 +123,13 @@ def _products(left: Array, right: Array, weights: Array) -> Array:
     return weighted @ right.swapaxes(0, 1).reshape(patterns, -1).T
 
 
-def answer(
+def answers(
     problem: Problem, face: Face, working: Array, unit: Array
-) -> tuple[Array, Multipliers] | None:
-    """Counts and multipliers, neither of them checked; None if the method does not converge."""
+) -> Iterator[tuple[Array, Multipliers]]:
+    """Counts and multipliers, neither of them checked; none if the method does not converge.
+
+    Near a singular M a user's objective may be mostly rounding error, so earlier iterates follow.
+    """
     constraints, aim = problem.constraints, problem.aim
     chosen = np.flatnonzero(working)
     unit = unit[chosen]
@@ -132,7 +138,10 @@ def answer(
     live = np.flatnonzero(np.isfinite(b) & (b != 0))
 
     def pieces(v: Array) -> interior.Pieces:
-        each = [part.at(v) for part in parts]
+        try:
+            each = [part.at(v) for part in parts]
+        except ContractError as error:  # if M is not to blame, the next method meets it too
+            raise np.linalg.LinAlgError from error
         ends = np.cumsum([len(own.values) for own in each])[:-1]
         return interior.Pieces(
             values=np.concatenate([own.values for own in each]),
@@ -141,17 +150,22 @@ def answer(
         )
 
     rows = A[live][:, chosen].toarray() * unit / np.abs(b[live, None])
-    found = interior.least_maximum(pieces, rows, np.sign(b[live]), face.tight[live])
-    if found is None:
-        return None
-    each = [part.at(found.v) for part in parts]
-    on_pieces = np.split(found.on_pieces, np.cumsum([len(own.values) for own in each])[:-1])
-    value = np.exp(max(own.values.max() for own in each))
-    tangents = [part.tangent(found.v * unit, at, y) for part, at, y in zip(parts, each, on_pieces)]
-    shares = np.array([y.sum() for y in on_pieces]) / found.on_pieces.sum()
-    counts = np.zeros(len(working))
-    counts[chosen] = found.v * unit
-    prices = np.zeros(len(b))
-    prices[live] = value * found.on_rows / np.abs(b[live])
-    unpriced = problem.dual(tangents, value / aim.weights, shares, margin_prices=np.zeros(0))
-    return counts, Multipliers(constraints, face, unpriced, prices)
+
+    def read(found: interior.Found) -> tuple[Array, Multipliers]:
+        each = [part.at(found.v) for part in parts]
+        on_pieces = np.split(found.on_pieces, np.cumsum([len(own.values) for own in each])[:-1])
+        value = np.exp(max(own.values.max() for own in each))
+        counts = np.zeros(len(working))
+        counts[chosen] = found.v * unit
+        tangents = [
+            part.tangent(counts[chosen], at, y) for part, at, y in zip(parts, each, on_pieces)
+        ]
+        shares = np.array([y.sum() for y in on_pieces]) / found.on_pieces.sum()
+        prices = np.zeros(len(b))
+        prices[live] = value * found.on_rows / np.abs(b[live])
+        unpriced = problem.dual(tangents, value / aim.weights, shares, margin_prices=np.zeros(0))
+        return counts, Multipliers(constraints, face, unpriced, prices)
+
+    for found in interior.least_maximum(pieces, rows, np.sign(b[live]), face.tight[live]):
+        with suppress(ConvergenceError):
+            yield read(found)

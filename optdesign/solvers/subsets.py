@@ -21,6 +21,7 @@ from optdesign.tolerances import ACCEPTED_GAP
 from optdesign.validate import Array
 
 NODES = 2000
+_RANK = 1e-6  # of the targets' largest entry: a smaller singular value may be zero
 
 
 class _Node(NamedTuple):
@@ -39,6 +40,8 @@ def best_subset(
 
     `finish` may turn a solution on some allowed patterns into a worse one, as rounding does.
     """
+    if _too_few(problem, most):
+        return None, True
     best = None
     to_beat = np.inf
     proved = True
@@ -76,6 +79,16 @@ def best_subset(
             kept = [*kept, pattern]
         node = _Node(excluded, kept)
     return best, False
+
+
+def _too_few(problem: Problem, most: int) -> bool:
+    """Whether the ranks of so many patterns cannot add up to that of some loss's targets."""
+    for _, loss, _ in problem.wanted():
+        information, U = loss.local.information, loss.local.targets[0]
+        rows = np.diff(information.starts).max()
+        if np.linalg.matrix_rank(U, _RANK * np.abs(U).max()) > most * rows:
+            return True
+    return False
 
 
 def _without(problem: Problem, optimum: Solution, banned: Array) -> Solution:

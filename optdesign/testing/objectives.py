@@ -24,6 +24,7 @@ from optdesign.validate import Array
 _SIZES = range(1, 31)  # of a covariance, tried where the objective has no targets
 _SCALES = (1, 1, 0.1, 10, 0.01, 100)  # of a target's standard error
 _FACTORS = (2, 0.5, 1000, 0.001)
+_SHORT = 0.01  # a step, as a share of the covariance
 _GAP = 1e-5  # ten times the certified gap
 _SLOPE_GAP = 1e-2  # the optimum is flat, so errors in its derivatives are about square roots
 _STEP = 1e-5  # of the way toward one pattern, for a directional derivative
@@ -82,7 +83,14 @@ def _increasing(objective: Custom, s: int, draw: Draw) -> str | None:
 
 
 def _convex(objective: Custom, s: int, draw: Draw) -> str | None:
-    return contract.convex(objective, np.eye(s), _covariance(s, draw), _covariance(s, draw))
+    """Far apart; and close on either side of a covariance with ties, where a minimum has a kink."""
+    also_close = draw(st.booleans())  # drawn first, so that shrinking prefers the plainer example
+    eye, first, second = np.eye(s), _covariance(s, draw), _covariance(s, draw)
+    change = _SHORT * (first / first.trace() - second / second.trace())
+    far = contract.convex(objective, eye, first, second)
+    if far or not also_close:
+        return far
+    return contract.convex(objective, eye, eye + change, eye - change)
 
 
 def _gradient(objective: Custom, s: int, draw: Draw) -> str | None:

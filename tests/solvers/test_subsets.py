@@ -56,3 +56,9 @@ def test_few_patterns_on_a_small_budget(model, units, most, data):
     assume(best < np.inf)
     plan = od.COptimal(model, target=u).solve(budget, max_patterns=most).round()
     assert plan.variance == approx(best, rel=2e-3) and len(plan.counts) <= most
+
+
+def test_fewer_patterns_than_the_rank_are_refused_with_proof():
+    model = od.LinearModel(np.vander(np.linspace(-1, 1, 41), 4))
+    with pytest.raises(od.NotEstimableError, match="No design with max_patterns=3 exists"):
+        od.DOptimal(model).solve(20, max_patterns=3)

@@ -66,6 +66,7 @@ class Member:
     def combine(self, each):
         if self.weights is None:
             return each.max()
+        each = each.clip(1e-300)  # zero where CVXPY found no local optimum to divide by
         return np.exp(self.weights @ np.log(each)) if self.logarithmic else self.weights @ each
 
 

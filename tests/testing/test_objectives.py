@@ -86,3 +86,36 @@ def test_the_equivalence_theorem(model, monkeypatch, objective):
     monkeypatch.setattr(od.Criterion, "solve", lazy)
     with pytest.raises(AssertionError, match="Equivalence theorem"):
         testing.check_theorems(model, objective=objective, examples=8)
+
+
+def polynomial(degree, count):
+    return od.LinearModel(np.vander(np.linspace(-1, 1, count), degree + 1, increasing=True))
+
+
+def test_a_breach_far_from_the_optimum_is_not_certified():
+    """The second piece is 4.6% lower than the first one's optimum, with nearly all units at 0."""
+    objective = written(lambda C: min(C.trace(), 195 * C[0, 0]))
+    with pytest.raises(od.InputError, match="not convex"):
+        od.Optimal(polynomial(4, 11), objective=objective).solve()
+
+
+def test_a_slight_kink_of_the_wrong_kind_is_found():
+    with pytest.raises(AssertionError, match="convex"):
+        testing.check_objective(written(lambda C: C.trace() + 0.01 * C.diagonal().min()), size=2)
+
+
+def test_a_power_that_overflows():
+    objective = written(lambda C: (np.linalg.eigvalsh(C) ** 50).sum() ** (1 / 50))
+    model = od.LinearModel(np.eye(2) * 1e-4)
+    assert od.Optimal(model, objective=objective).solve().value == pytest.approx(2e8 * 2**0.02)
+
+
+def test_a_target_picked_out_inside_the_value():
+    u = np.linspace(-1, 1, 21)[1] ** np.arange(5)
+    objective = written(lambda C: u @ C @ u, lambda C: np.outer(u, u))
+    assert od.Optimal(polynomial(4, 21), objective=objective).solve().value == pytest.approx(1)
+
+
+def test_a_target_that_is_flat_where_it_is_zero(model):
+    with pytest.raises(od.InputError, match="zero gradient"):
+        od.COptimal(model, GUESS, lambda p: (p[0] - GUESS[0]) ** 2).solve()

@@ -35,6 +35,10 @@ class Objective(ABC):
     def gradient(self, covariance: Array) -> Array:
         """The derivative of φ in C, with the same shape as C."""
 
+    def screened(self, covariance: Array) -> Array:
+        """`value` for a search, which may stray where it cannot be worked out: infinite there."""
+        return self.value(covariance)
+
     def loss(self, M: InformationMatrix, U: Array) -> Array:
         """φ(U' M⁻ U); infinite where a target is not estimable."""
         estimable = np.isfinite(M.variance(U))

@@ -11,25 +11,27 @@ import numpy as np
 
 from optdesign.core.information import InformationMatrix, transpose
 from optdesign.core.objectives.base import Minorant, triangle
-from optdesign.core.objectives.custom import ContractError, Custom
+from optdesign.core.objectives.custom import REMEDIES, ContractError, Custom, independence
 from optdesign.display import show
 from optdesign.numerics import stencils
 from optdesign.numerics.symmetric import unpacked
-from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP
+from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP, EPSILON
 from optdesign.validate import Array
 
 _SPREADS = (0.03, 0.3, 1, 2, 4, 7)  # of the logarithms of the eigenvalues of S
 _SAMPLES = 8  # at each spread
 _JITTER = 1e-11  # a change of scale so slight that only rounding error tells it apart
+_FOLLOWED = 12  # samples from which a descent looks for a value below the tangent
+_DAMPINGS = (0.1, 1e-2, 1e-4)  # of its steps, in turn
 _MARGIN = 30  # times the rounding error that is seen: what a failure must exceed
 
 
 def _value(objective: Custom, R: Array, S: Array) -> tuple[float, float]:
     """φ, and the relative error to allow for in it."""
-    covariance = R @ S @ R.T
-    factors = 1 + _JITTER * np.arange(3)
-    values = objective.value(factors[:, None, None] * covariance) / factors
-    return float(values[0]), CERTIFIED_GAP / 2 + _MARGIN * float(np.ptp(values) / values[0])
+    value, noise = objective.with_noise(R @ S @ R.T, _JITTER)
+    if len(R) == len(S):  # with more targets than parameters, every covariance is singular
+        noise += EPSILON / max(float(independence(R @ S @ R.T)), EPSILON)
+    return value, CERTIFIED_GAP / 2 + _MARGIN * noise
 
 
 def homogeneous(objective: Custom, R: Array, S: Array, factor: float) -> str | None:
@@ -113,6 +115,11 @@ def require(objective: Custom, M: InformationMatrix, U: Array) -> None:
     usable = roots[np.isfinite(M.variance(U)) & roots.any(axis=(1, 2))]
     for R in usable[:: len(usable) // 2 + 1]:
         eye = np.eye(R.shape[1])
+        if objective.with_noise(R @ R.T, _JITTER)[1] > ACCEPTED_GAP:
+            raise ContractError(
+                f"{objective.name}.value is mostly rounding error at the covariance "
+                f"{show(R @ R.T)}, whose targets are nearly dependent. {REMEDIES}"
+            )
         for factor in (3, 1 / 700):
             _refuse(objective, homogeneous(objective, R, eye, factor))
         samples = list(_samples(len(eye), rng))
@@ -127,27 +134,57 @@ def require(objective: Custom, M: InformationMatrix, U: Array) -> None:
                 _refuse(objective, right_gradient(objective, R, S))
 
 
+def _power(S: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(S)
+    return vectors * values.clip(values[-1] * EPSILON) ** exponent @ vectors.T
+
+
+def _descent(objective: Custom, R: Array, S: Array, A: Array) -> Iterator[Array]:
+    """From S toward where φ is least against a tangent 1 / trace(A S⁻¹).
+
+    If φ has the gradient B at S, then trace(B S) trace(A S⁻¹) is least at the geometric mean of
+    A and B⁻¹. That finds the best place of whichever piece of a minimum holds at S.
+    """
+    for damping in _DAMPINGS:
+        B, inverse = R.T @ objective.gradient(R @ S @ R.T) @ R, np.linalg.inv(S)
+        if not (B * S).sum() > 0:
+            return
+        half = _power(B / (B * S).sum() + damping * inverse / len(S), 0.5)
+        inner = _power(half @ (A / (A * inverse).sum() + damping * S / len(S)) @ half, 0.5)
+        S = np.linalg.solve(half, np.linalg.solve(half, inner).T)
+        if not np.linalg.cond(S) < 1 / CERTIFIED_GAP:
+            return
+        yield S
+
+
+def _below_tangent(objective: Custom, R: Array, S: Array, A: Array) -> str | None:
+    bound = 1 / (A * np.linalg.inv(S)).sum()
+    if objective.screened((R @ S @ R.T)[None])[0] >= bound:
+        return None
+    value, error = _value(objective, R, S)
+    # An error in a gradient grows with the distance from where it was taken.
+    if value >= bound * (1 - error - ACCEPTED_GAP * np.linalg.cond(S)):
+        return None
+    return (
+        f"it is not convex in the information, or its gradient is wrong: at C = "
+        f"{show(R @ S @ R.T)} its value is {value:.7g}, below the {bound:.7g} of its tangent at "
+        "the optimum"
+    )
+
+
 def require_bound(objective: Custom, M: InformationMatrix, U: Array, minorant: Minorant) -> None:
-    """Refuse a certificate that lies above the objective anywhere around M."""
-    rng = np.random.default_rng(0)
+    """Refuse a certificate that lies above the objective anywhere that is tried around M."""
     Q, triangles = np.linalg.qr(transpose(M.root) @ U)
-    samples = list(_samples(Q.shape[-1], rng))
-    inverses = np.linalg.inv(samples)
-    for R, b, level in zip(
-        transpose(triangles), transpose(Q) @ M.unwhitening @ minorant.x, minorant.levels
-    ):
-        if not level:
-            continue
-        for S, bound in zip(samples, level**2 / (inverses * (b @ b.T)).sum(axis=(1, 2))):
+    roots, bases = transpose(triangles), transpose(Q) @ M.unwhitening @ minorant.x
+    samples = list(_samples(Q.shape[-1], np.random.default_rng(0)))
+    points = np.flatnonzero(minorant.levels)
+    for i in points:
+        R, A = roots[i], bases[i] @ bases[i].T / minorant.levels[i] ** 2
+        tried = samples.copy()
+        if i in points[:: len(points) // 3 + 1]:
+            tried += [T for S in samples[-_FOLLOWED:] for T in _descent(objective, R, S, A)]
+        for S in tried:
             failure = None
             with suppress(ContractError):
-                if objective.value(R @ S @ R.T) < bound:
-                    value, error = _value(objective, R, S)
-                    # An error in a gradient grows with the distance from where it was taken.
-                    if value < bound * (1 - error - ACCEPTED_GAP * np.linalg.cond(S)):
-                        failure = (
-                            f"it is not convex in the information, or its gradient is wrong: at C "
-                            f"= {show(R @ S @ R.T)} its value is {value:.7g}, below the "
-                            f"{bound:.7g} of its tangent at the optimum"
-                        )
+                failure = _below_tangent(objective, R, S, A)
             _refuse(objective, failure)

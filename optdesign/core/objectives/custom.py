@@ -9,6 +9,7 @@ a gradient A of log φ in Δ gives the tangent
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,20 @@ from optdesign.core.objectives.base import Expansion, Minorant, Smooth
 from optdesign.errors import ConvergenceError, InputError, ModelError
 from optdesign.numerics import stencils
 from optdesign.numerics.symmetric import packed, unpacked
-from optdesign.tolerances import ACCEPTED_GAP, TINY
+from optdesign.tolerances import ACCEPTED_GAP, CONCEDED_GAP, SMALL, TINY
 from optdesign.validate import Array
 
 _NEARBY = 0.02  # a relative change in R over which a Hessian is kept
 _NUDGES = (0, 3e-7, 1e-5, 1e-3, 0.03)  # the sizes of Δ by which to get off a kink, in turn
 _GRADIENT_STEP = 1e-5  # of forward differences of the user's gradient
 _FALLING = 1e-4  # a gradient with an eigenvalue below minus this shows that φ is not increasing
+_STIR = 0.137  # a change of scale that leaves no digit of a covariance as it was
+_REGULAR = 1e-7  # the least eigenvalue of a correlation matrix whose rounding error is harmless
+
+REMEDIES = (
+    "Name the quantities of interest in `targets`, instead of picking them out in `value`; centre "
+    "and scale any regressors; or give it a `gradient`."
+)
 
 
 class ContractError(InputError, ModelError):
@@ -55,10 +63,18 @@ class Custom(Smooth):
             return float(value.item())
         if not covariance.any():  # no target moves at this point
             return 0.0
+        scale = 2.0 ** np.frexp(covariance.trace())[1]
+        if scale != 1 and np.isfinite(scale):  # a high power may have overflowed
+            with suppress(ContractError):
+                return self.one(covariance / scale) * scale
+        hint = ""
+        if isinstance(given, float):
+            hint = " Choose targets that are linearly independent."
+        if isinstance(given, float) and given <= 0:
+            hint += " For a determinant, return det ** (1 / s), not its logarithm."
         raise ContractError(
             f"{self.name}.value must give one positive number, but gave {validate.brief(given)} "
-            f"for the covariance {validate.brief(covariance)}. For a determinant, return "
-            "det ** (1 / s), not its logarithm, and choose targets that are linearly independent."
+            f"for the covariance {validate.brief(covariance)}.{hint}"
         )
 
     def _run(self, method: str, code: Callable[[Array], Any], covariance: Array) -> Any:
@@ -75,6 +91,34 @@ class Custom(Smooth):
         with np.errstate(all="ignore"):
             values = [self.one(own) for own in (flat + transpose(flat)) / 2]
         return np.reshape(values, covariance.shape[:-2])
+
+    def with_noise(self, covariance: Array, jitter: float) -> tuple[float, float]:
+        """φ of one covariance, and how far it strays from homogeneous over this change of scale."""
+        factors = 1 + jitter * np.arange(3)
+        values = self.value(factors[:, None, None] * covariance) / factors
+        return float(values[0]), float(np.ptp(values) / values[0].clip(TINY))
+
+    def loss(self, M: InformationMatrix, U: Array) -> Array:
+        """Infinite too where C is so nearly singular that φ is lost in rounding error."""
+        estimable = np.isfinite(M.variance(U))
+        covariances = M.covariance(U)[estimable]
+        least = independence(covariances)
+        values = np.full(len(least), np.inf)
+        values[least > _REGULAR] = self.value(covariances[least > _REGULAR])
+        for i in np.flatnonzero(least <= _REGULAR):
+            with suppress(ContractError):
+                value, noise = self.with_noise(covariances[i], _STIR)
+                values[i] = value if noise < CONCEDED_GAP else np.inf
+        loss = np.full(estimable.shape, np.inf)
+        loss[estimable] = values
+        return loss
+
+    def screened(self, covariance: Array) -> Array:
+        values = np.full(len(covariance), np.inf)
+        for i, own in enumerate(covariance):
+            with suppress(ContractError):
+                values[i] = self.value(own)
+        return values
 
     def logarithm(self, R: Array) -> stencils.Function:
         """log φ(R (I + Δ) R'), for rows of packed Δ."""
@@ -113,9 +157,8 @@ class Custom(Smooth):
         if self.derivative is None:
             return stencils.hessian(self.logarithm(R), _entries(R))
         steps = _GRADIENT_STEP * unpacked(np.eye(_entries(R)))
-        changes = np.array([self.given_gradient(R, step) for step in steps]) - self.given_gradient(
-            R
-        )
+        changes = np.array([self.given_gradient(R, step) for step in steps])
+        changes -= self.given_gradient(R)
         return (changes + changes.T) / (2 * _GRADIENT_STEP)
 
     def expansion(self, R: Array, previous: Expansion | None) -> Expansion:
@@ -129,16 +172,20 @@ class Custom(Smooth):
         return Expansion(value, gradient, lambda changes: unpacked(packed(changes) @ hessians), R)
 
     def gradient(self, covariance: Array) -> Array:
-        gradients = []
-        for own in covariance.reshape(-1, *covariance.shape[-2:]):
-            scale = np.sqrt(own.diagonal()).clip(TINY)
+        """Enough to steer a search by; zero where it cannot be worked out."""
+        gradients = np.zeros_like(covariance)
+        for index in np.ndindex(covariance.shape[:-2]):
+            own = covariance[index]
+            scale = np.sqrt(own.diagonal()).clip(SMALL)
             values, vectors = np.linalg.eigh(own / scale / scale[:, None])
             keep = values > len(values) * np.spacing(values[-1])
             roots, vectors = np.sqrt(values[keep]), vectors[:, keep]
-            A = unpacked(self._rough_gradient(scale[:, None] * vectors * roots))
             inverse = vectors / roots / scale[:, None]
-            gradients.append(self.value(own) * inverse @ A @ inverse.T)
-        return np.reshape(gradients, covariance.shape)
+            with suppress(ContractError):
+                if keep.any():
+                    A = unpacked(self._rough_gradient(scale[:, None] * vectors * roots))
+                    gradients[index] = self.value(own) * inverse @ A @ inverse.T
+        return gradients
 
     def tangent(self, M: InformationMatrix, U: Array) -> Minorant:
         Q, triangles = np.linalg.qr(transpose(M.root) @ U)
@@ -167,6 +214,8 @@ class Custom(Smooth):
                 gradient, error = self.given_gradient(R @ L), 0.0
             if error <= ACCEPTED_GAP:
                 values, vectors = np.linalg.eigh(unpacked(gradient))
+                if values[0] < -_FALLING and independence(R @ R.T) <= _REGULAR:
+                    break
                 if values[0] < -_FALLING:
                     raise ContractError(
                         f"{self.name} is not increasing: at the covariance "
@@ -176,9 +225,14 @@ class Custom(Smooth):
                 return L @ vectors * np.sqrt(values), float(self.value(R @ L @ (R @ L).T))
         raise ConvergenceError(
             f"{self.name}.value is too noisy to differentiate at the covariance "
-            f"{validate.brief(R @ R.T)}. Give it a `gradient`, or choose targets that are less "
-            "nearly dependent."
+            f"{validate.brief(R @ R.T)}. {REMEDIES}"
         )
+
+
+def independence(covariance: Array) -> Array:
+    """The least eigenvalue of the correlation matrix. Rounding error in φ may be ε over it."""
+    scale = np.sqrt(np.einsum("...ii->...i", covariance)).clip(SMALL)
+    return np.linalg.eigvalsh(covariance / scale[..., None, :] / scale[..., None])[..., 0]
 
 
 def _entries(R: Array) -> int:
