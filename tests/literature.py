@@ -82,3 +82,36 @@ def gauss_legendre(count, *ranges):
     nodes, weights = np.polynomial.legendre.leggauss(count)
     points = product(*(low + (high - low) * (nodes + 1) / 2 for low, high in ranges))
     return od.Scenarios(points, product(*[weights] * len(ranges)).prod(axis=1))
+
+
+def quadratic(factors, levels):
+    """The rows of the full second-order model on an even grid over [-1, 1]."""
+    x = product(*[np.linspace(-1, 1, levels)] * factors)
+    i, j = np.triu_indices(factors)
+    return np.column_stack([np.ones(len(x)), x, x[:, i] * x[:, j]])
+
+
+def main_effects(factors):
+    x = product(*[[-1.0, 1.0]] * factors)
+    return np.column_stack([np.ones(len(x)), x])
+
+
+# The best that OptimalDesign's od_KL and AlgDesign found: det(M)^(1/k), and k / trace(M⁻¹).
+BEST_KNOWN = {
+    "3^3 quadratic, 10 runs": (quadratic(3, 3), 10, {"D": 4.09535, "A": 2.57732}),
+    "3^3 quadratic, 14 runs": (quadratic(3, 3), 14, {"D": 6.48263, "A": 4.34783}),
+    "5^3 quadratic, 20 runs": (quadratic(3, 5), 20, {"D": 9.27984, "A": 6.66667}),
+    "3^4 quadratic, 15 runs": (quadratic(4, 3), 15, {"D": 6.37571, "A": 3.28073}),
+    "3^5 quadratic, 30 runs": (quadratic(5, 3), 30, {"D": 14.58026, "A": 9.50321}),
+    "7 factors, 12 runs": (main_effects(7), 12, {"D": 12, "A": 12}),
+    "11 factors, 12 runs": (main_effects(11), 12, {"D": 12, "A": 12}),
+}
+
+
+def exact_design(rows, runs, letter):
+    """The value of our plan on the same scale, from its counts."""
+    criterion = {"D": od.DOptimal, "A": od.AOptimal}[letter](od.LinearModel(rows))
+    counts = criterion.solve(runs).round().counts
+    assert sum(counts.values()) <= runs
+    M = sum(n * np.outer(rows[int(t)], rows[int(t)]) for t, n in counts.items())
+    return np.linalg.det(M) ** (1 / len(M)) if letter == "D" else len(M) / np.linalg.inv(M).trace()

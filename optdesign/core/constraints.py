@@ -87,8 +87,12 @@ class Constraints:
 
 @attrs.define(eq=False)
 class ConflictError(Exception):
-    """These rows of `Constraints.rows`, and these margins, cannot all hold."""
+    """These rows of `Constraints.rows`, and these margins, cannot all hold.
+
+    `needed` is what the margins cost at least, if it is the budget that is too small.
+    """
 
     rows: Array
     margins: Array = attrs.field(factory=lambda: np.zeros(0, int))
     proved: bool = True
+    needed: float | None = None

@@ -13,7 +13,7 @@ import numpy as np
 
 from optdesign.core.candidates import Candidates
 from optdesign.core.certificate import Tangent, linearise
-from optdesign.core.information import Information
+from optdesign.core.information import Information, transpose
 from optdesign.core.objectives.base import ConeBuilder, Conic, CountVariables, Minorant, Objective
 from optdesign.core.objectives.trace import TRACE
 from optdesign.core.uncertainty import (
@@ -23,6 +23,7 @@ from optdesign.core.uncertainty import (
     Uncertainty,
 )
 from optdesign.numerics.cones import Answer, Programme
+from optdesign.tolerances import TINY
 from optdesign.validate import Array
 
 _FEW_ENTRIES = 500  # of information: with no more, leaving out unused patterns saves no time
@@ -162,6 +163,23 @@ class Loss:
             return self.tangent(minorant, multipliers / multipliers.sum())
 
         return Epigraph(bound, scale, read)
+
+    def miss(self, counts: Array) -> float:
+        """The largest share of a target that lies outside the range of these counts' M.
+
+        Lengths are in the metric of the uniform design; it is 1 if that cannot estimate them all.
+        """
+        information, U = self.local.information, self.local.targets
+        uniform = information.uniform(self.candidates.costs)
+        if np.isinf(uniform.variance(U)).any():
+            return 1.0
+        W = transpose(uniform.root) @ U
+        Q = np.linalg.qr(W)[0] if self.objective.logarithmic else W  # then every mix of them counts
+        rows = information.take(np.flatnonzero(counts)).rows @ uniform.root
+        inside = np.linalg.pinv(rows, rcond=10 * information.noise) @ rows @ Q
+        return float(
+            (np.linalg.norm(Q - inside, axis=1) / np.linalg.norm(Q, axis=1).clip(TINY)).max()
+        )
 
     def not_estimable(self, counts: Array) -> "NullDirectionError":
         """The error for counts whose modelled loss is infinite."""

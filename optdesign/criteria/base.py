@@ -37,6 +37,8 @@ class Criterion(ABC):
     ) -> Design:
         """The best design for a budget, or the cheapest that meets every margin.
 
+        With both, it is the best design within the budget among those that meet the margins.
+
         Args:
             budget: What may be spent; 1 if no margin is given either.
             margin: An absolute margin of error, a `Margin`, or a list of them.

@@ -21,14 +21,17 @@ STEPS = 25
 
 def margins(outcome: Outcome, budgets: list[float]) -> dict[float, float]:
     """The least margin at each budget that the limits allow, with the other settings kept."""
+    kept = () if outcome.request.minimises_cost else outcome.request.margins
     found: dict[float, float] = {}
     for budget in budgets:
-        if found and not outcome.limits.limits:  # the mix is the same at any budget
+        if found and not outcome.limits.limits and not kept:  # the mix is the same at any budget
             square = allocation.scaled_loss(found[budgets[0]] ** 2, budget / budgets[0])
             found[budget] = math.sqrt(square)
             continue
         with suppress(InfeasibleError):
-            request = attrs.evolve(outcome.request, budget=budget, margins=())
+            request = attrs.evolve(
+                outcome.request, budget=budget, margins=kept, budget_is_sought=False
+            )
             found[budget] = runs.solve(outcome.layout.strata, request).margin
     return found
 

@@ -24,7 +24,7 @@ _MOST_TRIED = 200
 
 
 def suits(strata: Strata, request: Request) -> bool:
-    return strata[0].is_ratio and strata[0].has_variance and bool(request.margins)
+    return strata[0].is_ratio and strata[0].has_variance and request.minimises_cost
 
 
 def solve(strata: Strata, request: Request) -> Outcome:
@@ -33,11 +33,11 @@ def solve(strata: Strata, request: Request) -> Outcome:
     elsewhere = margin.target is not None or margin.stratum or margin.per_stratum
     if others or margin.relative or elsewhere:
         raise InputError(
-            "A relative Minimax takes one absolute margin on its own target, or a budget."
+            "Without a budget, a relative Minimax takes one absolute margin on its own target."
         )
 
     def at(budget: float) -> Outcome:
-        return runs.solve(strata, attrs.evolve(request, budget=budget))
+        return runs.solve(strata, attrs.evolve(request, budget=budget, budget_is_sought=True))
 
     if not request.limits:  # the mix is fixed, so only the scale is sought
         budget = allocation.factor_for(at(1.0).margin ** 2, width**2)
@@ -107,5 +107,8 @@ def dearer(plan: Outcome) -> Outcome | None:
             "The search failed: no whole-number plan was found that meets the margin "
             "within the limits, but one may exist. Try relative=False."
         )
-    budget = (request.budget or 0) + float(plan.layout.costs[plan.counts > 0].min())
-    return attrs.evolve(runs.solve(strata, attrs.evolve(request, budget=budget)), notes=plan.notes)
+    budget = (request.budget or 0) + plan.sizes.step * float(
+        plan.layout.costs[plan.counts > 0].min()
+    )
+    notes = (plan.unrounded or plan).notes
+    return attrs.evolve(runs.solve(strata, attrs.evolve(request, budget=budget)), notes=notes)

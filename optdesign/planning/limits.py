@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import scipy
 
-from optdesign.errors import listed, unknown
+from optdesign.errors import InputError, listed, unknown
 from optdesign.planning.layout import Layout
 from optdesign.planning.request import Limit, Request
 from optdesign.validate import Array
@@ -18,7 +18,8 @@ class LimitReport:
     """How a design stands to one limit.
 
     Attributes:
-        limit: The limit. A stratum's `size` appears as a cap on its participants.
+        limit: The limit; one that is `per_stratum` appears once for each. A stratum's `size`
+            appears as a cap on its participants.
         used: How much the design has of what is limited.
         binds: Whether the limit holds the optimum back.
         gain: How much `value` would fall, or the cost if margins were asked for, were the limit
@@ -40,13 +41,15 @@ class LimitRows:
     """
 
     def __init__(self, layout: Layout, request: Request) -> None:
-        self.limits = list(request.limits)
-        self._requested = len(request.limits)
+        self.limits: list[Limit] = []
+        self._uses: list[tuple[int, Array]] = []
+        for limit in request.limits:
+            self._add(layout, limit)
+        self._requested = len(self.limits)
         for stratum in layout.strata:
             if stratum.size is not None:
                 tested = stratum.size * stratum.response_rate * request.response_rate
-                self.limits.append(Limit(at_most=tested, stratum=stratum.name))
-        self._uses = [_uses(layout, limit) for limit in self.limits]
+                self._add(layout, Limit(at_most=tested, stratum=stratum.name))
 
         self.owners: list[int] = []
         indices, data, bounds = [], [], []
@@ -62,6 +65,18 @@ class LimitRows:
         if bounds:
             triple = np.concatenate(data), np.concatenate(indices), np.cumsum([0, *map(len, data)])
             self.matrix = scipy.sparse.csr_matrix(triple, (len(bounds), len(layout.costs)))
+
+    def _add(self, layout: Layout, limit: Limit) -> None:
+        start, uses = _uses(layout, limit)
+        if not limit.per_stratum:
+            self.limits.append(limit)
+            self._uses.append((start, uses))
+            return
+        if not layout.stratified:
+            raise InputError("A limit per_stratum needs a Stratified criterion.")
+        for i, stratum in enumerate(layout.strata):
+            self.limits.append(attrs.evolve(limit, stratum=stratum.name, per_stratum=False))
+            self._uses.append((layout.offsets[i], uses[layout.span(i)]))
 
     def words(self, rows: Iterable[int]) -> str:
         owners = dict.fromkeys(self.owners[row] for row in rows if row < len(self.owners))

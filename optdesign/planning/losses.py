@@ -20,7 +20,7 @@ class Losses:
     def __init__(self, layout: Layout, known: Sequence[Loss | None]) -> None:
         self._layout = layout
         self._known = dict(enumerate(known)) if known else _alike_strata(layout)
-        self._named: dict[tuple[int, str], int] = {}
+        self._named: dict[tuple[int, str | None], int] = {}
         self.losses: list[Loss] = []
         self.owners: list[int] = []
         self.measures: list[Measure] = []
@@ -31,11 +31,7 @@ class Losses:
             self._add(0, record.belief, candidates, record.measure)
         if not self.losses:
             for i, stratum in enumerate(self._layout.strata):
-                self.add(i, stratum.measure)
-
-    def add(self, stratum: int, measure: Measure) -> int:
-        belief, candidates = self._layout.strata[stratum].belief, self._layout.candidates[stratum]
-        return self._add(stratum, belief, candidates, measure)
+                self._add(i, stratum.belief, self._layout.candidates[i], stratum.measure)
 
     def _add(
         self, stratum: int, belief: Belief, candidates: ModelCandidates, measure: Measure
@@ -48,12 +44,14 @@ class Losses:
 
     def variance(self, stratum: int, target: Target, name: str | None) -> int:
         """The number of the loss that is this target's variance; a named one is built once."""
-        if target is self._layout.strata[stratum].measure.target:
+        record = self._layout.strata[stratum]
+        if record.has_variance and not record.is_ratio and target is record.measure.target:
             return stratum
-        if name is None:
-            return self.add(stratum, Measure.variance(target))
-        if (stratum, name) not in self._named:
-            self._named[stratum, name] = self.add(stratum, Measure.variance(target))
+        if name is None or (stratum, name) not in self._named:
+            belief, candidates = record.belief.absolute(), self._layout.candidates[stratum]
+            self._named[stratum, name] = self._add(
+                stratum, belief, candidates, Measure.variance(target)
+            )
         return self._named[stratum, name]
 
 

@@ -55,13 +55,13 @@ class Margins:
         self.sums: list[WeightedSum] = []
         self.ceilings: list[float] = []
         self.wanted: list[MarginReport] = []
-        if request.budget is not None:
+        if request.budget_is_sought:
             return
         for margin in request.margins:
             self._add(margin)
         covered = {losses.owners[j] for own in self.sums for j in own.terms}
         bare = [stratum.name for i, stratum in enumerate(layout.strata) if i not in covered]
-        if bare:
+        if bare and request.budget is None:
             raise InputError(
                 f"No margin calls for anyone in {listed(bare)}. Add one, overall or per_stratum."
             )
@@ -106,10 +106,12 @@ class Margins:
 
     def _target(self, i: int, margin: Margin) -> Target:
         stratum = self._layout.strata[i]
-        stratum.require_variance()
-        target = stratum.measure.target
-        is_own = isinstance(margin.target, str) and margin.target == target.name
-        if margin.target is not None and not is_own:
+        if margin.target is None or self._request.budget is None or stratum.members:
+            stratum.require_variance()
+        name = stratum.measure.target.name if stratum.has_variance else None
+        if margin.target is None or (isinstance(margin.target, str) and margin.target == name):
+            target = stratum.measure.target
+        else:
             target = targets.resolve(stratum.evaluator.model, margin.target)
         is_share = isinstance(target, LinearTarget) and set(target.u.tolist()) <= {0, 1}
         if is_share and margin.width > 1 and stratum.evaluator.is_mixture:

@@ -46,8 +46,8 @@ class Measure(NamedTuple):
     def require_variance(self) -> None:
         if not self.is_variance:
             raise InputError(
-                f"{self.criterion} has no single variance or margin. Give it a budget; or "
-                "use COptimal with a Margin for each target."
+                f"{self.criterion} has no single variance or margin. Give it a budget, and any "
+                "Margin a target; or use COptimal with a Margin for each target."
             )
 
     @property

@@ -19,6 +19,7 @@ from optdesign.planning.limits import LimitRows
 from optdesign.planning.margins import MarginReport
 from optdesign.planning.posing import Posed
 from optdesign.planning.request import Request, quantile
+from optdesign.rounding.sizes import ANY_SIZE, Sizes
 from optdesign.tables.review import Reading
 from optdesign.tolerances import ROUNDING_ERROR, TARGET_GAP
 from optdesign.validate import Array
@@ -41,6 +42,8 @@ class Outcome:
         prices: Of money and the limits, in the problem that these counts are the solution of.
         proved: False where a worst case was searched.
         worst: By stratum, the least favourable points and their weights.
+        sizes: Those that a plan is in, or that a design is to be rounded to.
+        unrounded: What a plan was rounded from.
         best_subset: Whether the choice under `max_patterns` is proved.
         tied: Whether it is one stratum of a design with limits or margins.
         broken: Whether given counts break a limit, and so have no efficiency.
@@ -64,6 +67,8 @@ class Outcome:
     proved: bool
     worst: dict[int, tuple[Array, Array]]
     margins: tuple[MarginReport, ...] = ()
+    sizes: Sizes = ANY_SIZE
+    unrounded: "Outcome | None" = None
     best_subset: bool = True
     tied: bool = False
     broken: bool = False
@@ -90,7 +95,8 @@ class Outcome:
         if first.is_ratio and first.has_variance:
             absolute = first.belief.absolute().loss(layout.candidates[0], first.measure)
             variance = request.design_effect * absolute.value(counts)
-            achieved = quantile(request.confidence) * math.sqrt(variance)
+        if request.budget_is_sought:
+            achieved = quantile(request.confidence) * math.sqrt(variance or 0)
             name = first.measure.target.name
             margins = tuple(
                 MarginReport(name, None, False, own.width, achieved) for own in request.margins
@@ -209,5 +215,6 @@ class Outcome:
             proved=self.proved or i not in self.worst,
             worst={0: self.worst[i]} if i in self.worst else {},
             tied=bool(self.limits.owners or whole.margins or whole.max_patterns),
+            sizes=self.sizes,
             broken=self.broken,
         )

@@ -16,7 +16,10 @@ from optdesign.planning.losses import Losses
 from optdesign.planning.margins import Margins
 from optdesign.planning.request import Request
 from optdesign.solvers import route
+from optdesign.tolerances import CERTIFIED_GAP
 from optdesign.validate import Array
+
+_NEAR_MISS = 0.03  # of a target: settings rounded to two digits leave less than this out of range
 
 
 class _RuledOutError(InfeasibleError, NotEstimableError):
@@ -93,6 +96,15 @@ class Posed:
             margin = self.margins.wanted[i]
             where = f" in {margin.stratum}" if margin.stratum else ""
             margins.append(f"±{margin.wanted:g} on {margin.target}{where}")
+        if error.needed is not None:
+            limits = self.limits.words(error.rows[error.rows > 0] - 1)
+            within = f" within the limits ({limits})" if limits else ""
+            too = "too" if error.proved else "just too"
+            return (InfeasibleError if error.proved else SearchError)(
+                f"A budget of {number(self.request.budget or 0)} is {too} small for the margin "
+                f"{listed(margins)}{within}. That takes "
+                f"{number(error.needed * (1 + CERTIFIED_GAP), 2)} or more."
+            )
         aim = f"the margin {listed(margins)} within these limits"
         if error.proved:
             return InfeasibleError(f"No budget can meet {aim}: {rows}. Loosen one.")
@@ -125,6 +137,7 @@ class Posed:
             )
         whose = "the patterns" if candidates.chosen is None else "the allowed patterns"
         names = candidates.names()
+        advice = "Bring in a pattern that responds to that change, or choose another target."
         if given is not None:
             used = np.flatnonzero(given[self.layout.span(i)]).tolist()
             if not used:
@@ -133,7 +146,13 @@ class Posed:
                 )
             whose = "the patterns with counts"
             names = map(candidates.name, used)
+            miss = error.loss.miss(given[self.layout.span(i)])
+            if miss < _NEAR_MISS:
+                advice = (
+                    f"It only just misses, by {100 * miss:.2g}% of the target, as a singular "
+                    "design does once its settings are rounded. Split a count between the settings "
+                    "on either side, or solve on these patterns."
+                )
         return NotEstimableError(
-            f"Cannot estimate {what}: {whose} ({listed(names)}) {why}, which moves it. "
-            "Bring in a pattern that responds to that change, or choose another target."
+            f"Cannot estimate {what}: {whose} ({listed(names)}) {why}, which moves it. {advice}"
         )

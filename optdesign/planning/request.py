@@ -25,6 +25,7 @@ class Limit:
         pattern: Count the units on this pattern alone.
         resource: Count the use of this resource; a panel's resources are its assays.
         stratum: Count in this stratum alone, instead of across all.
+        per_stratum: Apply it in every stratum, instead of across all.
     """
 
     at_least: float | None = None
@@ -32,9 +33,13 @@ class Limit:
     pattern: str | None = None
     resource: str | None = None
     stratum: str | None = None
+    per_stratum: bool = False
 
     def __attrs_post_init__(self) -> None:
-        for name, value in attrs.asdict(self).items():
+        if validate.flag("per_stratum", self.per_stratum) and self.stratum is not None:
+            raise InputError("A limit is for one stratum or per_stratum, not both.")
+        for name in ("at_least", "at_most", "pattern", "resource", "stratum"):
+            value = getattr(self, name)
             if value is not None and name.startswith("at_"):
                 validate.positive(f"A limit's {name}", value, zero=True)
             elif value is not None:
@@ -51,7 +56,8 @@ class Limit:
         amount = " and ".join(f"at {end} {n:,.10g}" for end, n in ends if n is not None)
         what = "participants" if self.pattern is None else f"on pattern {self.pattern}"
         what = what if self.resource is None else f"of {self.resource}"
-        return f"{amount} {what}" + ("" if self.stratum is None else f" in {self.stratum}")
+        where = "every stratum" if self.per_stratum else self.stratum
+        return f"{amount} {what}" if where is None else f"{amount} {what} in {where}"
 
 
 @attrs.frozen
@@ -102,6 +108,12 @@ class Request:
     patterns: tuple[str, ...] | None = None
     limits: tuple[Limit, ...] = ()
     max_patterns: int | None = None
+    budget_is_sought: bool = False
+    """Whether the budget is only a trial one, on the way to the least that meets a margin."""
+
+    @property
+    def minimises_cost(self) -> bool:
+        return self.budget is None or self.budget_is_sought
 
     @classmethod
     def of(
@@ -116,10 +128,8 @@ class Request:
         limits: Any = (),
         max_patterns: Any = None,
     ) -> "Request":
-        if margin is None:
+        if margin is None or budget is not None:
             budget = validate.positive("budget", 1 if budget is None else budget)
-        elif budget is not None:
-            raise InputError("Give a budget or a margin, not both.")
         quantile(confidence)
         if max_patterns is not None:
             max_patterns = validate.whole("max_patterns", max_patterns)

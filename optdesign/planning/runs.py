@@ -95,7 +95,6 @@ def _without_limits(posed: Posed) -> Solution:
 
 def margins_of(outcome: Outcome, margin: Any) -> tuple[MarginReport, ...]:
     """How counts stand to margins that they were not solved for."""
-    request = attrs.evolve(outcome.request, budget=None, margins=as_margins(margin))
-    strata = [own._replace(belief=own.belief.absolute()) for own in outcome.layout.strata]
-    posed = Posed(Layout(strata, request.patterns), request)
+    request = attrs.evolve(outcome.request, margins=as_margins(margin))
+    posed = Posed(outcome.layout, request)
     return posed.margins.reports(posed.problem.values(outcome.counts))

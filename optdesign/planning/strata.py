@@ -71,7 +71,9 @@ class StratumRecord(NamedTuple):
 
     def require_variance(self) -> None:
         if self.members:
-            raise InputError("A Compromise has no single variance or margin. Give it a budget.")
+            raise InputError(
+                "A Compromise has no single variance or margin. Give it a budget alone."
+            )
         self.measure.require_variance()
 
     @property

@@ -1,6 +1,8 @@
 """A design's whole-number plan, or the refusal."""
 
 import math
+from contextlib import suppress
+from typing import Any
 
 import attrs
 import numpy as np
@@ -15,9 +17,9 @@ from optdesign.planning import least_budget
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.posing import Posed
 from optdesign.rounding import plan, sampling
-from optdesign.rounding.cutting import PROGRAMME_GAP
-from optdesign.rounding.start import NoPlanError
-from optdesign.tolerances import FEASIBILITY
+from optdesign.rounding.cutting import PROGRAMME_GAP, NoPlanError
+from optdesign.rounding.sizes import ANY_SIZE, Sizes
+from optdesign.tolerances import FEASIBILITY, TARGET_GAP
 from optdesign.validate import Array
 
 MAX_COUNT = 1e14  # a float still has a digit to spare for the fraction
@@ -27,13 +29,25 @@ _LAST_DIGIT = (
 )
 
 
-def rounded(outcome: Outcome, random: bool = False, seed: int | None = None) -> Outcome:
-    if outcome.whole:
+def sizes_of(step: Any, at_least: Any) -> Sizes:
+    return Sizes(
+        validate.whole("step", step, most=MAX_COUNT),
+        validate.whole("at_least", at_least, 0, MAX_COUNT) or 1,
+    )
+
+
+def rounded(
+    outcome: Outcome, sizes: Sizes | None = None, random: bool = False, seed: int | None = None
+) -> Outcome:
+    """In these sizes, or else in the outcome's own."""
+    sizes = sizes or outcome.sizes
+    if outcome.whole and (sizes.down(outcome.counts) == outcome.counts).all():
         return outcome
     if outcome.tied:
         raise InputError(
             "Limits or margins tie this stratum to the others: use design.round().strata[name]."
         )
+    outcome = outcome.unrounded or outcome
     random = validate.flag("random", random)
     if seed is not None and not random:
         raise InputError("A seed is only for round(random=True).")
@@ -43,23 +57,54 @@ def rounded(outcome: Outcome, random: bool = False, seed: int | None = None) -> 
         )
     posed = _resumed(outcome)
     warnings: tuple[str, ...] = ()
+    notes = outcome.notes
     with posed.explained():
         if random:
-            counts, warnings = _at_random(posed, outcome.counts, seed)
+            counts, warnings = _at_random(posed, outcome.counts, sizes, seed)
             losses = posed.problem.values(counts)
         else:
-            counts, losses, _ = _best(posed, outcome)
+            achieved, counts, losses = _best(posed, outcome, sizes)
+        if sizes.least > 1:
+            cost = "" if random else _cost_of_sizes(posed, outcome, achieved)
+            notes += (("field sizes", words(sizes) + cost),)
     warn(warnings)
     whole = attrs.evolve(
         Outcome.of(posed, "rounded", counts, losses, outcome.optimum),
         prices=outcome.prices,
+        sizes=sizes,
+        unrounded=outcome,
         best_subset=outcome.best_subset,
-        notes=outcome.notes,
+        notes=notes,
         readings=outcome.readings,
         warnings=outcome.warnings + warnings,
     )
     dearer = None if random else least_budget.dearer(whole)
-    return whole if dearer is None else rounded(dearer)
+    return whole if dearer is None else rounded(dearer, sizes)
+
+
+def words(sizes: Sizes) -> str:
+    parts = [f"counts are multiples of {sizes.step:,}"] if sizes.step > 1 else []
+    if sizes.least > sizes.step:
+        parts.append(f"a pattern in use has at least {sizes.least:,}")
+    return ", and ".join(parts)
+
+
+def _cost_of_sizes(posed: Posed, outcome: Outcome, achieved: float) -> str:
+    """Against the best plan that is found without them."""
+    free = achieved
+    with suppress(InfeasibleError):
+        free = min(_best(posed, outcome, ANY_SIZE).achieved, achieved)
+    first = posed.layout.strata[0]
+    rise = 1 - free / achieved
+    if rise <= TARGET_GAP:
+        return "; that costs nothing"
+    if posed.request.budget is None:
+        what = f"adds {number(achieved - free)} to the cost"
+    elif first.value_name is None:
+        what = f"raises the variance by {100 * (achieved / free - 1):.3g}%"
+    else:
+        what = f"loses {100 * rise:.3g}% in efficiency"
+    return f"; against the plan in any whole numbers, that {what}"
 
 
 def _resumed(outcome: Outcome) -> Posed:
@@ -74,33 +119,36 @@ def _resumed(outcome: Outcome) -> Posed:
     return posed
 
 
-def _best(posed: Posed, outcome: Outcome) -> plan.Plan:
+def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
     problem, fractional, dual = posed.problem, outcome.counts, outcome.optimum.dual
     most = outcome.request.max_patterns
     try:
         if most:
             ids = posed.layout.pattern_ids()
-            return plan.on_few(problem, fractional, outcome.optimum, ids, most)
+            return plan.on_few(problem, fractional, outcome.optimum, ids, most, sizes)
+        allowed = np.ones(len(fractional), bool)
         if outcome.kind == "given":
-            problem = _up_or_down(problem, fractional)
-            return plan.best(problem, fractional, dual.padded(problem.constraints), fractional > 0)
-        return plan.best(problem, fractional, dual, np.ones(len(fractional), bool))
+            problem, allowed = _up_or_down(problem, fractional, sizes), fractional > 0
+        return plan.best(problem, fractional, dual.padded(problem.constraints), allowed, sizes)
     except NoPlanError as error:
-        raise _no_plan(posed, error, outcome.kind == "given") from None
+        raise _no_plan(posed, error, sizes, outcome.kind == "given") from None
 
 
-def _up_or_down(problem: Problem, counts: Array) -> Problem:
-    """With limits that keep the user's mix: each count goes to a whole number next to it."""
+def _up_or_down(problem: Problem, counts: Array, sizes: Sizes) -> Problem:
+    """With limits that keep the user's mix: each count goes to a size next to it."""
     eye = scipy.sparse.identity(len(counts), format="csr")
-    problem = problem.with_limits(eye[counts > 0], np.ceil(counts[counts > 0]))
-    return problem.with_limits(-eye[counts >= 1], -np.floor(counts[counts >= 1]))
+    low, high = sizes.down(counts), sizes.up(counts)
+    problem = problem.with_limits(eye[high > 0], high[high > 0])
+    return problem.with_limits(-eye[low > 0], -low[low > 0])
 
 
-def _at_random(posed: Posed, fractional: Array, seed: int | None) -> tuple[Array, tuple[str, ...]]:
+def _at_random(
+    posed: Posed, fractional: Array, sizes: Sizes, seed: int | None
+) -> tuple[Array, tuple[str, ...]]:
     """The counts, and a warning if any mean had to move."""
     rng = np.random.default_rng(None if seed is None else validate.whole("seed", seed, 0))
     try:
-        counts, means = sampling.at_random(posed.problem, fractional, rng)
+        counts, means = sampling.at_random(posed.problem, fractional, sizes, rng)
     except NoPlanError:
         raise SearchError(
             "Rounding at random failed: none of the plans that it could draw keeps the limits and "
@@ -124,12 +172,14 @@ def _at_random(posed: Posed, fractional: Array, seed: int | None) -> tuple[Array
     return counts, (warning,)
 
 
-def _no_plan(posed: Posed, error: NoPlanError, given: bool) -> InfeasibleError:
+def _no_plan(posed: Posed, error: NoPlanError, sizes: Sizes, given: bool) -> InfeasibleError:
     """The refusal, which says that there is no plan only where that is proved."""
     budget, enough = posed.request.budget, error.enough
     what = "whole-number plan that can estimate the target"
-    if budget is None:
+    if posed.problem.margins:
         what = "whole-number plan that meets the margins"
+    if sizes.least > 1:
+        what += f", where {words(sizes)}"
     if given:
         what += ", with each given count rounded up or down"
     if posed.limits.owners:

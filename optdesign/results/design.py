@@ -98,16 +98,21 @@ class Design:
         """How much of each resource it uses, such as a panel's kits; summed over any strata."""
         return figures.resources(self._outcome)
 
-    def round(self, *, random: bool = False, seed: int | None = None) -> "Design":
+    def round(
+        self, *, step: int = 1, at_least: int = 1, random: bool = False, seed: int | None = None
+    ) -> "Design":
         """A plan in whole numbers that keeps the budget or the margins, and every limit.
 
         Args:
+            step: Every count is a multiple of this, in each stratum.
+            at_least: A pattern that is used at all has at least this many, in each stratum.
             random: Instead, round each count up or down at random so that its mean is unchanged.
                 The limits still hold, but the budget and the margins only on average. A warning
                 names any mean that the limits, or the need to estimate the target, must move.
             seed: Makes a random rounding repeatable.
         """
-        return design_of(whole.rounded(self._outcome, random, seed), self.criterion)
+        sizes = whole.sizes_of(step, at_least)
+        return design_of(whole.rounded(self._outcome, sizes, random, seed), self.criterion)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON: the results, the inputs, and the whole-number `plan`."""

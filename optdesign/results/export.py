@@ -13,6 +13,7 @@ from optdesign.planning.outcome import Outcome
 from optdesign.planning.strata import Strata, StratumRecord
 from optdesign.results import figures
 from optdesign.results.certificate import certificate_of
+from optdesign.rounding.sizes import ANY_SIZE
 from optdesign.version import FORMAT, __version__
 
 
@@ -45,7 +46,8 @@ def to_dict(outcome: Outcome, criterion: str) -> dict[str, Any]:
     data |= _results(outcome)
     if outcome.kind != "rounded":
         try:
-            data["plan"] = _results(whole.rounded(outcome))
+            plan = whole.rounded(outcome)
+            data["plan"] = _results(plan) | {"notes": dict(plan.notes)}
         except OptDesignError as error:
             data |= {"plan": None, "plan_error": str(error)}
     data |= {
@@ -100,7 +102,13 @@ def _settings(outcome: Outcome) -> dict[str, Any]:
     settings = _given(request)
     settings["margins"] = [_given(margin) for margin in request.margins]
     settings["limits"] = [_given(limit) for limit in request.limits]
-    settings.pop("budget" if request.margins else "margins", None)
+    del settings["budget_is_sought"]
+    if request.minimises_cost:
+        settings.pop("budget", None)
+    if not request.margins:
+        del settings["margins"]
+    if outcome.sizes != ANY_SIZE:
+        settings |= outcome.sizes._asdict()
     return settings
 
 

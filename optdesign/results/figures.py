@@ -31,7 +31,7 @@ def fractions(outcome: Outcome) -> dict[str, float]:
 
 def unspent(outcome: Outcome) -> float:
     left = (outcome.request.budget or 0) - outcome.cost
-    return left if left > TARGET_GAP * outcome.cost and not outcome.request.margins else 0.0
+    return left if left > TARGET_GAP * outcome.cost and not outcome.request.minimises_cost else 0.0
 
 
 def resources(outcome: Outcome) -> dict[str, float]:

@@ -219,7 +219,7 @@ def _spending(outcome: Outcome) -> Facts:
     if unspent:
         why = "the limits leave no use for it" if outcome.idle else "left over by whole numbers"
         yield "unspent", f"{number(unspent)} of {number(budget)}: {why}"
-    elif not outcome.request.margins and outcome.cost > budget * (1 + _OVER_BUDGET):
+    elif not outcome.request.minimises_cost and outcome.cost > budget * (1 + _OVER_BUDGET):
         yield "over budget", f"by {number(outcome.cost - budget)}, from rounding at random"
 
 

@@ -1,6 +1,8 @@
 """From fractional counts to whole numbers.
 
-`plan` runs the search: `start` finds a feasible plan, `local_search` improves it by `moves`, and
-on a small budget `enumeration` tries all that the certificate cannot rule out. They share a `task`,
-and the quick values of `screen`. `sampling` rounds at random instead.
+There is one kind of move: change a few units, and let one pattern take up what room that leaves.
+`descent` tries all the small `moves` while any helps, which settles a plan with large counts.
+Where that is still far from the bound, `enumeration` goes through the rivals if they are few, and
+otherwise `annealing` makes random moves. `plan` runs these on a `task`, with the quick losses of
+`screen`; `cutting` finds a start, or proves that there is none. `sampling` rounds at random.
 """

@@ -7,93 +7,84 @@ plans, the programme's own bound is a proof.
 
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 import scipy
 
 from optdesign.core import allocation
 from optdesign.rounding.screen import Screen
-from optdesign.rounding.task import SAME, Task
+from optdesign.rounding.task import Task
 from optdesign.validate import Array
 
 PROGRAMME_GAP = 1e-6  # relative: how closely the integer programme pins the least cost
 _INFEASIBLE = 2  # the status that SciPy's milp gives
 _ROUNDS = 200
-_PATIENCE = 25  # rounds, after which patterns that estimate the target are insisted on
+_PATIENCE = 25  # rounds, after which a plan is hurried to, at the expense of the proof
 _HIGHS_ERROR = 1e-5  # of a row's largest entry: safely more than HiGHS lets a plan overstep it
-_NEAREST_GAP = 0.3  # the nearest plan is only a start, so it need not be quite the nearest
-_MOST_EXTRA = 4  # times its own shortfall: how much more a tangent may ask for
 _RANK = 1e-6  # of the targets' largest entry: a smaller singular value is zero
 
 
-class _Cuts(NamedTuple):
-    """rows @ counts <= bounds.
+@attrs.define(eq=False)
+class NoPlanError(Exception):
+    """No whole-number plan was found."""
 
-    `extra` is taken off the bounds for as long as that leaves a plan. `valid` says that every
-    feasible plan satisfies them, extra aside.
-    """
+    enough: float | None = None
+    """The cost of a plan that would do; None if none was found at any budget."""
+    needed: float = 0
+    """What is proved: every plan costs at least this, which is infinite if there is none."""
+
+
+class _Cuts(NamedTuple):
+    """rows @ counts <= bounds. If `valid`, every feasible plan satisfies them."""
 
     rows: Any
     bounds: Array
-    extra: Array
     valid: bool
 
 
-def plan(task: Task, cheapest: bool) -> tuple[Array | None, float]:
-    """The plan nearest the fractional design, or the cheapest at any budget.
-
-    With `cheapest`, the second result is a lower bound on the cost of any plan.
-    """
+def cheapest(task: Task, least: Array) -> tuple[Array | None, float]:
+    """The cheapest plan at any budget with counts of at least `least`; and a bound on its cost."""
     columns = np.flatnonzero(task.candidates)
-    costs = task.constraints.costs[columns]
-    A, b = task.constraints.rows[0], task.linear_bounds.copy()
-    if cheapest:
-        b[0] = np.inf
-    bounded = np.isfinite(b)
-    cuts = [_Cuts(A[bounded], b[bounded], np.zeros(bounded.sum()), valid=True)]
-    near = None if cheapest else task.fractional[columns]
-    least = np.zeros(len(task.fractional))
-    with_extra = True
+    A, b = task.constraints.rows[0][1:], task.linear_bounds[1:]
+    cuts = [_Cuts(A, b, valid=True)]
+    least = least.copy()
     needed = 0.0
     for attempt in range(_ROUNDS):
-        rows = scipy.sparse.vstack([own.rows for own in cuts], format="csr")[:, columns]
-        bounds = np.concatenate([own.bounds for own in cuts])
-        extra = np.concatenate([own.extra for own in cuts]) if with_extra else np.zeros(1)
-        found, bound = _integer_programme(rows, bounds - extra, costs, near, least[columns])
-        if all(own.valid for own in cuts) and not extra.any() and not least.any():
+        rows = scipy.sparse.vstack([own.rows for own in cuts], format="csr")
+        room = np.concatenate([own.bounds for own in cuts]) - rows @ least
+        found, bound = _integer_programme(task, rows[:, columns], room, columns, least[columns])
+        if all(own.valid for own in cuts) and not least.any():
             needed = max(needed, bound)
         if found is None:
-            if not extra.any():
-                break
-            with_extra = False
-            continue
-
-        counts = np.zeros(len(task.fractional))
-        counts[columns] = found
-        losses = task.losses(counts[None])[0]
+            break
+        counts = least.copy()
+        counts[columns] += found
+        losses = task.losses(counts)
         infinite = [j for j in np.unique(task.curved.columns) if losses[j] == np.inf]
         over = np.flatnonzero(A @ counts > b)
+        missed = np.flatnonzero(task.problem.margin_totals(losses) > task.ceilings)
         if infinite:
             cuts.append(_for_estimability(task, counts, infinite))
             if attempt >= _PATIENCE:
-                least[np.concatenate([_sufficient(task, j) for j in infinite])] = 1
+                kept = np.concatenate([_sufficient(task, j) for j in infinite])
+                least[kept] = np.maximum(least[kept], task.sizes.least)
         elif over.size:
             tighter = b[over] - _HIGHS_ERROR * abs(A[over]).max(axis=1).toarray().ravel()
-            cuts.append(_Cuts(A[over], tighter, SAME * np.abs(tighter), valid=False))
+            cuts.append(_Cuts(A[over], tighter, valid=False))
+        elif missed.size:
+            cuts.append(_for_margins(task, counts, missed, hurry=attempt >= _PATIENCE))
         else:
-            missed = np.flatnonzero(task.problem.margin_totals(losses) > task.ceilings)
-            if not missed.size:
-                return counts, needed
-            cuts.append(_for_margins(task, counts, missed, attempt))
+            return counts, needed
     return None, needed
 
 
-def _for_margins(task: Task, counts: Array, missed: Array, attempt: int) -> _Cuts:
-    """Tangents. Alone they close in slowly, so ask for more as the attempts go by."""
+def _for_margins(task: Task, counts: Array, missed: Array, hurry: bool) -> _Cuts:
+    """Tangents. Alone they close in slowly, so in a hurry they ask for twice the shortfall."""
     totals, derivatives = task.tangents(counts, task.margin_rows[missed])
     tangent = allocation.least_derivative_sum(totals, task.constraints.ceilings[missed])
-    asked = np.maximum(tangent, totals + _HIGHS_ERROR * derivatives.max(axis=1))
-    extra = (tangent - totals) * min(attempt / 2, _MOST_EXTRA)
-    return _Cuts(scipy.sparse.csr_matrix(-derivatives), -asked, extra, (asked == tangent).all())
+    asked = 2 * tangent - totals if hurry else tangent
+    asked = np.maximum(asked, totals + _HIGHS_ERROR * derivatives.max(axis=1))
+    return _Cuts(scipy.sparse.csr_matrix(-derivatives), -asked, (asked == tangent).all())
 
 
 def _for_estimability(task: Task, counts: Array, infinite: list[int]) -> _Cuts:
@@ -116,7 +107,7 @@ def _for_estimability(task: Task, counts: Array, infinite: list[int]) -> _Cuts:
         matrices = screen.matrices[which, :, : len(U) ** 2].reshape(-1, len(U), len(U))
         rows[2 * i + 1, columns] = -np.linalg.matrix_rank(matrices, hermitian=True)
         bounds += [-1, -np.linalg.matrix_rank(U, _RANK * np.abs(U).max())]
-    return _Cuts(rows.tocsr(), np.array(bounds, float), np.zeros(len(bounds)), valid=True)
+    return _Cuts(rows.tocsr(), np.array(bounds, float) * task.sizes.least, valid=True)
 
 
 def _sufficient(task: Task, j: int) -> Array:
@@ -144,39 +135,30 @@ def _estimates(screen: Screen, which: int, support: Array) -> bool:
 
 
 def _integer_programme(
-    A: Any, b: Array, costs: Array, near: Array | None, least: Array
+    task: Task, A: Any, room: Array, columns: Array, held: Array
 ) -> tuple[Array | None, float]:
-    """Whole counts of at least `least` with A @ counts <= b, at the least cost of change.
+    """The cheapest counts to add to `held` with A @ added <= room; and a bound on their cost.
 
-    The change is from `near`; if that is None, from nothing, and the second result is then a
-    lower bound on the cost.
+    A count that is zero or at least m steps is m z + e, for whole z and 0 <= e <= (m - 1) z.
     """
-    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.optimize import LinearConstraint, milp
 
-    sizes = abs(A).max(axis=1).toarray().ravel() if A.shape[0] else b
-    if (b[sizes == 0] < 0).any():
+    step, m = task.sizes.step, task.sizes.least // task.sizes.step
+    norms = abs(A).max(axis=1).toarray().ravel() * step if A.shape[0] else room
+    if (room[norms == 0] < 0).any():
         return None, np.inf
-    A = scipy.sparse.diags(1 / sizes[sizes > 0]) @ A[sizes > 0]
-    b = b[sizes > 0] / sizes[sizes > 0]
-    unit = costs.min()
-    costs = costs / unit
-    # counts = base + up + first - down, which makes the distance from `near` linear.
-    base = np.maximum(least, 0 if near is None else np.floor(near))
-    remainders = np.zeros(len(base)) if near is None else np.maximum(near - base, 0)
-    most = np.concatenate([np.full(len(base), np.inf), remainders > 0, base - least])
-    rows = [LinearConstraint(scipy.sparse.hstack([A, A, -A]), ub=b - A @ base)] if len(b) else []
-    found = milp(
-        np.concatenate([costs, costs * (1 - 2 * remainders), costs]),
-        integrality=np.ones(3 * len(base)),
-        bounds=Bounds(0, most),
-        constraints=rows,
-        options={
-            "mip_rel_gap": PROGRAMME_GAP if near is None else _NEAREST_GAP,
-            "node_limit": 2000,
-            "presolve": False,
-        },
-    )
+    eye = scipy.sparse.identity(len(columns), format="csr")
+    steps, rows = eye, []  # from the variables to the steps on each pattern
+    if m > 1:
+        steps = scipy.sparse.hstack([m * eye, eye])
+        opening = scipy.sparse.hstack([(1 - m) * eye, eye], format="csr")
+        rows.append(LinearConstraint(opening, ub=np.where(held > 0, np.inf, 0)))
+    if norms.any():
+        scaled = scipy.sparse.diags(step / norms[norms > 0]) @ A[norms > 0] @ steps
+        rows.append(LinearConstraint(scaled, ub=room[norms > 0] / norms[norms > 0]))
+    costs = task.constraints.costs[columns]
+    options = {"mip_rel_gap": PROGRAMME_GAP, "node_limit": 2000, "presolve": False}
+    found = milp(costs / costs.min() @ steps, integrality=1, constraints=rows, options=options)
     if found.x is None:
         return None, np.inf if found.status == _INFEASIBLE else 0.0
-    up, first, down = found.x.round().reshape(3, -1)
-    return base + up + first - down, float(found.mip_dual_bound * unit)
+    return step * (steps @ found.x.round()), float(found.mip_dual_bound * costs.min() * step)

@@ -8,52 +8,47 @@ tangent even with the rest of the money spent in the best way.
 import numpy as np
 
 from optdesign.core import allocation
-from optdesign.rounding.task import SAME, Task, finite
+from optdesign.rounding.task import SAME, Task
 from optdesign.tolerances import FEASIBILITY, HUGE
 from optdesign.validate import Array
 
-UNITS = 300  # on larger plans, there are too many others
-_MOST_PATTERNS, _MOST_MARGINS = 200, 50
-_STATES = 2000, 100_000  # partial plans held at once, by their size; the most promising are kept
-_MOST_UNITS = 10_000_000  # on one pattern, which single precision still counts exactly
+_MOST_STEPS, _MOST_PATTERNS, _MOST_MARGINS = 300, 200, 50  # beyond these there are too many plans
+_STATES = 3_000_000  # over the size of the problem: the most promising partial plans that are kept
 _BRANCHING = 4  # times as many may be made in one step, before the least promising are dropped
 _TANGENTS = 24
-_ENTRIES = 2_000_000  # of whole plans, evaluated at a time
 
 
-def best_plan(task: Task, counts: Array) -> Array:
-    """The best plan, given one that is feasible."""
+def best_plan(task: Task, counts: Array) -> tuple[Array, bool]:
+    """The best plan found, given one; and whether every other was ruled out."""
     problem, costs = task.problem, task.constraints.costs
-    losses = task.losses(counts[None])[0]
-    slack = task.slack(counts, losses)
-    columns = np.flatnonzero(task.candidates & (task.reduced_costs <= slack))
-    if not 0 < len(columns) <= _MOST_PATTERNS or len(problem.margins) > _MOST_MARGINS:
-        return counts
+    if counts.sum() > _MOST_STEPS * task.sizes.step or len(problem.margins) > _MOST_MARGINS:
+        return counts, False
+    achieved = task.achieved(counts)
+    slack = task.slack(achieved)
+    columns = np.flatnonzero(task.candidates & (task.reduced_costs * task.sizes.least <= slack))
+    if not 0 < len(columns) <= _MOST_PATTERNS:
+        return counts, False
     # Those with the fewest choices come first: not in use, a high reduced cost, dear.
     keys = -costs[columns], -task.reduced_costs[columns], task.fractional[columns] > 0
     columns = columns[np.lexsort(keys)]
 
     # A plan that is at least as good has what is minimised as one more bound.
     A, b = task.constraints.rows[0][:, columns].toarray(), task.linear_bounds.copy()
+    rows, ceilings = task.margin_rows, task.constraints.ceilings
     if problem.cost_weight:
-        b[0] = costs @ counts * (1 + SAME)
-        rows, ceilings = task.margin_rows, task.constraints.ceilings
+        b[0] = achieved * (1 + SAME)
     else:
-        rows, ceilings = np.zeros(1, int), np.array([problem.aim.of(losses)])
-    plans = _breadth_first(
+        rows, ceilings = np.append(0, rows), np.append(achieved, ceilings)
+    entries = sum(screen.whitened.size for group in task.groups for screen in group.screens)
+    plans, is_all = _breadth_first(
+        task,
         caps=np.vstack([A[b >= 0], task.reduced_costs[columns]]),
         room=np.append(b[b >= 0], slack),
         cuts=np.vstack([_cuts(task, counts, rows, ceilings, columns), A[b < 0] / b[b < 0, None]]),
-        most_states=_most_states(task, len(columns)),
-        spend_all=not problem.cost_weight,
+        most=max(_STATES // max(entries * len(columns), 30), 200),
     )
-    return _best_among(task, counts, losses, columns, plans[(plans @ A.T <= b).all(axis=1)])
-
-
-def _most_states(task: Task, patterns: int) -> int:
-    entries = sum(screen.whitened.size for group in task.groups for screen in group.screens)
-    least, most = _STATES
-    return max(least, min(most, 30 * most // max(entries, patterns)))
+    found = _best_among(task, columns, plans[(plans @ A.T <= b).all(axis=1)])
+    return found if task.achieved(found) < achieved * (1 - SAME) else counts, is_all
 
 
 def _cuts(task: Task, counts: Array, rows: Array, ceilings: Array, columns: Array) -> Array:
@@ -71,51 +66,49 @@ def _cuts(task: Task, counts: Array, rows: Array, ceilings: Array, columns: Arra
 
 
 def _breadth_first(
-    caps: Array, room: Array, cuts: Array, most_states: int, spend_all: bool
-) -> Array:
-    """Whole plans with caps @ plan <= room and cuts @ plan >= 1. The first cap is money.
+    task: Task, caps: Array, room: Array, cuts: Array, most: int
+) -> tuple[Array, bool]:
+    """Plans with caps @ plan <= room and cuts @ plan >= 1, and whether they are all there are.
 
-    With `spend_all`, more is better, so the last pattern takes all that is left.
+    The first cap is money. Under a budget more is better, so the last pattern takes what is left.
     """
-    patterns = caps.shape[1]
-    plans = np.zeros((1, 0), np.float32)
-    left = room[None]
-    reached = np.zeros((1, len(cuts)))
+    sizes, patterns = task.sizes, caps.shape[1]
+    plans, left, reached = np.zeros((1, 0)), room[None], np.zeros((1, len(cuts)))
+    is_all = True
     for t in range(patterns):
         taking = caps[:, t] > 0
-        fitting = (left[:, taking] / caps[taking, t]).min(axis=1)
-        most = np.floor(fitting.clip(0, _MOST_UNITS)).astype(int)
-        choices = np.minimum(most + 1, 1 if spend_all and t == patterns - 1 else most_states)
-        choices = choices[: max(1, int(choices.cumsum().searchsorted(_BRANCHING * most_states)))]
+        fitting = sizes.down((left[:, taking] / caps[taking, t]).min(axis=1))
+        choices = np.where(fitting > 0, (fitting - sizes.least) / sizes.step + 2, 1)
+        if t == patterns - 1 and not task.problem.cost_weight:
+            choices[:] = 1
+        is_all &= choices.sum() <= _BRANCHING * most
+        choices = np.diff(choices.cumsum().clip(max=_BRANCHING * most), prepend=0).astype(int)
         parent = np.arange(len(choices)).repeat(choices)
         nth = np.arange(len(parent)) - (choices.cumsum() - choices)[parent]
-        units = most[parent] - nth
+        units = sizes.down(fitting[parent] - nth * sizes.step)
         left = left[parent] - units[:, None] * caps[:, t]
         reached = reached[parent] + units[:, None] * cuts[:, t]
 
         best_rate = (cuts[:, t + 1 :] / caps[0, t + 1 :]).max(axis=1, initial=0)
         reachable = (reached + left[:, :1] * best_rate).min(axis=1, initial=2)  # 2 is ample
         keep = np.flatnonzero(reachable >= 1 - FEASIBILITY)
-        keep = keep[np.argsort(-reachable[keep])[:most_states]]
-        if not keep.size:
-            return np.zeros((0, patterns))
-        plans = np.column_stack([plans[parent[keep]], units[keep].astype(np.float32)])
+        is_all &= len(keep) <= most
+        keep = keep[np.argsort(-reachable[keep])[:most]]
+        plans = np.column_stack([plans[parent[keep]], units[keep]])
         left, reached = left[keep], reached[keep]
-    return plans
+    return plans, bool(is_all)
 
 
-def _best_among(task: Task, counts: Array, losses: Array, columns: Array, plans: Array) -> Array:
-    """The best of the plans that meets the margins, if it is better than `counts`."""
-    best, least = counts, task.rows(counts, losses)[0]
+def _best_among(task: Task, columns: Array, plans: Array) -> Array:
+    """The counts of the plan with the least aim that meets the margins; zero if there is none."""
     weights = task.weights(np.append(0, task.margin_rows))
-    step = max(1, _ENTRIES // len(counts))
-    for start in range(0, len(plans), step):
-        part = plans[start : start + step]
-        whole = np.zeros((len(part), len(counts)))
-        whole[:, columns] = part
-        totals = finite(task.losses(whole)) @ weights.T
-        aims = totals[:, 0] + task.problem.cost_weight * (whole @ task.constraints.costs)
-        aims[(totals[:, 1:] > task.ceilings).any(axis=1)] = np.inf
-        if aims.min() < least * (1 - SAME):
-            best, least = whole[aims.argmin()], aims.min()
-    return best
+    totals = np.zeros((len(plans), len(weights)))
+    totals[:, 0] = task.problem.cost_weight * plans @ task.constraints.costs[columns]
+    for group in task.groups:
+        for place, own in enumerate(group.columns):
+            losses = group.values(np.full(len(plans), place), plans @ (columns[:, None] == own))
+            totals += np.minimum(losses, HUGE) @ weights[:, group.terms[place]].T
+    aims = np.where((totals[:, 1:] <= task.ceilings).all(axis=1), totals[:, 0], np.inf)
+    counts = np.zeros(len(task.fractional))
+    counts[columns] = plans[aims.argmin()] if len(plans) else 0
+    return counts

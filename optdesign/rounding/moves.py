@@ -14,17 +14,18 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from optdesign.core.information import transpose
 from optdesign.rounding.screen import Group
 from optdesign.rounding.task import Entries, Task
 from optdesign.tolerances import HUGE
 from optdesign.validate import Array
 
-_WIDE = 100  # patterns in play in one stratum
+_IN_PLAY = 24  # patterns in one stratum
 _SIZES = [(4, 4), (3, 3), (2, 3), (2, 2), (2, 1), (1, 1), (1, 0)]  # units out and in
 # How many moves are tried: with a stride of 1, and with a longer one.
 _MOST_SMALL = 12_000, 500  # in a stratum
 _MOST_FILLING = 20_000, 3000  # in all
-_MOST_OVERALL = 3_000_000
+_WORK = 20_000_000  # in a sweep, where a move takes about points * k³
 _LARGEST_COUNT = 1e15  # that a float still counts exactly
 _NOT_ESTIMABLE = 1e-10 * HUGE  # an effect of this size is HUGE times a weight
 
@@ -36,7 +37,7 @@ class Position(NamedTuple):
         room: What is left of each row's bound.
         not_excluded: The patterns that a better plan could use.
         partner_gain: The most merit that a partner in another stratum could make up for.
-        stride: How many units a step of a move is.
+        stride: How many steps a unit of a move is.
     """
 
     counts: Array
@@ -47,11 +48,11 @@ class Position(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Each array has a row for each move."""
+    """Each array has a row for each move, in the order of the strata."""
 
     strata: Array
     effects: Array  # on the aim, then on the other rows that several strata share
-    merits: Array
+    merits: Array  # on those rows alone, as no other stratum can use the room in its own
     changes: Array  # of the counts in `columns`
     columns: Array
 
@@ -93,11 +94,14 @@ class Neighbourhood:
         order, used = self._in_play(at, counts, merit_rates)
         held = np.take_along_axis(counts, order, 1)
         rates = np.take_along_axis(rates, order[:, None], 2)
-        small = self._small_moves(at, used, np.take_along_axis(merit_rates, order, 1), threshold)
+        small = self._small_moves(
+            at, used, held, np.take_along_axis(merit_rates, order, 1), threshold
+        )
         filling = self._filling_moves(at, used, held, rates)
         which, steps = np.append(small[0], filling[0]), np.vstack([small[1], filling[1]])
 
-        keep = (held[which] + steps >= 0).all(axis=1) & steps.any(axis=1)
+        keep = np.flatnonzero((held[which] + steps >= 0).all(axis=1) & steps.any(axis=1))
+        keep = keep[np.argsort(which[keep], kind="stable")]
         which, steps = which[keep], steps[keep]
         keep = ((rates[which] @ steps[..., None])[..., 0] <= allowed[which]).all(axis=1)
         which, steps = which[keep], steps[keep]
@@ -112,10 +116,11 @@ class Neighbourhood:
         keep = (effects <= allowed[which]).all(axis=1) & (merits < threshold[which])
         keep &= effects.max(axis=1) < _NOT_ESTIMABLE
         which = which[keep]
+        on_shared = self._on_shared(which, effects[keep])
         return Moves(
             strata=self.group.strata[which],
-            effects=self._on_shared(which, effects[keep]),
-            merits=merits[keep],
+            effects=on_shared,
+            merits=on_shared @ np.append(1, self.prices[self.shared][1:]),
             changes=changes[keep],
             columns=self.group.columns[which],
         )
@@ -126,44 +131,46 @@ class Neighbourhood:
         used = int((counts > 0).sum(axis=1).max())
         width = int(at.not_excluded[columns].sum(axis=1).max())
         key = np.where(counts > 0, -1, self.task.reduced_costs[columns])
-        if used * width > _WIDE**2:  # too many: take those most worth adding, or dropping
+        if width > _IN_PLAY:  # too many: take those most worth adding, or dropping
             to_add = merit_rates.argsort(axis=1).argsort(axis=1)
             to_drop = np.where(counts > 0, -merit_rates, np.inf).argsort(axis=1).argsort(axis=1)
             key = np.minimum(to_add, to_drop)
-            used = width = min(width, _WIDE)
+            used = width = _IN_PLAY
         return key.argsort(axis=1, kind="stable")[:, :width], used
 
+    def _lattice(self, at: Position, used: int, held: Array, most: int) -> Array:
+        """Small moves for each stratum, which open or close a pattern all at once."""
+        sizes = self.task.sizes
+        work = sum(own.matrices.shape[2] * own.whitened.shape[2] for own in self.group.screens)
+        most = min(most, _WORK // (self.task.problem.strata * max(work, 7)))
+        steps = at.stride * sizes.step * _lattice(used, held.shape[1], most)
+        if sizes.least == sizes.step:
+            return steps[None]
+        after = held[:, None] + steps
+        too_few = (after > 0) & (after < sizes.least)
+        return np.where(too_few, np.where(steps > 0, sizes.least, 0), after) - held[:, None]
+
     def _small_moves(
-        self, at: Position, used: int, merit_rates: Array, threshold: Array
+        self, at: Position, used: int, held: Array, merit_rates: Array, threshold: Array
     ) -> tuple[Array, Array]:
-        """Small moves whose tangent has enough merit: each one's stratum, and its steps."""
-        most = _MOST_SMALL[0 if at.stride == 1 else 1]
-        most = min(most, _MOST_OVERALL // self.task.problem.strata)
-        steps = at.stride * _lattice(used, merit_rates.shape[1], most)
-        which, step = np.nonzero(merit_rates @ steps.T < threshold[:, None])
-        return which, steps[step]
+        """Those whose tangent has enough merit: each one's stratum, and its changes."""
+        steps = self._lattice(at, used, held, _MOST_SMALL[at.stride > 1])
+        which, step = np.nonzero((steps @ merit_rates[..., None])[..., 0] < threshold[:, None])
+        return which, steps[which % len(steps), step]
 
     def _filling_moves(
         self, at: Position, used: int, held: Array, rates: Array
     ) -> tuple[Array, Array]:
-        """Small moves in which one pattern makes up the difference, by however many units."""
-        width = held.shape[1]
-        most = _MOST_FILLING[0 if at.stride == 1 else 1] // (self.task.problem.strata * width)
-        steps = at.stride * _lattice(used, width, most)
-        # The axes are strata, rows, moves and the pattern that fills.
-        room = (at.room[self.rows][:, 1:, None] - rates[:, 1:] @ steps.T)[..., None]
-        rate = rates[:, 1:, None]
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            if self.task.problem.cost_weight:  # as few as meet the margins
-                fill = np.ceil(np.where(rate < 0, room / rate, -np.inf).max(axis=1))
-            else:  # as many as the caps allow
-                fill = np.floor(np.where(rate > 0, room / rate, np.inf).min(axis=1))
-            fill = np.maximum(fill, -(held[:, None] + steps))
-            helps = (rates[:, :1] @ steps.T).swapaxes(1, 2) + fill * rates[:, :1] < 0
-        which, step, filler = np.nonzero(helps & (np.abs(fill) < _LARGEST_COUNT) & (fill != 0))
-        filling = steps[step]
-        filling[np.arange(len(which)), filler] += fill[which, step, filler]
-        return which, filling
+        """Small moves in which one pattern takes up the room, by however many units."""
+        most = _MOST_FILLING[at.stride > 1] // (self.task.problem.strata * held.shape[1])
+        steps = self._lattice(at, used, held, most)
+        effects = steps @ transpose(rates)  # with axes over strata, moves and rows
+        room = at.room[self.rows][:, None] - effects
+        fill = filling(self.task, held[:, None] + steps, room[..., 1:], rates[:, None, 1:])
+        which, step, filler = np.nonzero((effects[..., :1] + fill * rates[:, :1] < 0) & (fill != 0))
+        moves = steps[which % len(steps), step]
+        moves[np.arange(len(which)), filler] += fill[which, step, filler]
+        return which, moves
 
     def _on_shared(self, which: Array, effects: Array) -> Array:
         """From a column for each of a stratum's rows to one for each shared row."""
@@ -171,6 +178,21 @@ class Neighbourhood:
         result = np.zeros((len(which), self.shared.sum() + 1))
         np.put_along_axis(result, place[self.rows[which]], effects, 1)
         return result[:, :-1]
+
+
+def filling(task: Task, counts: Array, room: Array, rates: Array) -> Array:
+    """For each pattern, the change in its count that takes up the room of the rows.
+
+    Under a budget that is as many as the caps allow, and otherwise as few as meet the margins.
+    The shapes are (..., patterns), (..., rows) and (..., rows, patterns).
+    """
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        units = room[..., None] / rates
+        if task.problem.cost_weight:
+            after = task.sizes.up(counts + np.where(rates < 0, units, -np.inf).max(axis=-2))
+        else:
+            after = task.sizes.down(counts + np.where(rates > 0, units, np.inf).min(axis=-2))
+        return np.where(after < _LARGEST_COUNT, after - counts, 0)
 
 
 def neighbourhoods(task: Task) -> list[Neighbourhood]:

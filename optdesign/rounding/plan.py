@@ -9,114 +9,140 @@ from optdesign.core.certificate import Dual, lower_bound
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
 from optdesign.errors import ConvergenceError
-from optdesign.rounding import enumeration, local_search, start
-from optdesign.rounding.task import Task
+from optdesign.rounding import annealing, cutting, descent, enumeration, moves
+from optdesign.rounding.cutting import NoPlanError
+from optdesign.rounding.sizes import Sizes
+from optdesign.rounding.task import SAME, Task
 from optdesign.solvers import subsets
 from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY
 from optdesign.validate import Array
 
-NARROW, WIDE = 128, 2048  # patterns a stratum: for the first search, and if that leaves doubt
 _CLOSE = 1e-3  # a gap at which a plan is not worth a longer search
 _EXCHANGES = 30  # of a worst case's points
+_MOST_ANNEALED = 10  # strata; among more, rounding errors have other strata to make up for them
+_GIVEN_UP = (1, 10, 1000)  # steps that a start may lie below the fractional counts, in turn
 
 
 class Plan(NamedTuple):
-    """Whole counts, each loss's true value there, and what is minimised."""
+    """What is minimised, the whole counts, and each loss's true value there."""
 
+    achieved: float
     counts: Array
     losses: Array
-    achieved: float
 
 
-def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array) -> Plan:
-    """Near the fractional counts, on the allowed patterns. `dual` is that of the optimum.
-
-    Among very many patterns the promising ones are searched first. If that finds no plan, or one
-    that a limit holds far from the fractional design, the search is widened.
-    """
-    close_enough = float(lower_bound(dual, problem.constraints)) / (1 - _CLOSE)
-
-    def search(most: int, counts: Array | None = None) -> Plan:
-        plans = []
-        for _ in range(_EXCHANGES):
-            task = Task(problem, fractional, dual, allowed, most)
-            counts, modelled = _improved(task, counts, close_enough)
-            losses = problem.values(counts) if _worst_cases(problem) else modelled
-            ceilings = problem.constraints.ceilings * (1 + FEASIBILITY)
-            totals = problem.totals(losses)
-            if np.isfinite(totals).all() and (problem.margin_totals(losses) < ceilings).all():
-                plans.append(Plan(counts, losses, problem.achieved(counts, losses)))
-                if (totals <= problem.totals(modelled) * (1 + ACCEPTED_GAP)).all():
-                    break
-            # A worst case is known only at some points; add those that this plan exposes.
-            if not sum(loss.refine(counts[span]) for loss, span in _worst_cases(problem)):
-                break
-        if not plans:
-            raise ConvergenceError(
-                "No whole-number plan could be verified: the target is barely estimable."
-            )
-        return _best_of(plans)
-
-    if problem.sizes.max() <= NARROW:
-        return search(NARROW)
-    try:
-        plan = search(NARROW)
-    except start.NoPlanError:
-        return search(WIDE)
-    if plan.achieved <= close_enough or not len(problem.constraints.bounds):
-        return plan
-    return _best_of([plan, search(WIDE, plan.counts)])
-
-
-def _improved(task: Task, counts: Array | None, close_enough: float) -> tuple[Array, Array]:
-    """The best counts found, from these if they are feasible; and their modelled losses."""
-    problem = task.problem
-    first = counts if counts is not None and task.feasible(counts) else start.first_plan(task)
-    counts = local_search.improve(task, first)
-    achieved = problem.achieved(counts, task.losses(counts[None])[0])
-    if achieved > close_enough and counts.sum() <= enumeration.UNITS:
-        counts = local_search.improve(task, enumeration.best_plan(task, counts))
-    losses = task.exact_losses(counts)
-    if not np.isfinite(problem.totals(losses)).all():  # the screen missed a null direction
-        return first, task.exact_losses(first)
-    return counts, losses
-
-
-def _worst_cases(problem: Problem) -> list[tuple[WorstLoss, slice]]:
+def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes: Sizes) -> Plan:
+    """On the allowed patterns. `dual` is that of the optimum."""
     pairs = zip(problem.losses, problem.owners)
-    return [(loss, problem.span(owner)) for loss, owner in pairs if isinstance(loss, WorstLoss)]
-
-
-def _best_of(plans: list[Plan]) -> Plan:
+    worst = [(loss, problem.span(owner)) for loss, owner in pairs if isinstance(loss, WorstLoss)]
+    ceilings = problem.constraints.ceilings * (1 + FEASIBILITY)
+    plans = []
+    counts = None
+    for _ in range(_EXCHANGES):
+        task = Task(problem, fractional, dual, allowed, sizes)
+        counts = _search(task, counts)
+        modelled = task.losses(counts)
+        losses = problem.values(counts) if worst else modelled
+        totals = problem.totals(losses)
+        if np.isfinite(totals).all() and (problem.margin_totals(losses) < ceilings).all():
+            plans.append(Plan(problem.achieved(counts, losses), counts, losses))
+            if (totals <= problem.totals(modelled) * (1 + ACCEPTED_GAP)).all():
+                break
+        # A worst case is known only at some points; add those that this plan exposes.
+        if not sum(loss.refine(counts[span]) for loss, span in worst):
+            break
+    if not plans:
+        raise ConvergenceError(
+            "No whole-number plan could be verified: the target is barely estimable."
+        )
     return min(plans, key=lambda plan: plan.achieved)
 
 
-def on_few(problem: Problem, fractional: Array, optimum: Solution, ids: Array, most: int) -> Plan:
+def _search(task: Task, counts: Array | None) -> Array:
+    """From these counts, if they are a plan."""
+    nearby = moves.neighbourhoods(task)
+    bound = float(lower_bound(task.dual, task.constraints))
+
+    def annealed(counts: Array) -> Array:
+        if task.problem.strata <= _MOST_ANNEALED:
+            for own in nearby:
+                for place in range(len(own.rows)):
+                    found = annealing.improve(own, place, counts, bound, _CLOSE)
+                    counts = found if task.achieved(found) <= task.achieved(counts) else counts
+        return counts
+
+    if counts is None or task.achieved(counts) == np.inf:
+        counts = _nearest(task)
+    is_annealed = False
+    if task.achieved(counts) == np.inf:
+        counts = annealed(counts)
+        is_annealed = task.achieved(counts) < np.inf
+        counts = counts if is_annealed else _by_cutting(task)
+    counts = descent.improve(task, nearby, counts)
+    counts, is_best = enumeration.best_plan(task, counts)
+    if is_best or task.achieved(counts) * (1 - _CLOSE) <= bound:
+        return counts
+    return descent.improve(task, nearby, counts if is_annealed else annealed(counts))
+
+
+def _nearest(task: Task) -> Array:
+    """Round down, then up wherever the caps allow: first what would vanish, then by remainder."""
+    counts = task.sizes.down(task.fractional * (1 - SAME))
+    rises = task.sizes.up(task.fractional * (1 - SAME)) - counts
+    open_ = np.flatnonzero(rises)
+    remainders = (task.fractional - counts)[open_] / rises[open_]
+    priority = remainders + (counts[open_] == 0)
+
+    # Plain lists, as there may be ten thousand strata to go through.
+    A = task.constraints.rows[0].tocsc()
+    room = (task.linear_bounds - A @ counts).tolist()
+    amounts = (A.data * rises.repeat(np.diff(A.indptr))).tolist()
+    pointers, rows = A.indptr.tolist(), A.indices.tolist()
+    for t in open_[np.argsort(-priority, kind="stable")].tolist():
+        entries = range(pointers[t], pointers[t + 1])
+        if all(amounts[e] <= room[rows[e]] or amounts[e] < 0 for e in entries):
+            counts[t] += rises[t]
+            for e in entries:
+                room[rows[e]] -= amounts[e]
+    return counts
+
+
+def _by_cutting(task: Task) -> Array:
+    """A plan that keeps as much of the fractional design as it can; or the reason for none."""
+    for steps in _GIVEN_UP:
+        least = task.sizes.down(task.fractional - steps * task.sizes.least)
+        if least.any():
+            counts, _ = cutting.cheapest(task, least)
+            if counts is not None and task.achieved(counts) < np.inf:
+                return counts
+    counts, needed = cutting.cheapest(task, np.zeros(len(task.fractional)))
+    if counts is not None and task.achieved(counts) < np.inf:
+        return counts
+    enough = None if counts is None else float(task.constraints.costs @ counts)
+    raise NoPlanError(enough, needed if task.complete else 0)
+
+
+def on_few(
+    problem: Problem, fractional: Array, optimum: Solution, ids: Array, most: int, sizes: Sizes
+) -> Plan:
     """The same on at most `most` ids. On a small budget they may not be the fractional design's."""
     plans = []
     enough = []
 
-    def attempt(counts: Array, allowed: Array) -> Plan | None:
-        try:
-            return best(problem, counts, optimum.dual, allowed)
-        except start.NoPlanError as error:
-            if error.enough is not None:
-                enough.append(error.enough)
-            return None
-
     def finish(found: Solution, allowed: Array) -> Solution | None:
-        plan = attempt(found.counts, allowed)
-        return None if plan is None else attrs.evolve(found, counts=plan.counts, losses=plan.losses)
+        try:
+            plan = best(problem, found.counts, optimum.dual, allowed, sizes)
+        except NoPlanError as error:
+            enough.append(error.enough)
+            return None
+        if len(np.unique(ids[plan.counts > 0])) <= most:
+            plans.append(plan)
+        return attrs.evolve(found, counts=plan.counts, losses=plan.losses)
 
-    own = attempt(fractional, np.isin(ids, ids[fractional > 0]))
-    if own:
-        plans.append(own)
+    finish(attrs.evolve(optimum, counts=fractional), np.isin(ids, ids[fractional > 0]))
     before = problem.achieved(fractional, problem.modelled(fractional))
-    if not own or own.achieved > before * (1 + _CLOSE):
-        found, _ = subsets.best_subset(problem, optimum, ids, most, finish)
-        if found:
-            achieved = problem.achieved(found.counts, found.losses)
-            plans.append(Plan(found.counts, found.losses, achieved))
+    if not plans or plans[0].achieved > before * (1 + _CLOSE):
+        subsets.best_subset(problem, optimum, ids, most, finish)
     if not plans:
-        raise start.NoPlanError(min(enough, default=None))
-    return _best_of(plans)
+        raise NoPlanError(min(filter(None, enough), default=None))
+    return min(plans, key=lambda plan: plan.achieved)

@@ -10,29 +10,33 @@ that are worked out exactly.
 import numpy as np
 
 from optdesign.core.problem import Problem
-from optdesign.rounding.start import NoPlanError
+from optdesign.rounding.cutting import NoPlanError
+from optdesign.rounding.sizes import Sizes
 from optdesign.tolerances import FEASIBILITY
 from optdesign.validate import Array
 
 
-def at_random(problem: Problem, fractional: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def at_random(
+    problem: Problem, fractional: Array, sizes: Sizes, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Whole counts, and the mean of each over all the plans that could have been drawn."""
     nearest = fractional.round()
     wanted = np.where(np.abs(fractional - nearest) <= FEASIBILITY * nearest, nearest, fractional)
-    wanted[_vital(problem, wanted)] = 1
-    floors = np.floor(wanted)
-    open_ = _in_order(problem, wanted, np.flatnonzero(wanted > floors))
-    edges = np.append(0, np.cumsum((wanted - floors)[open_]))
+    wanted[_vital(problem, wanted, sizes)] = sizes.least
+    floors = sizes.down(wanted)
+    rises = sizes.up(wanted) - floors
+    open_ = _in_order(problem, wanted, rises)
+    edges = np.append(0, np.cumsum((wanted - floors)[open_] / rises[open_]))
 
     def plan(offset: float) -> Array:
         counts = floors.copy()
-        counts[open_] += np.diff(np.floor(edges + offset))
+        counts[open_] += rises[open_] * np.diff(np.floor(edges + offset))
         return counts
 
     ends = np.unique(np.append(-edges % 1, 1))
     offsets = (ends[:-1] + ends[1:]) / 2
     probabilities = np.diff(ends)
-    at_risk = _at_risk(problem, wanted)
+    at_risk = _at_risk(problem, wanted, sizes)
     known: dict[tuple[int, bytes], bool] = {}
 
     def estimable(j: int, counts: Array) -> bool:
@@ -59,36 +63,36 @@ def at_random(problem: Problem, fractional: Array, rng: np.random.Generator) -> 
     return plan(drawn), (wanted - lost) / cumulative[-1]
 
 
-def _at_risk(problem: Problem, counts: Array) -> list[int]:
+def _at_risk(problem: Problem, counts: Array, sizes: Sizes) -> list[int]:
     """The losses that rounding every count down would make infinite."""
     return [
         j
         for j, loss, span in problem.wanted()
-        if ((counts[span] > 0) & (counts[span] < 1)).any()
-        and loss.value(np.floor(counts[span])) == np.inf
+        if ((counts[span] > 0) & (counts[span] < sizes.least)).any()
+        and loss.value(sizes.down(counts[span])) == np.inf
     ]
 
 
-def _vital(problem: Problem, counts: Array) -> list[int]:
-    """The counts below 1 that the target cannot do without, even if all the others go up."""
+def _vital(problem: Problem, counts: Array, sizes: Sizes) -> list[int]:
+    """Counts below the least that the target cannot do without, even if all others go up."""
     found = []
-    for j in _at_risk(problem, counts):
+    for j in _at_risk(problem, counts, sizes):
         span = problem.span(problem.owners[j])
-        for t in np.flatnonzero((counts[span] > 0) & (counts[span] < 1)):
-            without = np.ceil(counts[span])
+        for t in np.flatnonzero((counts[span] > 0) & (counts[span] < sizes.least)):
+            without = sizes.up(counts[span])
             without[t] = 0
             if problem.losses[j].value(without) == np.inf:
                 found.append(span.start + t)
     return found
 
 
-def _in_order(problem: Problem, counts: Array, open_: Array) -> Array:
+def _in_order(problem: Problem, counts: Array, rises: Array) -> Array:
     """The patterns to be rounded, with those that share a nearly full limit side by side."""
-    constraints = problem.constraints
+    constraints, open_ = problem.constraints, np.flatnonzero(rises)
     if not len(constraints.bounds) or not open_.size:
         return open_
     members = constraints.limits[:, open_].tocsc()
-    tight = constraints.bounds - constraints.use(counts) < np.ravel(abs(members).sum(axis=1))
+    tight = constraints.bounds - constraints.use(counts) < abs(members) @ rises[open_]
     sizes = np.bincount(members.indices, minlength=len(tight))
     keys = [
         sorted((-sizes[row], row) for row in rows if tight[row])  # the widest limit first

@@ -6,7 +6,7 @@ second order in ε, and where the second term is not small, the target is not es
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
@@ -87,10 +87,8 @@ class Screen:
         covariance = transpose(U + shifted) @ x
         # For each target, ε x'x must be a small share of U'x.
         estimable = (((_MOST_RIDGE_SHARE * U - shifted) * x).sum(axis=2) >= 0).all(axis=2)
-        if estimable.all():
-            return self.objective.value(covariance), covariance, x
         losses = np.full(estimable.shape, np.inf)
-        losses[estimable] = self.objective.value(covariance[estimable])
+        losses[estimable] = self.objective.screened(covariance[estimable])
         return losses, covariance, x
 
     def values(self, which: Array, plans: Array) -> Array:
@@ -154,73 +152,52 @@ class Group:
     screens: list[Screen]
     compromise: Array | None
 
-    def _counting(self, values: Array) -> Array:
+    def counting(self, values: Array) -> Array:
+        """Which losses count, along the last axis."""
         if self.compromise is None:
             return np.ones(values.shape, bool)
-        return np.arange(values.shape[1]) == (values * self.compromise).argmax(axis=1)[:, None]
+        return np.arange(values.shape[-1]) == (values * self.compromise).argmax(axis=-1)[..., None]
 
     def values(self, which: Array, plans: Array) -> Array:
         """Shape (plans, losses)."""
         values = np.array([screen.values(which, plans) for screen in self.screens]).T
-        return np.where(self._counting(values), values, 0)
+        return np.where(self.counting(values), values, 0)
 
     def tangents(self, counts: Array) -> tuple[Array, Array]:
         """At the flat counts: shapes (strata, losses) and (strata, losses, patterns)."""
         which, plans = np.arange(len(self.strata)), counts[self.columns]
         values, derivatives = zip(*(screen.tangents(which, plans) for screen in self.screens))
-        counting = self._counting(np.array(values).T)
+        counting = self.counting(np.array(values).T)
         return np.where(counting, np.array(values).T, 0), np.array(derivatives).swapaxes(
             0, 1
         ) * counting[..., None]
 
 
-class _Member(NamedTuple):
-    stratum: int
-    columns: Array
-    terms: list[int]
-    locals_: list[Local]
-
-
 def groups(problem: Problem, candidates: Array, fractional: Array) -> Iterator[Group]:
-    compromise = problem.aim.weights if isinstance(problem.aim, Largest) else None
-    for members in _alike(problem, candidates):
-        columns = np.array([member.columns for member in members])
-        terms = np.array([member.terms for member in members])
-        spent = (fractional * problem.constraints.costs)[columns]
-        has_tiny_share = (
-            (spent > 0) & (spent < _TINY_SHARE * spent.sum(axis=1, keepdims=True))
-        ).any(axis=1)
-        screens = [
-            Screen.of(
-                losses=[problem.losses[j] for j in own],
-                locals_=[member.locals_[place] for member in members],
-                reference=fractional[columns] + 1,
-                has_tiny_share=has_tiny_share,
-            )
-            for place, own in enumerate(terms.T.tolist())
-        ]
-        yield Group(
-            np.array([member.stratum for member in members]), columns, terms, screens, compromise
-        )
-
-
-def _alike(problem: Problem, candidates: Array) -> list[list[_Member]]:
     terms = defaultdict(list)
     for j, stratum in enumerate(problem.owners):
         terms[stratum].append(j)
-    alike: dict[Any, list[_Member]] = defaultdict(list)
-    everything = candidates.all()
+    alike: dict[Any, list[Any]] = defaultdict(list)
     places = np.arange(len(candidates))
-    for stratum, own in terms.items():
+    everything = candidates.all()
+    for stratum, numbers in terms.items():
         span = problem.span(stratum)
-        losses = [problem.losses[j] for j in own]
-        locals_ = [loss.local for loss in losses]
-        columns = places[span]
+        losses = [problem.losses[j] for j in numbers]
+        columns, locals_ = places[span], [loss.local for loss in losses]
         if not everything and not candidates[span].all():
             chosen = np.flatnonzero(candidates[span])
-            locals_ = [local.take(chosen) for local in locals_]
-            columns = columns[chosen]
+            columns, locals_ = columns[chosen], [local.take(chosen) for local in locals_]
         kinds = tuple((loss.objective, type(loss.uncertainty)) for loss in losses)
         shapes = tuple(local.shape for local in locals_)
-        alike[kinds, shapes].append(_Member(stratum, columns, own, locals_))
-    return list(alike.values())
+        alike[kinds, shapes].append((stratum, columns, numbers, locals_))
+
+    compromise = problem.aim.weights if isinstance(problem.aim, Largest) else None
+    for members in alike.values():
+        strata, table, owned = (np.array(each) for each in list(zip(*members))[:3])
+        spent = (fractional * problem.constraints.costs)[table]
+        tiny = ((spent > 0) & (spent < _TINY_SHARE * spent.sum(axis=1, keepdims=True))).any(axis=1)
+        screens = [
+            Screen.of([problem.losses[j] for j in own], list(held), fractional[table] + 1, tiny)
+            for own, held in zip(owned.T.tolist(), zip(*(member[3] for member in members)))
+        ]
+        yield Group(strata, table, owned, screens, compromise)

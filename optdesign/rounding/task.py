@@ -5,7 +5,6 @@ and the margins, each with a bound. The certificate of the fractional optimum gi
 price and each pattern a reduced cost, which say where a better plan can lie.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +14,12 @@ from optdesign.core.candidates import most_promising
 from optdesign.core.certificate import Dual
 from optdesign.core.problem import Problem
 from optdesign.rounding import screen
+from optdesign.rounding.sizes import Sizes
 from optdesign.tolerances import FEASIBILITY, HUGE
 from optdesign.validate import Array
 
+MOST_PATTERNS = 4096  # that are searched in a stratum; fewer if each has much information to hold
+_ENTRIES = 4_000_000
 SAME = 1e-12  # relative: losses, costs or counts this close are equal but for rounding error
 _SUM_ERROR = 4e-15  # relative: by how much a sum of costs may seem to exceed a bound that it meets
 _TIE_BREAK = 1e-6  # the weight of the margins in the aim: at equal cost, prefer the more precise
@@ -35,133 +37,110 @@ class Entries(NamedTuple):
 
 
 class Task:
-    """`allowed` marks the patterns that a plan may use, and at most `most` a stratum are searched.
+    """`allowed` marks the patterns that a plan may use.
 
     Attributes:
         linear: The coefficients a, with a column for each count.
         curved: The coefficients w, with a column for each loss.
-        margin_rows: Where the margins are among the rows.
-        candidates: Marks the patterns that are searched.
-        complete: Whether those are all that could be used.
+        candidates: Marks the patterns that are searched; `complete` says if no other is usable.
     """
 
     def __init__(
-        self, problem: Problem, fractional: Array, dual: Dual, allowed: Array, most: int
+        self, problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes: Sizes
     ) -> None:
         self.problem = problem
         self.constraints = constraints = problem.constraints
         self.fractional = fractional
         self.dual = dual
+        self.sizes = sizes
+        self.stratum_of = np.arange(problem.strata).repeat(problem.sizes)
         A, b = constraints.rows
         self.linear_bounds = b + _SUM_ERROR * np.abs(b)
         self.ceilings = constraints.ceilings * (1 + SAME)
         self.bounds = np.concatenate([[np.inf], self.linear_bounds, self.ceilings])
         self.margin_rows = np.arange(1 + len(b), len(self.bounds))
-        self.linear = self._linear()
-        self.curved = self._curved()
+
+        costs = constraints.costs * problem.cost_weight
+        in_aim = Entries(np.zeros(len(costs), int), np.arange(len(costs)), costs)
+        self.linear = Entries(*map(np.append, (1 + constraints.row_of, A.indices, A.data), in_aim))
+        sums = [(0, problem.aim.terms, problem.aim.weights)]
+        for row, margin, price in zip(
+            self.margin_rows.tolist(), problem.margins, dual.margin_prices
+        ):
+            sums.append(
+                (0, margin.terms, _TIE_BREAK * problem.cost_weight * price * margin.weights)
+            )
+            sums.append((row, margin.terms, margin.weights))
+        numbers, terms, weights = zip(*sums)
+        rows = np.repeat(numbers, [len(each) for each in terms])
+        self.curved = Entries(rows, np.concatenate(terms), np.concatenate(weights))
 
         prices = certificate.prices(dual, constraints)
         self.reduced_costs = np.maximum(constraints.charges(prices) - dual.derivatives, 0)
         self.prices = np.concatenate([[0], prices, dual.margin_prices])
-        if problem.cost_weight:  # the aim is in money, so prices must be too
-            self.prices /= prices[0]
+        self.prices /= prices[0] if problem.cost_weight else 1  # into the units of the aim
         self.prices[np.isinf(self.bounds)] = 0
 
         usable = allowed.copy()
         usable[A.indices[b[constraints.row_of] == 0]] = False
-        self.candidates = self._candidates(usable, most)
+        self.candidates = self._candidates(usable)
         self.complete = bool((self.candidates == usable).all())
         self.groups = list(screen.groups(problem, self.candidates, fractional))
 
-    def _linear(self) -> Entries:
-        A, costs = self.constraints.rows[0], self.constraints.costs
-        entries = Entries(1 + self.constraints.row_of, A.indices, A.data)
-        if not self.problem.cost_weight:
-            return entries
-        in_aim = Entries(np.zeros(len(costs), int), np.arange(len(costs)), costs)
-        return Entries(*map(np.append, entries, in_aim))
-
-    def _curved(self) -> Entries:
-        aim, margins = self.problem.aim, self.problem.margins
-        sums = [(0, aim.terms, aim.weights)]
-        for margin, price in zip(margins, self.dual.margin_prices):
-            sums.append((0, margin.terms, _TIE_BREAK * price * margin.weights))
-        for margin, row in zip(margins, self.margin_rows.tolist()):
-            sums.append((row, margin.terms, margin.weights))
-        rows, terms, weights = zip(*sums)
-        sizes = [len(own) for own in terms]
-        return Entries(np.repeat(rows, sizes), np.concatenate(terms), np.concatenate(weights))
-
-    def _candidates(self, usable: Array, most: int) -> Array:
-        """Those in use, those with the least reduced costs, and some that are cheap."""
+    def _candidates(self, usable: Array) -> Array:
+        """Of too many: those in use, those with the least reduced costs, and some cheap ones."""
+        points, _, k = self.problem.losses[0].local.information.shape
+        most = min(max(_ENTRIES // (points * k * k), 128), MOST_PATTERNS)
         chosen = usable.copy()
         for stratum in np.flatnonzero(self.problem.sizes > most).tolist():
             span = self.problem.span(stratum)
-            costs = self.constraints.costs[span]
+            costs = np.where(usable[span], self.constraints.costs[span], HUGE)
             reduced = np.where(usable[span], self.reduced_costs[span], np.inf)
             few = self.fractional[span] > 0
             few[np.argpartition(reduced / costs, most // 2)[: most // 2]] = True
             few[most_promising(-reduced, -np.inf, most // 4)] = True
-            few[most_promising(np.where(usable[span], -costs, -np.inf), -np.inf, most // 4)] = True
+            few[most_promising(-costs, -np.inf, most // 4)] = True
             chosen[span] &= few
         return chosen
 
-    @cached_property
-    def stratum_of(self) -> Array:
-        """For each count."""
-        return np.arange(self.problem.strata).repeat(self.problem.sizes)
-
     def rows(self, counts: Array, losses: Array) -> Array:
-        height = len(self.bounds)
-        return self.linear.times(counts, height) + self.curved.times(finite(losses), height)
+        finite = np.minimum(losses, HUGE**2)  # which a weight of zero can multiply
+        return self.linear.times(counts, len(self.bounds)) + self.curved.times(
+            finite, len(self.bounds)
+        )
 
-    def losses(self, plans: Array) -> Array:
-        """Every loss, screened, for each row of plans."""
-        result = np.empty((len(plans), len(self.problem.losses)))
+    def weights(self, rows: Array) -> Array:
+        """The coefficients w of these rows, in full."""
+        weights = np.zeros((len(rows), len(self.problem.losses)))
+        i, entry = np.nonzero(rows[:, None] == self.curved.rows)
+        np.add.at(weights, (i, self.curved.columns[entry]), self.curved.values[entry])
+        return weights
+
+    def tangents(self, counts: Array, rows: Array) -> tuple[Array, Array]:
+        """These rows' sums of losses, and the directional derivatives of those."""
+        weights = self.weights(rows)
+        totals, derivatives = np.zeros(len(rows)), np.zeros((len(rows), len(counts)))
         for group in self.groups:
-            which = np.tile(np.arange(len(group.strata)), len(plans))
-            values = group.values(which, plans[:, group.columns].reshape(len(which), -1))
-            result[:, group.terms] = values.reshape(len(plans), *group.terms.shape)
-        return result
+            losses, own = group.tangents(counts)
+            totals += (weights[:, group.terms] * np.minimum(losses, HUGE**2)).sum(axis=(1, 2))
+            derivatives[:, group.columns] = np.einsum("rsj,sjt->rst", weights[:, group.terms], own)
+        return totals, derivatives
 
-    def exact_losses(self, counts: Array) -> Array:
-        """Over the points taken in, like `Problem.modelled`, but in batches."""
+    def losses(self, counts: Array) -> Array:
+        """Exactly, over the points taken in: `Problem.modelled`, but in batches."""
         losses = np.empty(len(self.problem.losses))
         for group in self.groups:
             for terms, own in zip(group.terms.T, group.screens):
                 losses[terms] = own.exact(np.arange(len(terms)), counts[group.columns])
         return losses
 
-    def weights(self, rows: Array) -> Array:
-        """w for these rows, with shape (rows, losses)."""
-        weights = np.zeros((len(rows), len(self.problem.losses)))
-        for own, row in zip(weights, rows):
-            entries = self.curved.rows == row
-            np.add.at(own, self.curved.columns[entries], self.curved.values[entries])
-        return weights
-
-    def tangents(self, counts: Array, rows: Array) -> tuple[Array, Array]:
-        """These rows' sums of losses, and their directional derivatives in each count."""
-        weights = self.weights(rows)
-        totals = np.zeros(len(rows))
-        derivatives = np.zeros((len(rows), len(counts)))
-        for group in self.groups:
-            losses, own = group.tangents(counts)
-            totals += (weights[:, group.terms] * finite(losses)).sum(axis=(1, 2))
-            derivatives[:, group.columns] = np.einsum("gbj,bjc->gbc", weights[:, group.terms], own)
-        return totals, derivatives
-
-    def feasible(self, counts: Array) -> bool:
-        losses = self.losses(counts[None])[0]
+    def achieved(self, counts: Array) -> float:
+        """What is minimised; infinite unless these counts are a plan."""
+        losses = self.losses(counts)
+        within = (self.rows(counts, losses) <= self.bounds)[1:].all()
         estimable = np.isfinite(losses[self.curved.columns]).all()
-        return bool(estimable and (self.rows(counts, losses) <= self.bounds).all())
+        return self.problem.achieved(counts, losses) if within and estimable else np.inf
 
-    def slack(self, counts: Array, losses: Array) -> float:
+    def slack(self, achieved: float) -> float:
         """The most that the reduced costs can add up to, in a plan at least as good as this."""
-        achieved = self.problem.achieved(counts, losses) * (1 + FEASIBILITY)
-        return certificate.slack(self.dual, self.constraints, achieved)
-
-
-def finite(losses: Array) -> Array:
-    """With a huge number for infinity, which a weight of zero can multiply."""
-    return np.minimum(losses, HUGE**2)
+        return certificate.slack(self.dual, self.constraints, achieved * (1 + FEASIBILITY))

@@ -105,7 +105,8 @@ class Formulation:
         for row, own, ceiling in zip(self.margin_rows, problem.margins, constraints.ceilings):
             self.programme.add(row, tau[own.terms], -own.weights * scales[own.terms] / ceiling)
         # Caps stop counts from being scaled up afterwards, so leave a search some room.
-        room = ACCEPTED_GAP if len(constraints.bounds) and not problem.proved else 0
+        is_capped = len(constraints.bounds) or constraints.budget
+        room = ACCEPTED_GAP if is_capped and not problem.proved else 0
         self.programme.shift(self.margin_rows, 1 - room)
 
     def answers(self, polish: bool = True) -> Iterator[tuple[Array, Multipliers]]:
@@ -137,7 +138,7 @@ class Formulation:
         return Multipliers(constraints, self.face, unpriced, prices)
 
     def _blame(self, answer: Answer) -> None:
-        """The limits were checked, so only caps against margins can be a true conflict.
+        """The limits and any budget were checked, so only caps against margins can conflict.
 
         The solver's word is not taken. Its multipliers give a certificate, like any others, and
         the conflict is proved if that rules out a design at any reasonable cost.
@@ -147,7 +148,7 @@ class Formulation:
         on_margins = answer.z[self.margin_rows]
         least = _BLAMELESS * on_margins.max(initial=0)
         blamed = self.live & (np.abs(answer.z[self.rows]) > least)
-        if least <= 0 or not (blamed & (b > 0)).any():
+        if least <= 0 or constraints.budget or not (blamed & (b > 0)).any():
             return
         multipliers = self._multipliers(answer)
         multipliers.prices[0] = 0

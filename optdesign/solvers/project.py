@@ -64,7 +64,8 @@ def scaled_to_fit(problem: Problem, counts: Array, losses: Array, dual: Dual) ->
     within_caps = 1 / (max(fullest, 1) if problem.cost_weight else fullest)
     needed = allocation.factor_for(problem.margin_totals(losses), constraints.ceilings)
     factor = needed.max(initial=within_caps)
-    if constraints.broken(counts * factor).any():
+    is_over = factor * (constraints.costs @ counts) > b[0] * (1 + FEASIBILITY)
+    if is_over or constraints.broken(counts * factor).any():
         return None
     return Solution.of(counts * factor, allocation.scaled_loss(losses, factor), dual, constraints)
 

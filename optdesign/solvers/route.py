@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 
 from optdesign.core import allocation
-from optdesign.core.constraints import ConflictError, Constraints
+from optdesign.core.constraints import NONE, ConflictError, Constraints
 from optdesign.core.loss import Loss
-from optdesign.core.problem import Optimum, Problem, Solution, WeightedSum
+from optdesign.core.problem import NO_LOSS, Optimum, Problem, Solution, WeightedSum
 from optdesign.errors import ConvergenceError
-from optdesign.solvers import active, batch, conic
-from optdesign.tolerances import ACCEPTED_GAP
+from optdesign.solvers import active, batch, conic, ties
+from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY
 from optdesign.validate import Array
 
 _UNTOUCHED = 1e-12  # relative: a limit that the optimum without limits oversteps no further holds
@@ -21,15 +21,50 @@ _MOST_NARROWED = 12  # limits in a conflict, each of which takes a solve to acqu
 def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
     """One that is certified to within `CERTIFIED_GAP`. The losses' `optima` may be known."""
     alone = alone or optima(problem.losses)
+    if problem.margins and not problem.cost_weight:
+        solution = _margins_aside(problem, alone)
+        if (problem.margin_totals(solution.losses) <= problem.constraints.ceilings).all():
+            return solution
+        _require_affordable(problem, alone)
     if allocation.suits(problem):
         solution = allocation.square_root_rule(alone, problem.sums[0].weights, problem.constraints)
         if not problem.constraints.broken(solution.counts, _UNTOUCHED).any():
             return solution
     guess = _guess(problem, alone)
     try:
-        return attrs.evolve(conic.solve(problem, guess), alone=alone)
+        return attrs.evolve(ties.sparser(problem, conic.solve(problem, guess)), alone=alone)
     except ConflictError as error:
-        raise _narrowed(problem, guess, error) if error.margins.size else error from None
+        is_wide = error.margins.size and problem.cost_weight
+        raise _narrowed(problem, guess, error) if is_wide else error from None
+
+
+def _margins_aside(problem: Problem, alone: Sequence[Optimum]) -> Solution:
+    """The optimum for the budget alone, with every margin at a price of zero."""
+    constraints, strata = problem.constraints, problem.strata
+    plain = attrs.evolve(
+        problem,
+        losses=problem.losses[:strata],
+        owners=problem.owners[:strata],
+        margins=(),
+        constraints=attrs.evolve(constraints, ceilings=NONE),
+    )
+    found = solve(plain, alone[:strata])
+    further = zip(problem.losses[strata:], problem.owners[strata:])
+    losses = [*found.losses, *(loss.value(found.counts[problem.span(i)]) for loss, i in further)]
+    dual = attrs.evolve(found.dual, margin_prices=np.zeros(len(problem.margins)))
+    return Solution.of(found.counts, np.array(losses), dual, constraints, alone)
+
+
+def _require_affordable(problem: Problem, alone: Sequence[Optimum]) -> None:
+    """The margins conflict with the budget if their least cost is above it."""
+    constraints = attrs.evolve(problem.constraints, budget=None)
+    cheapest = solve(attrs.evolve(problem, aim=NO_LOSS, constraints=constraints), alone)
+    budget, cost = problem.constraints.budget or 0, float(constraints.costs @ cheapest.counts)
+    if cost > budget * (1 + FEASIBILITY):
+        worth = cheapest.prices * np.append(cost, np.abs(constraints.bounds))
+        on_margins = cheapest.dual.margin_prices * constraints.ceilings
+        rows, margins = (np.flatnonzero(own > ACCEPTED_GAP * cost) for own in (worth, on_margins))
+        raise ConflictError(rows, margins, proved=cheapest.bound > budget, needed=cost)
 
 
 def optima(losses: Sequence[Loss]) -> list[Optimum]:
@@ -38,9 +73,13 @@ def optima(losses: Sequence[Loss]) -> list[Optimum]:
     # The active set is quickest for one problem, and is all that there is for a game.
     singly = set(range(len(losses))).difference(smooth if len(smooth) > 1 else ())
     found = _accepted({j: active.optimum(losses[j]) for j in singly if active.suits(losses[j])})
+    unique = set(found)  # or it would have declined
     left = [j for j in smooth if j not in found]
     found |= _accepted(dict(zip(left, batch.optima([losses[j] for j in left]))))
-    return [found.get(j) or _by_cones(loss) for j, loss in enumerate(losses)]
+    for j, loss in enumerate(losses):
+        if j not in unique:
+            found[j] = ties.sparser_alone(loss, found.get(j) or _by_cones(loss), len(losses))
+    return [found[j] for j in range(len(losses))]
 
 
 def _accepted(found: dict[int, Optimum | None]) -> dict[int, Optimum]:

@@ -68,6 +68,9 @@ def _solve_arguments(parser: Parser) -> None:
     _saving_arguments(parser, "the plan")
     about = "round at random, keeping the budget on average"
     parser.add_argument("--random", dest="seed", type=int, metavar="SEED", help=about)
+    parser.add_argument("--step", type=int, metavar="N", help="make every count a multiple of N")
+    about = "give every pattern in use at least N"
+    parser.add_argument("--at-least", type=int, metavar="N", help=about)
 
 
 def _evaluate_arguments(parser: Parser) -> None:

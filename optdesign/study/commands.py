@@ -27,11 +27,12 @@ from optdesign.inference.fit import Fit, fit_strata, report_of
 from optdesign.inference.results.sources import Options
 from optdesign.models.registry import list_models, load_model, registry
 from optdesign.plain import plain
-from optdesign.planning import runs
+from optdesign.planning import runs, whole
 from optdesign.planning.beliefs import Guess
 from optdesign.planning.request import Request, quantile
 from optdesign.results import export, report
 from optdesign.results.design import Design, design_of, outcome_of
+from optdesign.rounding.sizes import ANY_SIZE, Sizes
 from optdesign.study import file, tables
 from optdesign.study.criteria import target_named
 from optdesign.study.output import Output, as_json
@@ -44,11 +45,16 @@ def solve(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
     criterion = study.criterion()
     settings = study.settings()
+    study.data.update(
+        {key: value for key in ("step", "at_least") if (value := vars(args)[key]) is not None}
+    )
     design = _annotated(criterion.solve(**settings), study)
     if args.seed is not None and args.json:
         raise InputError("--json reports the best plan; save a random one with --csv or --output.")
     try:
-        plan = design.round(random=args.seed is not None, seed=args.seed)
+        plan = design.round(
+            **outcome_of(design).sizes._asdict(), random=args.seed is not None, seed=args.seed
+        )
     except InfeasibleError as error:
         if args.csv or (not args.json and settings.keys() & {"budget", "margin"}):
             raise
@@ -56,13 +62,21 @@ def solve(args: Arguments) -> str:
     return _deliver(args, study, design, plan)
 
 
-def _annotated(design: Design, study: file.Study, doubts: Sequence[str] = ()) -> Design:
-    """With the account of the study's tables, and any more warnings."""
+def _annotated(
+    design: Design, study: file.Study, doubts: Sequence[str] = (), sizes: Sizes | None = None
+) -> Design:
+    """With the study's field sizes, the account of its tables, and any more warnings."""
     outcome = outcome_of(design)
     about_tables = [sentence for reading in study.readings for sentence in reading.warnings]
     warnings = (*about_tables, *outcome.warnings, *doubts)
-    outcome = attrs.evolve(outcome, readings=tuple(study.readings), warnings=warnings)
+    outcome = attrs.evolve(
+        outcome, sizes=sizes or _sizes(study), readings=tuple(study.readings), warnings=warnings
+    )
     return design_of(outcome, design.criterion)
+
+
+def _sizes(study: file.Study) -> Sizes:
+    return whole.sizes_of(study.data.get("step", 1), study.data.get("at_least", 1))
 
 
 def _deliver(
@@ -123,8 +137,11 @@ def evaluate(args: Arguments) -> str:
     used = len(design.counts)
     if used > validate.whole("max_patterns", study.data.get("max_patterns", used)):
         doubts.append(f"The plan uses {used} patterns, more than max_patterns allows.")
+    sizes, counts = _sizes(study), outcome_of(design).counts
+    if sizes != ANY_SIZE and (sizes.down(counts) != counts).any():
+        doubts.append(f"The plan is not in the study's sizes, where {whole.words(sizes)}.")
     warn(doubts)
-    design = _annotated(design, study, doubts)
+    design = _annotated(design, study, doubts, ANY_SIZE)
     return _deliver(args, study, design, design)
 
 
@@ -195,7 +212,7 @@ def simulate(args: Arguments) -> str:
         executor = stack.enter_context(ProcessPoolExecutor(workers)) if workers > 1 else None
         p: Any = truth.get(None, truth)
         result = simulation.simulate(
-            _annotated(design, study),
+            _annotated(design, study, sizes=ANY_SIZE if args.plan else None),
             p,
             repeats=args.repeats,
             seed=args.seed,

@@ -48,6 +48,8 @@ _STUDY_KEYS = (
     "limits",
     "margins",
     "start",
+    "step",
+    "at_least",
     *_TABLE_KEYS,
     *SETTING_KEYS,
     *CRITERION_KEYS,

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import optdesign as od
-from optdesign.rounding import plan
+from optdesign.rounding import task
 
 
 def factorial(factors, **options):
@@ -59,7 +59,7 @@ def test_faint_information_is_not_none():
 
 
 def test_a_failed_search_says_so(monkeypatch):
-    monkeypatch.setattr(plan, "WIDE", 128)
+    monkeypatch.setattr(task, "MOST_PATTERNS", 128)
     with pytest.raises(od.InfeasibleError, match=r"search failed.*may exist.*upper bound") as error:
         pools(330, 150).round()
     assert isinstance(error.value, od.ConvergenceError)

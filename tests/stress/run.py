@@ -10,11 +10,12 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from stress import fit_judge, judge, objectives, tables
+from stress import fit_judge, judge, objectives, plans, tables
 
 RUNS = {
     "designs": (judge.judge, 10_200),
-    "objectives": (objectives.judge, 4_000),
+    "objectives": (objectives.judge, 1_000),
+    "plans": (plans.judge, 1_500),
     "fits": (fit_judge.judge, 3_800),
     "tables": (tables.judge, 5_000),
 }

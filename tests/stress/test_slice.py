@@ -1,6 +1,6 @@
 import pytest
 
-from stress import fit_judge, objectives, tables
+from stress import fit_judge, objectives, plans, tables
 from stress.judge import judge
 
 # Seeds that each exposed a kind of failure; the comment says which.
@@ -10,6 +10,7 @@ PAST = [
     250,  # a plan far from the fractional design made the screen singular
     5317,  # one tiny count that is needed kept a dozen that are not
     1006,  # a floor that takes nearly all the budget
+    6098,  # a plan on a fine grid, whose few vital units must be far apart
 ]
 
 
@@ -21,6 +22,11 @@ def test_hard_problem(seed):
 @pytest.mark.parametrize("seed", range(len(objectives.COMBINATIONS)))
 def test_objective_under_uncertainty(seed):
     assert objectives.judge(seed) != "ConvergenceError"
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_plan_in_field_sizes(seed):
+    assert plans.judge(seed) in ("the best plan", "rightly refused")
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -1,0 +1,105 @@
+"""Make the best set of moves, at most one in each stratum, for as long as that helps."""
+
+import numpy as np
+
+from optdesign.rounding.moves import Moves, Neighbourhood, Position
+from optdesign.rounding.task import Task
+from optdesign.tolerances import ROUNDING_ERROR
+from optdesign.validate import Array
+
+_SWEEPS = 300
+_PATIENCE = 20  # sweeps in which any gain counts
+_WORTHWHILE = 1e-10  # the relative gain that counts after that
+_PAIRS = 400_000  # of a partial choice and a move, over all the strata
+
+
+def improve(task: Task, nearby: list[Neighbourhood], counts: Array) -> Array:
+    """From a plan to one that no small moves improve."""
+    shared = nearby[0].shared
+    start, counts = counts, counts.copy()
+    partner_gain = 0.0
+    stride = 1.0
+    for sweep in range(_SWEEPS):
+        tangents = [group.tangents(counts) for group in task.groups]
+        losses = np.zeros(len(task.problem.losses))
+        for group, (own, _) in zip(task.groups, tangents):
+            losses[group.terms] = own
+        rows = task.rows(counts, losses)
+        room = np.append(task.bounds - rows, np.inf)
+        not_excluded = (task.reduced_costs <= task.slack(rows[0])) | (counts > 0)
+        at = Position(counts, room, not_excluded, partner_gain, stride)
+        found = [own.moves(at, *tangent) for own, tangent in zip(nearby, tangents)]
+
+        gain, chosen = _best_set(found, room[shared], nearby[0].prices[shared], rows[0])
+        moved = gain > (ROUNDING_ERROR if sweep < _PATIENCE else _WORTHWHILE) * rows[0]
+        if moved:
+            for moves, i in chosen:
+                counts[moves.columns[i]] += moves.changes[i]
+        # A move can afford to lose what its partner in another stratum gains.
+        best_merit = min(moves.merits.min(initial=0) for moves in found)
+        new_gain = -best_merit if task.problem.strata > 1 else 0.0
+        if not moved and stride == 1 and new_gain <= partner_gain:
+            break
+        partner_gain = new_gain
+        # Cheap patterns can be thousands of units out, so lengthen the moves while they help.
+        stride = stride * 4 if moved and sweep > 5 else max(1.0, stride / 4)
+    return counts if sweep == 0 or task.achieved(counts) < np.inf else start
+
+
+def _best_set(
+    found: list[Moves], room: Array, prices: Array, aim: float
+) -> tuple[float, list[tuple[Moves, int]]]:
+    """The gain and the moves: a knapsack over the shared rows, by dynamic programming.
+
+    Strata are taken in turn. Of the partial choices with the same use of those rows only the best
+    is kept; and of the rest, those whose merit is best once the later strata have made up the
+    room. If that is worth e, and they are a share r of all, that costs about e² / (r * aim).
+    """
+    stages = [
+        (moves, each)
+        for moves in found
+        for each in np.split(
+            np.arange(len(moves.strata)), np.flatnonzero(np.diff(moves.strata)) + 1
+        )
+        if each.size
+    ]
+    width = max(int(np.sqrt(_PAIRS / max(len(stages), 1))), 16)
+    signature = np.sqrt(np.arange(1, len(room)) + 1) / np.abs(room[1:]).clip(1)
+
+    def best_of(effects: Array, ranks: Array) -> Array:
+        order = np.argsort(ranks, kind="stable")
+        _, first = np.unique(effects[order, 1:] @ signature, return_index=True)
+        return order[np.sort(first)[:width]]
+
+    effects, merits = np.zeros((1, len(room))), np.zeros(1)
+    history: list[tuple[Array, Array]] = []  # for each choice kept, its parent and its move
+    gain, best = 0.0, (-1, 0, -1)
+    for stage, (moves, each) in enumerate(stages):
+        if len(stages) > 1:
+            each = each[best_of(moves.effects[each], moves.merits[each])]
+        options = np.append(-1, each)  # -1 is no move
+        own = np.vstack([np.zeros(len(room)), moves.effects[each]])
+        effects = (effects[:, None] + own).reshape(-1, len(room))
+        merits = (merits[:, None] + np.append(0, moves.merits[each])).ravel()
+        gains = np.where((effects <= room).all(axis=1), -effects[:, 0], 0)
+        if gains.max() > gain:
+            parent, option = divmod(int(gains.argmax()), len(options))
+            gain, best = gains.max(), (stage, parent, options[option])
+        if stage < len(stages) - 1:
+            left = room[1:] - effects[:, 1:]
+            to_make_up = (
+                ((left * prices[1:]) ** 2).sum(axis=1) * len(stages) / (len(stages) - stage)
+            )
+            is_stuck = ((left < 0) & (prices[1:] == 0)).any(axis=1)
+            kept = best_of(effects, np.where(is_stuck, np.inf, merits + to_make_up / aim))
+            effects, merits = effects[kept], merits[kept]
+            history.append((kept // len(options), options[kept % len(options)]))
+
+    last, parent, move = best
+    chosen = []
+    for stage in range(last, -1, -1):
+        if move >= 0:
+            chosen.append((stages[stage][0], move))
+        if stage:
+            parent, move = (each[parent] for each in history[stage - 1])
+    return gain, chosen

@@ -1,0 +1,93 @@
+"""Where optima tie, one on few patterns (Carathéodory's theorem).
+
+An interior-point method spreads weight over every tied pattern. With X = M⁻U, any counts that keep
+Σ n_t I_t X = U at each point have the same covariance. Non-negative least squares gives a solution
+of those equations, and of the binding rows, on no more patterns than their rank.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from optdesign.core.loss import Loss
+from optdesign.core.problem import Optimum, Problem, Solution
+from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY, TINY
+from optdesign.validate import Array
+
+_DEPENDENT = 1e-7, 1e-12  # relative singular values at which equations count as one, in turn
+_NEGLIGIBLE = 1e-11  # of a count's size before
+_MANY = 100  # strata; among more, only those with more patterns than parameters are looked at
+_MOST_ENTRIES = 20_000_000
+
+
+def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) -> Iterator[Array]:
+    """Counts on fewer patterns that should do as well, with `rows` @ counts the same."""
+    support = np.flatnonzero(counts)
+    points, k, s = losses[0].local.targets.shape
+    if len(support) <= (1 if strata <= _MANY else k):
+        return
+    if points * k * min(k, s) * len(support) > _MOST_ENTRIES:
+        return
+    exact = rows[:, support] * counts[support]
+    exact /= np.abs(exact).sum(axis=1, keepdims=True).clip(TINY)
+    equations = [exact]
+    for loss in losses:
+        information = loss.local.information.take(support)
+        M = information.matrix(counts[support])
+        whitened = M.root.swapaxes(1, 2) @ loss.local.targets
+        products = information.matrices(M.root) @ np.linalg.qr(whitened)[0][:, None]
+        equations.append(products.swapaxes(0, 1).reshape(len(support), -1).T * counts[support])
+    _, values, right = np.linalg.svd(np.vstack(equations), full_matrices=False)
+    for tolerance in _DEPENDENT:
+        kept = right[values > tolerance * values[0]]
+        if len(kept) >= len(support):
+            return
+        from scipy.optimize import nnls
+
+        norms = np.linalg.norm(kept, axis=0).clip(TINY)
+        try:
+            factors = nnls(kept / norms, kept.sum(axis=1), maxiter=30 * len(support))[0] / norms
+        except (RuntimeError, np.linalg.LinAlgError):
+            continue
+        trial = counts.copy()
+        trial[support] *= np.where(factors > _NEGLIGIBLE, factors, 0)
+        if 0 < np.count_nonzero(trial) < len(support):
+            yield trial
+
+
+def sparser_alone(loss: Loss, optimum: Optimum, strata: int) -> Optimum:
+    costs = loss.candidates.costs
+    for trial in _sparser([loss], optimum.counts, costs[None], strata):
+        trial /= costs @ trial
+        value = loss.value(trial)
+        if value <= max(optimum.loss * (1 + FEASIBILITY), optimum.bound * (1 + ACCEPTED_GAP)):
+            return attrs.evolve(optimum, counts=trial, loss=value)
+    return optimum
+
+
+def sparser(problem: Problem, solution: Solution) -> Solution:
+    """One stratum at a time, each keeping its use of money and of every limit."""
+    counts, values = solution.counts.copy(), solution.losses.copy()
+    A = problem.constraints.rows[0].tocsc()
+    numbers: list[list[int]] = [[] for _ in range(problem.strata)]
+    for j, _, _ in problem.wanted():
+        numbers[problem.owners[j]].append(j)
+    for stratum, own in enumerate(numbers):
+        span = problem.span(stratum)
+        if not own or np.count_nonzero(counts[span]) < 2:
+            continue
+        entered = A[:, span].tocsr()
+        rows = entered[np.flatnonzero(np.diff(entered.indptr))].toarray()
+        losses = [problem.losses[j] for j in own]
+        for trial in _sparser(losses, counts[span], rows, problem.strata):
+            change = np.abs(rows @ (trial - counts[span]))
+            if (change > FEASIBILITY / 10 * np.abs(rows) @ trial).any():
+                continue
+            after = np.array([loss.value(trial) for loss in losses])
+            if (after <= values[own] * (1 + FEASIBILITY)).all():
+                counts[span] = trial
+                others = [j for j, owner in enumerate(problem.owners) if owner == stratum]
+                values[others] = [problem.losses[j].value(trial) for j in others]
+                break
+    return attrs.evolve(solution, counts=counts, losses=values)

@@ -1,0 +1,29 @@
+"""Where optima tie, a design has few patterns."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import optdesign as od
+from literature import quadratic
+
+
+def two_phase():
+    """Screen everyone, and confirm shares of the positives and negatives: linear in both shares."""
+    screen, positive, negative = np.diag([1 / 0.16, 1 / 0.24 * 0.2, 1 / 0.02 * 0.8]) ** 0.5
+    shares = [(a, b) for a in np.linspace(0.1, 1, 10) for b in np.linspace(0.1, 1, 10)]
+    rows = [[screen, a**0.5 * positive, b**0.5 * negative] for a, b in shares]
+    costs = [1 + 20 * (0.2 * a + 0.8 * b) for a, b in shares]
+    return od.COptimal(od.LinearModel(rows, costs=costs), None, [0.58, 0.2, 0.8])
+
+
+@pytest.mark.parametrize("limits", [[], [od.Limit(at_most=1000)]])
+def test_two_phases(limits):
+    design = two_phase().solve(10_000, limits=limits)
+    assert len(design.counts) <= 3 and design.efficiency >= 1 - 1e-6
+
+
+def test_a_determinant_needs_no_more_than_its_moments():
+    rows = quadratic(4, 3)[:, :5]  # main effects: any orthogonal fraction of the 16 corners will do
+    design = od.DOptimal(od.LinearModel(rows)).solve()
+    assert len(design.counts) <= 11 and design.value == approx(0, abs=1e-5)
