@@ -74,7 +74,7 @@ def whole(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """A whole number from `least` to `most`; 3.0 counts as one."""
     number = real(what, value)
     if number != int(number) or not least <= number <= most:
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,.0f}"
         raise InputError(f"{what} must be a whole number {span}, not {brief(value)}.")
     return int(value)
 

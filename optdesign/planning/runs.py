@@ -40,6 +40,8 @@ def _no_subset(posed: Posed, needed: int, proved: bool) -> Exception:
     limited = bool(posed.limits.owners)
     what = f"design with max_patterns={posed.request.max_patterns}"
     aim = "estimates the target within the limits" if limited else "estimates the target"
+    if posed.problem.margins and not posed.request.minimises_cost:
+        limited, aim = True, f"{aim} and meets the margins for this budget"
     advice = f"The optimum uses {needed} patterns; allow more."
     if proved:
         message = f"No {what} exists that {aim}. {advice}"

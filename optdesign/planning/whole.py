@@ -123,8 +123,7 @@ def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
     problem, fractional, dual = posed.problem, outcome.counts, outcome.optimum.dual
     most = outcome.request.max_patterns
     try:
-        if most:
-            ids = posed.layout.pattern_ids()
+        if most and most <= (ids := posed.layout.pattern_ids()).max():
             return plan.on_few(problem, fractional, outcome.optimum, ids, most, sizes)
         allowed = np.ones(len(fractional), bool)
         if outcome.kind == "given":

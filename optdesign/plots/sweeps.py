@@ -36,6 +36,8 @@ def margin(
     curve = margins(
         outcome, sorted(validate.positive("Each of budgets", amount) for amount in amounts)
     )
+    if not curve:
+        raise InputError("None of these budgets can meet the design's limits and margins.")
     ax = style.axes(ax)
     ax.plot(list(curve), list(curve.values()), color=style.INK, label="best for the budget")
     ax.plot(design.cost, own, "o", color=style.COLOURS[5], label="this design")

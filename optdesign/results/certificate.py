@@ -45,7 +45,7 @@ class Certificate:
         cost_price: The multiplier of the budget.
         limit_prices: The multiplier of each of `Design.limits`: positive for a cap, negative
             for a floor.
-        margin_prices: The multiplier of each of `Design.margins`, where `on` is "cost".
+        margin_prices: The multiplier of each of `Design.margins`.
         contracts: The names of your own objectives, which the bound takes to keep their contract.
     """
 

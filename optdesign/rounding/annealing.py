@@ -24,9 +24,13 @@ from optdesign.validate import Array
 
 _TEMPERATURES = np.geomspace(0.5, 3, 12)  # in the best plan's log gap, for each unit that moves
 _BARRIER = 0.08  # but at least this share of what one exchange costs, which is about k / units²
-_STEPS = 0.7  # times units * parameters * log2(patterns)
+# Steps without a gain that end the search, over units * parameters * log2(patterns). A determinant
+# needs fewer, as it has fewer local optima.
+_PATIENCE = {False: 0.5, True: 0.2}
+_LEAST_PATIENCE = 50
+_MOST_STEPS = 3  # times that patience
 _MOST_UNITS = 60  # that count toward that
-_WORK = 4e9  # operations, after which the search ends
+_WORK = 1.3e9  # operations that the patience may take
 _TRIED = 8  # patterns that are evaluated where the formula is only a guide
 _RIDGE = 1e-5  # of M's mean eigenvalue: lets a plan that cannot estimate the target find its way
 _RANK_ONE = 1e-9  # relative: how near trace(I²) is to trace(I)²
@@ -101,27 +105,31 @@ class _Chains:
         self.is_exact = all(guide.is_exact for guide in self.guides)
         self.costs = self.task.constraints.costs[self.group.columns[place]]
         self.rng = np.random.default_rng(0)
-        # The rows, with all that the other strata put in them.
+        # What the other strata add to the aim, and the room that they leave in each row.
         losses = self.task.losses(counts)
         losses[self.group.terms[place]] = 0
         others = counts.copy()
         others[self.group.columns[place]] = 0
-        self.others = np.append(self.task.rows(others, losses), 0)[nearby.rows[place]]
-        self.bounds = np.append(self.task.bounds, np.inf)[nearby.rows[place]]
-        self.is_knapsack = np.ptp(self.costs) > 0 or np.isfinite(self.bounds).sum() > 1
+        rows = self.task.rows(others, losses)
+        self.elsewhere = rows[0]
+        self.room = np.append(self.task.bounds - rows, np.inf)[nearby.rows[place]]
+        self.is_knapsack = np.ptp(self.costs) > 0 or np.isfinite(self.room).sum() > 1
         self.plans = np.tile(counts[self.group.columns[place]], (len(_TEMPERATURES), 1))
         self.scores = self.evaluate(self.plans, np.full(len(self.plans), 3 * _NOT_ESTIMABLE))
 
     def _score(self, on_counts: Array, losses: Array) -> Array:
-        """The logarithm of the aim, where the rows are kept. Losses are along the last axis."""
+        """The logarithm of the aim, where the rows are kept. Rows come first, and losses last."""
         losses = np.where(self.group.counting(losses), np.minimum(losses, HUGE), 0)
-        rows = self.others + on_counts + losses @ self.curved.T
-        return np.where((rows <= self.bounds).all(axis=-1), np.log(rows[..., 0].clip(TINY)), np.inf)
+        within = np.ones(losses.shape[:-1], bool)
+        aim, *others = (own + (losses * w).sum(axis=-1) for own, w in zip(on_counts, self.curved))
+        for row, room in zip(others, self.room[1:]):
+            within &= row <= room
+        return np.where(within, np.log((self.elsewhere + aim).clip(TINY)), np.inf)
 
     def evaluate(self, plans: Array, otherwise: Array) -> Array:
         """Scores; `otherwise` for a plan that cannot estimate its targets."""
         losses = self.group.values(np.full(len(plans), self.place), plans)
-        scores = self._score(plans @ self.linear.T, losses)
+        scores = self._score(self.linear @ plans.T, losses)
         return np.where(np.isinf(losses).any(axis=1) & (scores < np.inf), otherwise, scores)
 
     def _taken_out(self, plans: Array) -> Array:
@@ -151,30 +159,25 @@ class _Chains:
         bases = self._changed()
         losses, derivatives, afters = zip(*(guide.around(bases) for guide in self.guides))
         on_counts = bases @ self.linear.T
-        room = self.bounds - self.others - on_counts - np.transpose(losses) @ self.curved.T
+        room = self.room - on_counts - np.transpose(losses) @ self.curved.T
         rates = self.linear - self.curved @ np.stack(derivatives, axis=1)
         units = filling(self.task, bases, room[:, 1:], rates[:, 1:]).clip(0)
         if self.task.problem.cost_weight:  # a tangent is too hopeful of meeting a margin
             units = self.task.sizes.up(bases + units * self.rng.uniform(1, 2, units.shape)) - bases
         guided = np.stack([after(units) for after in afters], axis=-1)
-        scores = self._score(on_counts[:, None] + units[..., None] * self.linear.T, guided)
-        noise = temperatures[:, None] * self.rng.gumbel(size=(len(each), units.shape[1] + 1))
-        tried = (
-            np.argsort(scores - noise[:, 1:], axis=1)[:, :_TRIED]
-            if not self.is_exact
-            else (scores - noise[:, 1:]).argmin(axis=1)[:, None]
-        )
+        scores = self._score(on_counts.T[..., None] + units * self.linear[:, None], guided)
+        gumbel = -np.log(self.rng.standard_exponential((len(each), units.shape[1] + 1)))
+        noise = temperatures[:, None] * gumbel  # the least score less this is a draw as above
+        ranks = scores - noise[:, 1:]
+        tried = ranks.argmin(axis=1)[:, None] if self.is_exact else ranks.argsort()[:, :_TRIED]
         plans = bases[:, None].repeat(tried.shape[1], axis=1)
-        plans[each[:, None], np.arange(tried.shape[1]), tried] += np.take_along_axis(
-            units, tried, 1
-        )
-        scores = np.take_along_axis(scores, tried, 1)
+        picked = each[:, None], tried
+        plans[each[:, None], np.arange(tried.shape[1]), tried] += units[picked]
+        scores = scores[picked]
         if not self.is_exact:
             otherwise = np.minimum(scores.ravel(), _NOT_ESTIMABLE) + _NOT_ESTIMABLE
-            scores = self.evaluate(plans.reshape(-1, plans.shape[2]), otherwise).reshape(
-                tried.shape
-            )
-        noisy = scores - np.take_along_axis(noise[:, 1:], tried, 1)
+            scores = self.evaluate(np.concatenate(plans), otherwise).reshape(tried.shape)
+        noisy = scores - noise[:, 1:][picked]
         best = noisy.argmin(axis=1)
         moving = noisy[each, best] < self.scores - noise[:, 0]  # staying is one more choice
         self.plans[moving] = plans[each, best][moving]
@@ -198,15 +201,16 @@ def improve(nearby: Neighbourhood, place: int, counts: Array, bound: float, clos
     points, k, _ = chains.guides[0].U.shape
     units = max(counts[columns].sum() / task.sizes.step, k)
     moving = min(units, _MOST_UNITS)
-    work = (
-        len(_TEMPERATURES) * points * k * k * (len(columns) + (1 if chains.is_exact else 300) * k)
-    )
-    steps = min(_STEPS * moving * k * np.log2(len(columns)), _WORK / work)
-    best, least = chains.plans[0].copy(), chains.scores[0]
+    evaluation = (1 if chains.is_exact else 300) * k
+    work = len(_TEMPERATURES) * points * k * k * (len(columns) + evaluation)
+    size = moving * k * np.log2(len(columns))
+    patience = min(_PATIENCE[chains.guides[0].objective.logarithmic] * size, _WORK / work)
+    patience = patience / task.problem.strata + _LEAST_PATIENCE
+    best, least, last_gain = chains.plans[0].copy(), chains.scores[0], 0
     checked: set[float] = set()  # the guide's scores, which its ridge makes a little too good
-    for step in range(int(steps / task.problem.strata) + 100):
+    for step in range(int(_MOST_STEPS * patience)):
         gap = min(least - np.log(bound), 1)
-        if gap <= close:
+        if gap <= close or step > last_gain + patience:
             break
         temperatures = _TEMPERATURES * max(gap / moving, _BARRIER * k / units**2)
         chains.step(temperatures)
@@ -216,6 +220,7 @@ def improve(nearby: Neighbourhood, place: int, counts: Array, bound: float, clos
             checked.add(key)
             (score,) = chains.evaluate(chains.plans[[i]], chains.scores[[i]] + _NOT_ESTIMABLE)
             if score < least:
+                last_gain = step if score < least - close else last_gain
                 best, least = chains.plans[i].copy(), score
     result = counts.copy()
     result[columns] = best

@@ -4,7 +4,7 @@ import numpy as np
 
 from optdesign.rounding.moves import Moves, Neighbourhood, Position
 from optdesign.rounding.task import Task
-from optdesign.tolerances import ROUNDING_ERROR
+from optdesign.tolerances import HUGE, ROUNDING_ERROR
 from optdesign.validate import Array
 
 _SWEEPS = 300
@@ -54,6 +54,7 @@ def _best_set(
     Strata are taken in turn. Of the partial choices with the same use of those rows only the best
     is kept; and of the rest, those whose merit is best once the later strata have made up the
     room. If that is worth e, and they are a share r of all, that costs about e² / (r * aim).
+    The prices may be off, so those that leave the least to make up are kept too.
     """
     stages = [
         (moves, each)
@@ -66,17 +67,25 @@ def _best_set(
     width = max(int(np.sqrt(_PAIRS / max(len(stages), 1))), 16)
     signature = np.sqrt(np.arange(1, len(room)) + 1) / np.abs(room[1:]).clip(1)
 
-    def best_of(effects: Array, ranks: Array) -> Array:
-        order = np.argsort(ranks, kind="stable")
-        _, first = np.unique(effects[order, 1:] @ signature, return_index=True)
-        return order[np.sort(first)[:width]]
+    def worth(effects: Array) -> Array:
+        return ((effects[:, 1:] * prices[1:]) ** 2).sum(axis=1) / aim
+
+    def best_of(effects: Array, merits: Array, to_make_up: Array) -> Array:
+        order = np.argsort(merits, kind="stable")
+        order = order[np.unique(effects[order, 1:] @ signature, return_index=True)[1]]
+        if len(order) <= width:
+            return order
+        ranks = np.array([merits + to_make_up, to_make_up])[:, order]
+        return np.unique(order[ranks.argsort()[:, : width // 2]])
 
     effects, merits = np.zeros((1, len(room))), np.zeros(1)
     history: list[tuple[Array, Array]] = []  # for each choice kept, its parent and its move
     gain, best = 0.0, (-1, 0, -1)
     for stage, (moves, each) in enumerate(stages):
         if len(stages) > 1:
-            each = each[best_of(moves.effects[each], moves.merits[each])]
+            each = each[
+                best_of(moves.effects[each], moves.merits[each], worth(moves.effects[each]))
+            ]
         options = np.append(-1, each)  # -1 is no move
         own = np.vstack([np.zeros(len(room)), moves.effects[each]])
         effects = (effects[:, None] + own).reshape(-1, len(room))
@@ -86,12 +95,9 @@ def _best_set(
             parent, option = divmod(int(gains.argmax()), len(options))
             gain, best = gains.max(), (stage, parent, options[option])
         if stage < len(stages) - 1:
-            left = room[1:] - effects[:, 1:]
-            to_make_up = (
-                ((left * prices[1:]) ** 2).sum(axis=1) * len(stages) / (len(stages) - stage)
-            )
-            is_stuck = ((left < 0) & (prices[1:] == 0)).any(axis=1)
-            kept = best_of(effects, np.where(is_stuck, np.inf, merits + to_make_up / aim))
+            to_make_up = worth(effects - room.clip(max=HUGE)) * len(stages) / (len(stages) - stage)
+            is_stuck = ((effects > room) & (prices == 0)).any(axis=1)
+            kept = best_of(effects, merits, np.where(is_stuck, np.inf, to_make_up))
             effects, merits = effects[kept], merits[kept]
             history.append((kept // len(options), options[kept % len(options)]))
 

@@ -9,10 +9,10 @@ from optdesign.core.certificate import Dual, lower_bound
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
 from optdesign.errors import ConvergenceError
-from optdesign.rounding import annealing, cutting, descent, enumeration, moves
+from optdesign.rounding import annealing, descent, enumeration, moves, start
 from optdesign.rounding.cutting import NoPlanError
 from optdesign.rounding.sizes import Sizes
-from optdesign.rounding.task import SAME, Task
+from optdesign.rounding.task import Task
 from optdesign.solvers import subsets
 from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY
 from optdesign.validate import Array
@@ -20,7 +20,6 @@ from optdesign.validate import Array
 _CLOSE = 1e-3  # a gap at which a plan is not worth a longer search
 _EXCHANGES = 30  # of a worst case's points
 _MOST_ANNEALED = 10  # strata; among more, rounding errors have other strata to make up for them
-_GIVEN_UP = (1, 10, 1000)  # steps that a start may lie below the fractional counts, in turn
 
 
 class Plan(NamedTuple):
@@ -60,6 +59,7 @@ def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes:
 
 def _search(task: Task, counts: Array | None) -> Array:
     """From these counts, if they are a plan."""
+    fractional = start.in_sizes(task)
     nearby = moves.neighbourhoods(task)
     bound = float(lower_bound(task.dual, task.constraints))
 
@@ -72,54 +72,19 @@ def _search(task: Task, counts: Array | None) -> Array:
         return counts
 
     if counts is None or task.achieved(counts) == np.inf:
-        counts = _nearest(task)
+        counts = start.nearest(task, fractional)
+    if task.achieved(counts) == np.inf and task.problem.strata > _MOST_ANNEALED:
+        counts = start.by_strata(task, fractional)
     is_annealed = False
     if task.achieved(counts) == np.inf:
         counts = annealed(counts)
         is_annealed = task.achieved(counts) < np.inf
-        counts = counts if is_annealed else _by_cutting(task)
+        counts = counts if is_annealed else start.by_cutting(task, fractional)
     counts = descent.improve(task, nearby, counts)
     counts, is_best = enumeration.best_plan(task, counts)
     if is_best or task.achieved(counts) * (1 - _CLOSE) <= bound:
         return counts
     return descent.improve(task, nearby, counts if is_annealed else annealed(counts))
-
-
-def _nearest(task: Task) -> Array:
-    """Round down, then up wherever the caps allow: first what would vanish, then by remainder."""
-    counts = task.sizes.down(task.fractional * (1 - SAME))
-    rises = task.sizes.up(task.fractional * (1 - SAME)) - counts
-    open_ = np.flatnonzero(rises)
-    remainders = (task.fractional - counts)[open_] / rises[open_]
-    priority = remainders + (counts[open_] == 0)
-
-    # Plain lists, as there may be ten thousand strata to go through.
-    A = task.constraints.rows[0].tocsc()
-    room = (task.linear_bounds - A @ counts).tolist()
-    amounts = (A.data * rises.repeat(np.diff(A.indptr))).tolist()
-    pointers, rows = A.indptr.tolist(), A.indices.tolist()
-    for t in open_[np.argsort(-priority, kind="stable")].tolist():
-        entries = range(pointers[t], pointers[t + 1])
-        if all(amounts[e] <= room[rows[e]] or amounts[e] < 0 for e in entries):
-            counts[t] += rises[t]
-            for e in entries:
-                room[rows[e]] -= amounts[e]
-    return counts
-
-
-def _by_cutting(task: Task) -> Array:
-    """A plan that keeps as much of the fractional design as it can; or the reason for none."""
-    for steps in _GIVEN_UP:
-        least = task.sizes.down(task.fractional - steps * task.sizes.least)
-        if least.any():
-            counts, _ = cutting.cheapest(task, least)
-            if counts is not None and task.achieved(counts) < np.inf:
-                return counts
-    counts, needed = cutting.cheapest(task, np.zeros(len(task.fractional)))
-    if counts is not None and task.achieved(counts) < np.inf:
-        return counts
-    enough = None if counts is None else float(task.constraints.costs @ counts)
-    raise NoPlanError(enough, needed if task.complete else 0)
 
 
 def on_few(

@@ -77,15 +77,19 @@ class Task:
 
         prices = certificate.prices(dual, constraints)
         self.reduced_costs = np.maximum(constraints.charges(prices) - dual.derivatives, 0)
-        self.prices = np.concatenate([[0], prices, dual.margin_prices])
-        self.prices /= prices[0] if problem.cost_weight else 1  # into the units of the aim
-        self.prices[np.isinf(self.bounds)] = 0
+        self.set_prices(prices, dual.margin_prices)
 
         usable = allowed.copy()
         usable[A.indices[b[constraints.row_of] == 0]] = False
         self.candidates = self._candidates(usable)
         self.complete = bool((self.candidates == usable).all())
         self.groups = list(screen.groups(problem, self.candidates, fractional))
+
+    def set_prices(self, prices: Array, margin_prices: Array) -> None:
+        """From those of a problem that begins with the same rows."""
+        self.prices = np.concatenate([[0], prices[: len(self.linear_bounds)], margin_prices])
+        self.prices /= prices[0] if self.problem.cost_weight else 1  # into the units of the aim
+        self.prices[np.isinf(self.bounds)] = 0
 
     def _candidates(self, usable: Array) -> Array:
         """Of too many: those in use, those with the least reduced costs, and some cheap ones."""

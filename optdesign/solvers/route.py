@@ -25,7 +25,7 @@ def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
         solution = _margins_aside(problem, alone)
         if (problem.margin_totals(solution.losses) <= problem.constraints.ceilings).all():
             return solution
-        _require_affordable(problem, alone)
+        _require_affordable(problem, solve(_least_cost(problem), alone))
     if allocation.suits(problem):
         solution = allocation.square_root_rule(alone, problem.sums[0].weights, problem.constraints)
         if not problem.constraints.broken(solution.counts, _UNTOUCHED).any():
@@ -36,6 +36,13 @@ def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
     except ConflictError as error:
         is_wide = error.margins.size and problem.cost_weight
         raise _narrowed(problem, guess, error) if is_wide else error from None
+
+
+def narrower(problem: Problem, guess: Array) -> Solution:
+    """A problem that was solved before, now with more limits. `guess` has counts of that size."""
+    if problem.margins and not problem.cost_weight:
+        _require_affordable(problem, conic.solve(_least_cost(problem), guess))
+    return conic.solve(problem, guess)
 
 
 def _margins_aside(problem: Problem, alone: Sequence[Optimum]) -> Solution:
@@ -55,11 +62,16 @@ def _margins_aside(problem: Problem, alone: Sequence[Optimum]) -> Solution:
     return Solution.of(found.counts, np.array(losses), dual, constraints, alone)
 
 
-def _require_affordable(problem: Problem, alone: Sequence[Optimum]) -> None:
-    """The margins conflict with the budget if their least cost is above it."""
+def _least_cost(problem: Problem) -> Problem:
+    """Of meeting its margins, whatever its aim and budget."""
     constraints = attrs.evolve(problem.constraints, budget=None)
-    cheapest = solve(attrs.evolve(problem, aim=NO_LOSS, constraints=constraints), alone)
-    budget, cost = problem.constraints.budget or 0, float(constraints.costs @ cheapest.counts)
+    return attrs.evolve(problem, aim=NO_LOSS, constraints=constraints)
+
+
+def _require_affordable(problem: Problem, cheapest: Solution) -> None:
+    """The margins conflict with the budget if their least cost is above it."""
+    constraints = problem.constraints
+    budget, cost = constraints.budget or 0, float(constraints.costs @ cheapest.counts)
     if cost > budget * (1 + FEASIBILITY):
         worth = cheapest.prices * np.append(cost, np.abs(constraints.bounds))
         on_margins = cheapest.dual.margin_prices * constraints.ceilings

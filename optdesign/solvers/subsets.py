@@ -16,7 +16,7 @@ import scipy
 from optdesign.core.constraints import ConflictError
 from optdesign.core.loss import NullDirectionError
 from optdesign.core.problem import Problem, Solution
-from optdesign.solvers import conic
+from optdesign.solvers import route
 from optdesign.tolerances import ACCEPTED_GAP
 from optdesign.validate import Array
 
@@ -95,4 +95,4 @@ def _without(problem: Problem, optimum: Solution, banned: Array) -> Solution:
     if not optimum.counts[banned].any():
         return optimum
     row = scipy.sparse.csr_matrix(banned[None], dtype=float)
-    return conic.solve(problem.with_limits(row, np.zeros(1)), optimum.counts)
+    return route.narrower(problem.with_limits(row, np.zeros(1)), optimum.counts)

@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -80,3 +81,13 @@ def test_a_limit_per_stratum_needs_strata(local):
         local.solve(1e6, limits=[od.Limit(at_least=5, per_stratum=True)])
     with pytest.raises(od.InputError, match="not both"):
         od.Limit(at_least=5, stratum="North", per_stratum=True)
+
+
+def test_with_a_cap_on_the_patterns(local):
+    rows = np.vander(np.linspace(-1, 1, 5), 4)
+    criterion = od.COptimal(od.LinearModel(rows, costs=[1, 4, 1, 2, 3]), target=rows[0] + rows[1])
+    margin = od.Margin(0.6, target="p3")
+    three = criterion.solve(42, margin=margin, patterns=["0", "1", "2"])
+    assert criterion.solve(42, margin=margin, max_patterns=3).value <= three.value * (1 + 1e-6)
+    with pytest.raises(od.InfeasibleError, match=r"No design with max_patterns=1 .* margins"):
+        local.solve(1e6, margin=od.Margin(0.025, target="seroprevalence"), max_patterns=1)

@@ -69,3 +69,14 @@ def test_from_a_study_its_json_and_the_command_line(cli):
     assert cli("solve", "saved.json", "--json") == saved
     assert cli("solve", "plain.toml", "--step", "100", "--json") == saved
     assert "at least 1,000" in flat(cli("solve", "plain.toml", "--at-least", "1000"))
+
+
+def test_a_least_size_that_moves_much_of_the_money():
+    rng = np.random.default_rng(0)
+    guesses = rng.uniform([0.02, 0.1, 0.01], [0.2, 0.4, 0.01], (60, 3))
+    criterion = od.Stratified(
+        od.Stratum(str(i), rng.lognormal(), od.COptimal(sero(), p)) for i, p in enumerate(guesses)
+    )
+    floor = od.Limit(at_least=100, per_stratum=True)
+    rival = criterion.solve(6e6, patterns=["RAT+IgG"], limits=[floor]).round()
+    assert criterion.solve(6e6).round(at_least=100).variance <= rival.variance * (1 + 1e-9)

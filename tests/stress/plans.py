@@ -1,7 +1,6 @@
 """Small plans in field sizes, with limits and margins in every stratum, judged by brute force."""
 
 import itertools
-import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 import optdesign as od
 import peers
 from stress.judge import Z, variance
+from stress.losses import solved
 
 
 def draw(rng):
@@ -44,13 +44,7 @@ def fractional_rival(each, shares, costs, u, budget, floor, ceiling):
     if budget:
         aim, constraints = shares**2 @ cp.hstack(own), [*constraints, aim <= budget]
     problem = cp.Problem(cp.Minimize(aim), constraints)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return None
-    return problem.value if problem.status == "optimal" else None
+    return problem.value if solved(problem) and problem.status == "optimal" else None
 
 
 def best_whole(each, shares, costs, u, sizes, money, floor, ceiling, minimise_cost):
