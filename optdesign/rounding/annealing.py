@@ -28,7 +28,7 @@ _BARRIER = 0.08  # but at least this share of what one exchange costs, which is 
 # needs fewer, as it has fewer local optima.
 _PATIENCE = {False: 0.5, True: 0.2}
 _LEAST_PATIENCE = 50
-_MOST_STEPS = 3  # times that patience
+_MOST_STEPS = 2  # times that patience
 _MOST_UNITS = 60  # that count toward that
 _WORK = 1.3e9  # operations that the patience may take
 _TRIED = 8  # patterns that are evaluated where the formula is only a guide

@@ -8,14 +8,15 @@ from optdesign.tolerances import HUGE, ROUNDING_ERROR
 from optdesign.validate import Array
 
 _SWEEPS = 300
-_PATIENCE = 20  # sweeps in which any gain counts
-_WORTHWHILE = 1e-10  # the relative gain that counts after that
+_PATIENCE = 20, 2000  # sweeps in which any gain counts: at most the first, or the second / strata
+_WORTHWHILE = 1e-10  # times the strata: the relative gain that is worth another sweep after that
 _PAIRS = 400_000  # of a partial choice and a move, over all the strata
 
 
 def improve(task: Task, nearby: list[Neighbourhood], counts: Array) -> Array:
     """From a plan to one that no small moves improve."""
-    shared = nearby[0].shared
+    shared, strata = nearby[0].shared, task.problem.strata
+    patience = min(_PATIENCE[0], max(_PATIENCE[1] // strata, 1))
     start, counts = counts, counts.copy()
     partner_gain = 0.0
     stride = 1.0
@@ -31,13 +32,15 @@ def improve(task: Task, nearby: list[Neighbourhood], counts: Array) -> Array:
         found = [own.moves(at, *tangent) for own, tangent in zip(nearby, tangents)]
 
         gain, chosen = _best_set(found, room[shared], nearby[0].prices[shared], rows[0])
-        moved = gain > (ROUNDING_ERROR if sweep < _PATIENCE else _WORTHWHILE) * rows[0]
+        moved = gain > ROUNDING_ERROR * rows[0]
         if moved:
             for moves, i in chosen:
                 counts[moves.columns[i]] += moves.changes[i]
+        if sweep >= patience and stride == 1 and gain < _WORTHWHILE * strata * rows[0]:
+            break
         # A move can afford to lose what its partner in another stratum gains.
         best_merit = min(moves.merits.min(initial=0) for moves in found)
-        new_gain = -best_merit if task.problem.strata > 1 else 0.0
+        new_gain = -best_merit if strata > 1 else 0.0
         if not moved and stride == 1 and new_gain <= partner_gain:
             break
         partner_gain = new_gain

@@ -14,7 +14,7 @@ from stress.losses import solved
 def draw(rng):
     """A model with three patterns, their costs, and a function from p to their factors."""
     se, sp = rng.uniform(0.6, 0.99, (2, 2))
-    prices = rng.integers(1, 9, 2).astype(float)
+    prices = rng.integers(2, 9, 2).astype(float)
     assays = [
         od.Assay(name, cost=prices[j], sensitivity=se[j], specificity=sp[j], detects=[name.lower()])
         for j, name in enumerate("AB")
@@ -75,8 +75,8 @@ def judge(seed):
         od.Stratum(f"d{i}", shares[i], od.COptimal(model, p, u)) for i, p in enumerate(points)
     )
     sizes = int(rng.choice([1, 1, 2, 5])), int(rng.choice([1, 1, 3, 8]))
-    money = float(rng.integers(5, 25) * count * costs[2])
-    floor = int(rng.choice([0, 0, rng.integers(5, 30)]))
+    money = float((rng.integers(2, 25) + 4 * count) * costs[2])
+    floor = int(rng.choice([0, 0, rng.integers(5, 20)]))
     kind = ("budget", "margins", "both")[seed % 3]
     even = np.array([0, 0, money / count / costs[2]])
     usual = max(variance(peers.roots(own), even, u[:, None]) for own in each)

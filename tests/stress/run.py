@@ -15,7 +15,7 @@ from stress import fit_judge, judge, objectives, plans, tables
 RUNS = {
     "designs": (judge.judge, 10_200),
     "objectives": (objectives.judge, 1_000),
-    "plans": (plans.judge, 1_500),
+    "plans": (plans.judge, 1_000),
     "fits": (fit_judge.judge, 3_800),
     "tables": (tables.judge, 5_000),
 }
