@@ -56,6 +56,11 @@ class _Guide:
         self.is_exact &= bool((squares >= traces**2 * (1 - _RANK_ONE)).all())
         self.power = self.U.shape[-1] if self.objective.logarithmic else 1
 
+    def _traces(self, matrices: Array) -> Array:
+        """trace(A I_t), for A of shape (plans, points, k, k): shape (plans, patterns, points)."""
+        flat = matrices.reshape(*matrices.shape[:2], -1).swapaxes(0, 1)
+        return (flat @ self.by_point).transpose(1, 2, 0)
+
     def around(self, plans: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
         """The losses, their directional derivatives, and the losses with more of each pattern."""
         points, k, _ = self.U.shape
@@ -65,15 +70,12 @@ class _Guide:
         x = inverse @ self.U
         covariance = transpose(self.U) @ x
         losses = self.objective.value(covariance).clip(TINY)
-        if self.power == k:
-            h = (inverse.reshape(-1, points, k * k).swapaxes(0, 1) @ self.by_point).transpose(
-                1, 2, 0
-            )
+        h = self._traces(inverse)
+        if self.power == k:  # a determinant of all the parameters
             g = h / k
         else:
-            G = x @ self.objective.gradient(covariance) @ transpose(x) / losses[..., None, None]
-            both = np.concatenate([G, inverse]).reshape(-1, points, k * k).swapaxes(0, 1)
-            g, h = np.split((both @ self.by_point).transpose(1, 2, 0), 2)
+            G = x @ self.objective.gradient(covariance) @ transpose(x)
+            g = self._traces(G / losses[..., None, None])
         uncertainty = self.screen.uncertainty
 
         def after(units: Array) -> Array:

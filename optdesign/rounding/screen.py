@@ -166,11 +166,10 @@ class Group:
     def tangents(self, counts: Array) -> tuple[Array, Array]:
         """At the flat counts: shapes (strata, losses) and (strata, losses, patterns)."""
         which, plans = np.arange(len(self.strata)), counts[self.columns]
-        values, derivatives = zip(*(screen.tangents(which, plans) for screen in self.screens))
-        counting = self.counting(np.array(values).T)
-        return np.where(counting, np.array(values).T, 0), np.array(derivatives).swapaxes(
-            0, 1
-        ) * counting[..., None]
+        each = [screen.tangents(which, plans) for screen in self.screens]
+        values, derivatives = (np.stack(part, axis=1) for part in zip(*each))
+        counting = self.counting(values)
+        return np.where(counting, values, 0), derivatives * counting[..., None]
 
 
 def groups(problem: Problem, candidates: Array, fractional: Array) -> Iterator[Group]:

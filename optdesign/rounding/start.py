@@ -25,11 +25,8 @@ def in_sizes(task: Task) -> Array:
     It moves the prices too, so the task's are updated, and the choice is made a second time.
     """
     least, fractional = task.sizes.least, task.fractional
-    if (
-        least == 1
-        or task.problem.strata == 1
-        or not ((fractional > 0) & (fractional < least)).any()
-    ):
+    too_small = (fractional > 0) & (fractional < least)
+    if least == 1 or task.problem.strata == 1 or not too_small.any():
         return fractional
     with suppress(ConflictError, NullDirectionError, ConvergenceError):
         for is_first in (True, False):
@@ -58,10 +55,10 @@ def _raised_or_dropped(task: Task, fractional: Array) -> Array:
         for t in order.T[: small[group.columns].sum(axis=1).max()]:
             without = plans.copy()
             without[which, t] = 0
-            rises = group.values(which, without).clip(max=HUGE) - group.values(which, plans)
+            after, before = (group.values(which, own).clip(max=HUGE) for own in (without, plans))
             columns = group.columns[which, t]
-            harm = (rises * weights[group.terms]).sum(axis=1)
-            dropped = small[columns] & (harm < least * charges[columns])
+            harm = ((after - before) * weights[group.terms]).sum(axis=1)
+            dropped = small[columns] & (harm < least * charges[columns]) & (after < HUGE).all(1)
             plans[dropped] = without[dropped]
         counts[group.columns] = plans
     return counts

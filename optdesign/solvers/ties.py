@@ -5,6 +5,7 @@ An interior-point method spreads weight over every tied pattern. With X = M⁻U,
 of those equations, and of the binding rows, on no more patterns than their rank.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import attrs
@@ -12,6 +13,7 @@ import numpy as np
 
 from optdesign.core.loss import Loss
 from optdesign.core.problem import Optimum, Problem, Solution
+from optdesign.solvers import prune
 from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY, TINY
 from optdesign.validate import Array
 
@@ -29,6 +31,10 @@ def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) ->
         return
     if points * k * min(k, s) * len(support) > _MOST_ENTRIES:
         return
+
+    def product_of_losses(trial: Array) -> float:
+        return math.prod(loss.modelled(trial) for loss in losses)
+
     exact = rows[:, support] * counts[support]
     exact /= np.abs(exact).sum(axis=1, keepdims=True).clip(TINY)
     equations = [exact]
@@ -53,7 +59,7 @@ def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) ->
         trial = counts.copy()
         trial[support] *= np.where(factors > _NEGLIGIBLE, factors, 0)
         if 0 < np.count_nonzero(trial) < len(support):
-            yield trial
+            yield prune.one_by_one(trial, losses[0].candidates.costs, product_of_losses)
 
 
 def sparser_alone(loss: Loss, optimum: Optimum, strata: int) -> Optimum:

@@ -11,6 +11,7 @@ PAST = [
     5317,  # one tiny count that is needed kept a dozen that are not
     1006,  # a floor that takes nearly all the budget
     6098,  # a plan on a fine grid, whose few vital units must be far apart
+    6889,  # a sparse choice among tied optima that left a negligible count
 ]
 
 
