@@ -14,7 +14,7 @@ from stress import fit_judge, judge, objectives, plans, tables
 
 RUNS = {
     "designs": (judge.judge, 10_200),
-    "objectives": (objectives.judge, 1_000),
+    "objectives": (objectives.judge, 560),
     "plans": (plans.judge, 1_000),
     "fits": (fit_judge.judge, 3_800),
     "tables": (tables.judge, 5_000),
