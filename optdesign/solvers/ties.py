@@ -20,7 +20,18 @@ from optdesign.validate import Array
 _DEPENDENT = 1e-7, 1e-12  # relative singular values at which equations count as one, in turn
 _NEGLIGIBLE = 1e-11  # of a count's size before
 _MANY = 100  # strata; among more, only those with more patterns than parameters are looked at
+_FEW_POINTS = 8
 _MOST_ENTRIES = 20_000_000
+
+
+def _equations(loss: Loss, counts: Array, points: Array) -> Array:
+    """n_t I_t X at these points, whitened, with a column for each pattern in use."""
+    support = np.flatnonzero(counts)
+    information = loss.local.information.at(points).take(support)
+    M = information.matrix(counts[support])
+    whitened = M.root.swapaxes(1, 2) @ loss.local.targets[points]
+    products = information.matrices(M.root) @ np.linalg.qr(whitened)[0][:, None]
+    return products.swapaxes(0, 1).reshape(len(support), -1).T * counts[support]
 
 
 def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) -> Iterator[Array]:
@@ -37,14 +48,12 @@ def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) ->
 
     exact = rows[:, support] * counts[support]
     exact /= np.abs(exact).sum(axis=1, keepdims=True).clip(TINY)
-    equations = [exact]
-    for loss in losses:
-        information = loss.local.information.take(support)
-        M = information.matrix(counts[support])
-        whitened = M.root.swapaxes(1, 2) @ loss.local.targets
-        products = information.matrices(M.root) @ np.linalg.qr(whitened)[0][:, None]
-        equations.append(products.swapaxes(0, 1).reshape(len(support), -1).T * counts[support])
-    _, values, right = np.linalg.svd(np.vstack(equations), full_matrices=False)
+    if points > _FEW_POINTS:  # these usually show at once that nothing ties
+        some = _equations(losses[0], counts, np.arange(_FEW_POINTS))
+        if np.linalg.matrix_rank(some, _DEPENDENT[0] * np.linalg.norm(some)) == len(support):
+            return
+    each = (_equations(loss, counts, np.arange(len(loss.local.points))) for loss in losses)
+    _, values, right = np.linalg.svd(np.vstack([exact, *each]), full_matrices=False)
     for tolerance in _DEPENDENT:
         kept = right[values > tolerance * values[0]]
         if len(kept) >= len(support):
