@@ -71,15 +71,19 @@ def _search(task: Task, counts: Array | None) -> Array:
                     counts = found if task.achieved(found) <= task.achieved(counts) else counts
         return counts
 
-    if counts is None or task.achieved(counts) == np.inf:
-        counts = start.nearest(task, fractional)
-    if task.achieved(counts) == np.inf and task.problem.strata > _MOST_ANNEALED:
-        counts = start.by_strata(task, fractional)
+    def is_plan(counts: Array) -> bool:
+        return task.achieved(counts) < np.inf
+
     is_annealed = False
-    if task.achieved(counts) == np.inf:
-        counts = annealed(counts)
-        is_annealed = task.achieved(counts) < np.inf
-        counts = counts if is_annealed else start.by_cutting(task, fractional)
+    if counts is None or not is_plan(counts):
+        counts = start.nearest(task, fractional)
+    if not is_plan(counts):
+        is_few = task.problem.strata <= _MOST_ANNEALED
+        counts = annealed(counts) if is_few else start.by_strata(task, fractional)
+        if is_plan(counts):
+            is_annealed = is_few
+        else:
+            counts = start.by_cutting(task, fractional)
     counts = descent.improve(task, nearby, counts)
     counts, is_best = enumeration.best_plan(task, counts)
     if is_best or task.achieved(counts) * (1 - _CLOSE) <= bound:

@@ -85,7 +85,7 @@ def _too_few(problem: Problem, most: int) -> bool:
     """Whether the ranks of so many patterns cannot add up to that of some loss's targets."""
     for _, loss, _ in problem.wanted():
         information, U = loss.local.information, loss.local.targets[0]
-        rows = np.diff(information.starts).max()
+        rows = information.sizes.max()
         if np.linalg.matrix_rank(U, _RANK * np.abs(U).max()) > most * rows:
             return True
     return False

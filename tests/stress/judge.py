@@ -1,7 +1,6 @@
 """Judging a design without the product: its value and certificate recomputed, and a CVXPY rival."""
 
 import itertools
-import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -89,12 +88,7 @@ def rival(case, budget, scales=None, ceilings=None):
         problem = cp.Problem(
             cp.Minimize(cp.sum(v)), constraints + [b / c <= 1 for b, c in zip(bounds, ceilings)]
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return None
+    losses.solved(problem)
     if v.value is None:
         return None
     counts = np.maximum(v.value, 1e-13) * unit
