@@ -4,11 +4,10 @@ The loss over any few points is at most the worst case, so a certificate for it 
 worst case too. What a search cannot prove is the other side: that no point is worse still.
 """
 
-from functools import partial
-
 import numpy as np
 
 from optdesign.core.certificate import Tangent
+from optdesign.core.information import Information
 from optdesign.core.loss import Local, Loss, NullDirectionError
 from optdesign.core.uncertainty import AtPoints, Worst, WorstInRegion, WorstOfList
 from optdesign.numerics import search
@@ -23,7 +22,7 @@ class WorstLoss(Loss):
     """The loss under a `Worst` uncertainty."""
 
     uncertainty: Worst
-    _listed: Local | None = None
+    _cover: "_Cover | None" = None
     _found: tuple[bytes, Array, Array] | None = None  # the last search, by its counts
 
     @property
@@ -41,11 +40,12 @@ class WorstLoss(Loss):
         self.local = self.evaluate(points, self.candidates)
         self.weights = self.uncertainty.weights_of(points)
 
-    def on_list(self, counts: Array, points: Array) -> Array:
-        """The loss at each point of a `WorstOfList`, whose information is worked out once."""
-        if self._listed is None:
-            self._listed = self.evaluate(points, self.candidates)
-        return self._listed.losses(self.objective, counts)
+    def on_cover(self, counts: Array) -> Array:
+        """The loss at each point of the uncertainty's cover, where I_t is worked out only once."""
+        if self._cover is None:
+            self._cover = _Cover(self)
+        support = np.flatnonzero(counts)
+        return self._cover.local(support).losses(self.objective, counts[support])
 
     def as_function_of_p(self, counts: Array) -> AtPoints:
         support = np.flatnonzero(counts)
@@ -60,9 +60,8 @@ class WorstLoss(Loss):
 
     def _search(self, counts: Array) -> tuple[Array, Array]:
         hints = self.local.points[np.argsort(-self.losses(counts), kind="stable")[:3]]
-        if isinstance(self.uncertainty, WorstOfList):
-            return self.uncertainty.worst_points(partial(self.on_list, counts), hints)
-        return self.uncertainty.worst_points(self.as_function_of_p(counts), hints)
+        loss = self.as_function_of_p(counts)
+        return self.uncertainty.worst_points(loss, self.on_cover(counts), hints)
 
     def refine(self, counts: Array) -> bool:
         """Take in the points where these counts do worse than modelled; say if there were any."""
@@ -106,3 +105,35 @@ class WorstLoss(Loss):
         points, peak = np.unique(self.peaks(counts, tangent), axis=0, return_inverse=True)
         weights = np.bincount(peak.ravel(), tangent.weights)
         return points[weights > _NEGLIGIBLE_WEIGHT], weights[weights > _NEGLIGIBLE_WEIGHT]
+
+
+class _Cover:
+    """The targets at the points of a cover, and the factors of each pattern that has been used."""
+
+    def __init__(self, loss: WorstLoss) -> None:
+        self.candidates = loss.candidates
+        self.uncertainty = loss.uncertainty
+        self.points = loss.uncertainty.cover
+        self.factors: dict[int, Array] = {}
+        self.noise = 0.0
+
+        def targets(points: Array) -> Array:
+            return loss.uncertainty.scaled(loss.gradients(points), points)
+
+        self.targets = search.in_batches(targets, self.points)
+
+    def local(self, patterns: Array) -> Local:
+        new = [t for t in patterns.tolist() if t not in self.factors]
+
+        def factors(points: Array) -> Array:
+            information, _ = self.uncertainty.information(used, points)
+            self.noise = information.noise
+            return information.factors()
+
+        if new:
+            used = self.candidates.take(np.array(new))
+            self.factors.update(zip(new, search.in_batches(factors, self.points).swapaxes(0, 1)))
+        each = [self.factors[t] for t in patterns.tolist()]
+        starts = np.cumsum([0, *(own.shape[1] for own in each)])
+        information = Information(np.concatenate(each, axis=1), starts, self.noise)
+        return Local(self.points, information, self.targets)

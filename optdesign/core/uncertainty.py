@@ -154,8 +154,13 @@ class Worst(Uncertainty):
 
     optima: AtPoints | None = attrs.field(default=None, kw_only=True)
 
+    @property
     @abstractmethod
-    def worst_points(self, loss: AtPoints, hints: Array) -> tuple[Array, Array]:
+    def cover(self) -> Array:
+        """The points at which every design is judged."""
+
+    @abstractmethod
+    def worst_points(self, loss: AtPoints, on_cover: Array, hints: Array) -> tuple[Array, Array]:
         """The worst that can be found, as (losses, points), worst first. `hints` are bad points."""
 
     def weights_of(self, points: Array) -> Array:
@@ -198,10 +203,13 @@ class WorstOfList(Worst):
     def first_points(self) -> Array:
         return evenly(self.points, _FIRST_POINTS[0])
 
-    def worst_points(self, loss: AtPoints, hints: Array) -> tuple[Array, Array]:
-        losses = loss(self.points)
-        order = np.argsort(-losses, kind="stable")[:_ADDED_POINTS]
-        return losses[order], self.points[order]
+    @property
+    def cover(self) -> Array:
+        return self.points
+
+    def worst_points(self, loss: AtPoints, on_cover: Array, hints: Array) -> tuple[Array, Array]:
+        order = np.argsort(-on_cover, kind="stable")[:_ADDED_POINTS]
+        return on_cover[order], self.points[order]
 
 
 @attrs.define(eq=False)
@@ -212,11 +220,14 @@ class WorstInRegion(Worst):
     domain: Domain
 
     def first_points(self) -> Array:
-        frame = self.region.frame
-        return frame.points(evenly(frame.cover, _FIRST_POINTS[1]))
+        return evenly(self.cover, _FIRST_POINTS[1])
 
-    def worst_points(self, loss: AtPoints, hints: Array) -> tuple[Array, Array]:
-        return search.maxima(loss, self.region, hints)
+    @property
+    def cover(self) -> Array:
+        return self.region.frame.points(self.region.frame.cover)
+
+    def worst_points(self, loss: AtPoints, on_cover: Array, hints: Array) -> tuple[Array, Array]:
+        return search.maxima(loss, self.region, hints, on_cover)
 
     def information(self, candidates: Candidates, points: Array) -> tuple[Information, Array]:
         """Where I_t is infinite on the region's edge, the loss still has a limit from inside."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from optdesign.inference import boundary
-from optdesign.inference.newton import newton_steps
+from optdesign.numerics import quadratic
 from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
@@ -173,6 +173,12 @@ def _best_of_function(which: Array, values: Array) -> Array:
     best = np.full(which.max(initial=0) + 1, -np.inf)
     np.maximum.at(best, which, values)
     return best[which]
+
+
+def newton_steps(gradient: Array, curvature: Array, points: Array, domain: Domain) -> Array:
+    """For each point p, the d that maximises g'd - d'Hd / 2 with p + d in the domain."""
+    G, h = domain.faces
+    return quadratic.steps(gradient, curvature, G, np.maximum(h - points @ G.T, 0), domain.widths)
 
 
 def _steps(derivatives: Derivatives, points: Array, domain: Domain, fixed: int | None) -> Array:

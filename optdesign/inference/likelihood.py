@@ -9,9 +9,8 @@ from optdesign.core.information import Information, InformationMatrix, transpose
 from optdesign.errors import ModelError
 from optdesign.inference import boundary
 from optdesign.inference.batched import outer
-from optdesign.inference.climb import Derivatives
+from optdesign.inference.climb import Derivatives, newton_steps
 from optdesign.inference.differences import differences
-from optdesign.inference.newton import newton_steps
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.tolerances import PROBABILITY_DEFICIT, PROBABILITY_SUM

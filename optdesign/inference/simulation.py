@@ -1,7 +1,6 @@
 """Drawing whole surveys from a plan, to test what the plan predicts."""
 
 import math
-import pickle
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -9,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from optdesign import validate
+from optdesign import validate, workers
 from optdesign.errors import ConvergenceError, InputError, listed, unknown, warn
-from optdesign.inference import estimates, progress, replicates
+from optdesign.inference import estimates, replicates
 from optdesign.inference.replicates import TrueStratum
 from optdesign.inference.simulated import Simulation
 from optdesign.models import targets
@@ -23,7 +22,6 @@ from optdesign.planning.outcome import Outcome
 from optdesign.results.design import Design, outcome_of
 from optdesign.tables import review
 from optdesign.tolerances import ROUNDING_ERROR
-from optdesign.validate import Array
 
 MAX_REPEATS = 10_000_000
 _BATCH = 100, 2000  # surveys at a time: the least, and the most for mixtures
@@ -61,10 +59,7 @@ def simulate(
     seed = validate.whole("seed", seed, 0)
     if interval is not None:
         estimates.check_method(interval)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor, not {validate.brief(executor)}."
-        )
+    workers.check(executor)
     strata = _true_strata(plan, p, target, start)
     confidence = plan.request.confidence
     exact = [stratum.at_truth() for stratum in strata]
@@ -74,7 +69,7 @@ def simulate(
     sizes = _batch_sizes(strata, repeats)
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))
     jobs = [(strata, size, own, confidence, interval) for size, own in zip(sizes, seeds)]
-    batches = _run(jobs, executor)
+    batches = workers.run(replicates.batch, jobs, executor, "simulating", at_once=True)
     values, low, high, on_boundary, has_rival = np.hstack([table for table, _ in batches])
     reasons: Counter[str] = sum((own for _, own in batches), Counter())
     n = len(values)
@@ -158,27 +153,6 @@ def _batch_sizes(strata: Sequence[TrueStratum], repeats: int) -> list[int]:
         cells = sum(4 * len(stratum.columns) * len(stratum.p) ** 2 for stratum in strata)
         size = int(np.clip(_CELLS / cells, *_BATCH))
     return [min(size, repeats - done) for done in range(0, repeats, size)]
-
-
-def _run(jobs: list[Any], executor: Executor | None) -> list[tuple[Array, Counter[str]]]:
-    futures = []
-    results = (replicates.batch(*job) for job in jobs)
-    if executor is not None:
-        futures = [executor.submit(replicates.batch, *job) for job in jobs]
-        results = (future.result() for future in futures)
-    try:
-        return list(progress.tracked(results, len(jobs), "simulating"))
-    except (pickle.PicklingError, AttributeError) as error:
-        text = f"{type(error).__name__} {error}".lower()
-        if not any(sign in text for sign in ("pickle", "pickling", "local object")):
-            raise
-        raise InputError(
-            f"The model or the target cannot be sent to another process: {error}. Define it at "
-            "the top level of a module, or use threads."
-        ) from error
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _notes(plan: Outcome, was_whole: bool, with_rival: float) -> tuple[tuple[str, str], ...]:

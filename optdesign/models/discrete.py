@@ -20,7 +20,13 @@ class DiscreteModel(ParametricModel):
 
     Subclasses give `parameters`, `patterns` and `probabilities`. The likelihood, the Fisher
     information and sampling follow.
+
+    Attributes:
+        vectorized: Whether `probabilities` and `jacobian` take p with shape (k, points), and give
+            the points along their last axis. That is many times faster. Optional.
     """
+
+    vectorized: bool = False
 
     @abstractmethod
     def probabilities(self, p: Any, pattern: Pattern) -> Any:

@@ -4,9 +4,9 @@ A model is the user's class, and any name on it may be theirs. So the library's 
 a separate object, which `base.evaluator` gives.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -15,7 +15,7 @@ from optdesign import validate
 from optdesign.core.candidates import AffineProbabilities
 from optdesign.core.information import Information
 from optdesign.errors import InputError, ModelError, OptDesignError, listed
-from optdesign.models import overrides
+from optdesign.models import overrides, vectorized
 from optdesign.models.parts import Pattern
 from optdesign.models.schema import Schema
 from optdesign.numerics import roots, spread
@@ -40,6 +40,11 @@ class Evaluator:
     model: Any
     schema: Schema
     base: type
+    _stale: dict[str, bool] = attrs.field(factory=dict, init=False)
+    _vectorized: dict[str, bool] = attrs.field(factory=dict, init=False)
+
+    source: ClassVar[str | None] = None
+    """The method that all the others can be derived from, if there is one."""
 
     def guess(self, p: Point | None) -> Array:
         """A user's point, checked."""
@@ -98,15 +103,21 @@ class Evaluator:
         which = "" if pattern is None else f" for pattern {pattern.name!r}"
         return f"{type(self.model).__name__}.{method}{which} at {self.schema.domain.describe(p)}"
 
-    def run(self, method: str, p: Array, *args: Any) -> Any:
-        """Call the user's code, and say what was being evaluated if it fails."""
+    @contextmanager
+    def explained(self, method: str, p: Array, *args: Any) -> Iterator[None]:
+        """Say what was being evaluated if the user's code fails."""
         try:
-            return self.method(method)(p.copy(), *args)
+            yield
         except OptDesignError:
             raise
         except Exception as error:
             where = self.where(method, p, *args[:1])
             raise ModelError(f"{where} raised {type(error).__name__}: {error}") from error
+
+    def run(self, method: str, p: Array, *args: Any) -> Any:
+        """Call the user's code at one point."""
+        with self.explained(method, p, *args):
+            return self.method(method)(p.copy(), *args)
 
     def call(self, method: str, p: Array, *args: Any, shape: tuple[int, ...] = ()) -> Array:
         """Call the user's code for a finite array; axes of length one may be left out."""
@@ -127,7 +138,31 @@ class Evaluator:
         return any(overrides.is_users(model, name) and not self._is_stale(name) for name in methods)
 
     def _is_stale(self, method: str) -> bool:
-        return overrides.is_stale(self.model, method, discrete=False)
+        if method not in self._stale:
+            self._stale[method] = overrides.is_stale(self.model, method, source=self.source)
+        return self._stale[method]
+
+    def is_vectorized(self, method: str) -> bool:
+        """Whether this method takes p with shape (k, points)."""
+        if method not in self._vectorized:
+            may_be = self.source is not None and method in (self.source, "jacobian")
+            self._vectorized[method] = (
+                may_be and overrides.is_vectorized(self.model, method) and self.overrides(method)
+            )
+        return self._vectorized[method]
+
+    def is_first_batch(self, method: str, pattern: Pattern) -> bool:
+        """True once for each pattern, so that vectorised code is checked on its first use."""
+        seen = vars(self.model).setdefault("_agreed", {})
+        key = method, pattern.name
+        return key not in seen and seen.setdefault(key, True)
+
+    def disagreement(self, method: str, p: Array, pattern: Pattern) -> ModelError:
+        vars(self.model).get("_agreed", {}).pop((method, pattern.name), None)
+        return ModelError(
+            f"{self.where(method, p, pattern)} gives one result for that point alone, and another "
+            f"among other points. {vectorized.ADVICE}"
+        )
 
     def method(self, name: str) -> Callable[..., Any]:
         """The method to call: the library's, if the inherited one is stale."""
@@ -142,6 +177,8 @@ class Evaluator:
         likelihood in a better way is accepted.
         """
         model = self.model
+        if self.source is not None:  # everything can be derived
+            return
         if overrides.is_built_in(model) or overrides.supplier(model, method) is self.base:
             return
         for name, old in overrides.replaced(model, method).items():

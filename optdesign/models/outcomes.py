@@ -10,7 +10,7 @@ import numpy as np
 from optdesign import validate
 from optdesign.core.information import Information
 from optdesign.errors import InfiniteInformationError, InputError, ModelError, listed
-from optdesign.models import overrides
+from optdesign.models import vectorized
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.parts import Pattern
 from optdesign.numerics import derivatives, spread
@@ -36,11 +36,74 @@ class DiscreteEvaluator(Evaluator):
     `starts` says where each pattern's outcomes start in it.
     """
 
-    def _is_stale(self, method: str) -> bool:
-        return overrides.is_stale(self.model, method, discrete=True)
+    _sizes: dict[str, int] = attrs.field(factory=dict, init=False)
 
-    def require_current(self, method: str) -> None:
-        """Everything can be derived from the probabilities, so nothing need be refused."""
+    source = "probabilities"
+
+    def run(self, method: str, p: Array, *args: Any) -> Any:
+        """At one point, even if the method is vectorised."""
+        if not self.is_vectorized(method):
+            return super().run(method, p, *args)
+        with self.explained(method, p, *args):
+            return self._together(method, p[None], *args)[0]
+
+    def _together(self, method: str, points: Array, pattern: Pattern) -> Array:
+        """One call of a vectorised method; the result has the points first."""
+        given = getattr(self.model, method)(points.T.copy(), pattern)
+        depth = 2 if method == "jacobian" else 1
+        try:
+            result = vectorized.points_last(given, depth, len(points))
+        except (TypeError, ValueError):
+            shape = "(outcomes, k, points)" if depth == 2 else "(outcomes, points)"
+            raise ModelError(
+                f"{self.where(method, points[0], pattern)} must have the shape {shape}, as the "
+                f"model is vectorized; for {len(points)} points it gave {validate.brief(given)}."
+            ) from None
+        return result.transpose(-1, *range(depth))
+
+    def each(self, method: str, points: Array, pattern: Pattern, shape: tuple[int, ...]) -> Array:
+        """A method's result at each point, unchecked; NaN where the user's code fails."""
+        if len(points) > 1 and self.is_vectorized(method):
+            return self._checked_together(method, points, pattern, shape)
+        return self._one_by_one(method, points, pattern, shape)
+
+    def _checked_together(
+        self, method: str, points: Array, pattern: Pattern, shape: tuple[int, ...]
+    ) -> Array:
+        try:
+            result = self._together(method, points, pattern)
+        except Exception as error:
+            result = self._one_by_one(method, points, pattern, shape)
+            if np.isnan(result).any():  # some point is at fault, and not the vectorisation
+                return result
+            raise ModelError(
+                f"{self.where(method, points[0], pattern)} works for that point alone, but not "
+                f"among others. {type(error).__name__}: {error} {vectorized.ADVICE}"
+            ) from error
+        if self.is_first_batch(method, pattern):
+            ends = [0, len(points) - 1]
+            for i, alone in zip(ends, self._one_by_one(method, points[ends], pattern, shape)):
+                if not vectorized.agree(result[i], alone):
+                    raise self.disagreement(method, points[i], pattern)
+        return result if result.shape[1:] == shape else np.full((len(points), *shape), np.nan)
+
+    def _one_by_one(
+        self, method: str, points: Array, pattern: Pattern, shape: tuple[int, ...]
+    ) -> Array:
+        function = getattr(self.model, method)
+        if self.is_vectorized(method):
+            function = partial(self.run, method)
+        with suppress(Exception):  # the quick way, if nothing is amiss
+            result = np.array([function(p, pattern) for p in points.copy()], float)
+            if result.shape[1:] == shape:
+                return result
+        result = np.full((len(points), *shape), np.nan)
+        for i, p in enumerate(points):
+            with suppress(Exception):
+                own = np.atleast_1d(function(p.copy(), pattern))
+                if len(own) == shape[0]:
+                    result[i] = np.reshape(own, shape)
+        return result
 
     def starts(self, chosen: Array) -> Array:
         """From the first point at which the model works."""
@@ -79,27 +142,34 @@ class DiscreteEvaluator(Evaluator):
     def table(self, points: Array, chosen: Array | None) -> tuple[Array, Array]:
         """The probabilities, checked; and the starts."""
         patterns = self.patterns(chosen)
-        first = [np.atleast_1d(self.call("probabilities", points[0], t)) for t in patterns]
-        for pattern, own in zip(patterns, first):
-            if own.ndim > 1 or not own.size:
-                where = self.where("probabilities", points[0], pattern)
-                raise ModelError(f"{where} must be a flat list, not of shape {own.shape}.")
-        self._require_order(points[0], patterns[0])
-        starts = np.concatenate([[0], np.cumsum([len(own) for own in first])])
-        others = self.unchecked_table(patterns, starts, points[1:])
-        table = np.vstack([np.concatenate(first), others])
+        for pattern in patterns:
+            if pattern.name not in self._sizes:
+                self._sizes[pattern.name] = self._size(points[0], pattern)
+        starts = np.cumsum([0, *(self._sizes[pattern.name] for pattern in patterns)])
+        table = self.unchecked_table(patterns, starts, points)
         sums = np.add.reduceat(table, starts[:-1], axis=1)
         lows = np.minimum.reduceat(table, starts[:-1], axis=1)
         sound = (np.abs(sums - 1) <= PROBABILITY_SUM) & (lows >= -PROBABILITY_DEFICIT)
         if not sound.all():
             i, t = np.argwhere(~sound)[0]
-            own = self.call("probabilities", points[i], patterns[t], shape=first[t].shape)
+            shape = (self._sizes[patterns[t].name],)
+            own = self.call("probabilities", points[i], patterns[t], shape=shape)
             raise ModelError(
                 f"{self.where('probabilities', points[i], patterns[t])} returned "
                 f"{validate.brief(own)}, with sum {own.sum():.10g}. "
                 "Probabilities must be non-negative and sum to 1."
             )
         return np.maximum(table, 0), starts
+
+    def _size(self, p: Array, pattern: Pattern) -> int:
+        """How many outcomes a pattern has, with the checks that are needed only once."""
+        own = np.atleast_1d(self.call("probabilities", p, pattern))
+        if own.ndim > 1 or not own.size:
+            where = self.where("probabilities", p, pattern)
+            raise ModelError(f"{where} must be a flat list, not of shape {own.shape}.")
+        if not self._sizes:
+            self._require_order(p, pattern)
+        return len(own)
 
     def _require_order(self, p: Array, pattern: Pattern) -> None:
         """Probabilities go by position, so labels that say otherwise are an error."""
@@ -113,14 +183,9 @@ class DiscreteEvaluator(Evaluator):
     def unchecked_table(self, patterns: list[Pattern], starts: Array, points: Array) -> Array:
         """The probabilities without checks, for speed; NaN where the user's code fails."""
         table = np.empty((len(points), starts[-1]))
-        spans = list(zip(patterns, starts[:-1].tolist(), starts[1:].tolist()))
-        for p, row in zip(points, table):
-            for pattern, start, end in spans:
-                try:
-                    own = self.model.probabilities(p.copy(), pattern)
-                    row[start:end] = own if len(own) == end - start else np.nan
-                except Exception:
-                    row[start:end] = np.nan
+        if len(points):
+            for pattern, start, end in zip(patterns, starts[:-1].tolist(), starts[1:].tolist()):
+                table[:, start:end] = self.each("probabilities", points, pattern, (end - start,))
         return table
 
     def derived_jacobian(
@@ -137,16 +202,11 @@ class DiscreteEvaluator(Evaluator):
             return self.derived_jacobian(points, chosen, table, starts)
         patterns = self.patterns(chosen)
         shapes = [(n, points.shape[1]) for n in np.diff(starts).tolist()]
-        with suppress(Exception):  # if anything is amiss, the checked calls below say what
-            parts = [
-                np.array([self.model.jacobian(p.copy(), pattern) for p in points], float)
-                for pattern in patterns
-            ]
-            if [part.shape[1:] for part in parts] == shapes:
-                whole = np.concatenate(parts, axis=1)
-                if np.isfinite(whole).all():
-                    return whole
         pairs = list(zip(patterns, shapes))
+        whole = np.concatenate([self.each("jacobian", points, t, s) for t, s in pairs], axis=1)
+        if np.isfinite(whole).all():
+            return whole
+        # Something is amiss, and the checked calls say what.
         return np.array(
             [np.vstack([self.call("jacobian", p, t, shape=s) for t, s in pairs]) for p in points]
         )

@@ -1,7 +1,7 @@
 """Which class supplies each of a model's methods, and whether an inherited one still applies.
 
 A `jacobian` is the derivative of the `probabilities` that it was written beside. Once a subclass
-replaces those, it is stale.
+replaces those, it is stale. In the same way, `vectorized` speaks only for the code beside it.
 """
 
 import inspect
@@ -14,6 +14,7 @@ _BUILT_IN: set[type] = set()
 # Members that cannot change the probabilities, whatever a subclass does with them.
 _HARMLESS = {
     "outcomes",
+    "censoring",
     "pattern_for",
     "sample",
     "fisher",
@@ -55,10 +56,23 @@ def is_users(model: object, method: str) -> bool:
     return source is model or (source is not None and source not in _BUILT_IN)
 
 
+def _depth(model: object, name: str) -> int:
+    return next(i for i, scope in enumerate(_scopes(model)) if name in scope)
+
+
+def is_vectorized(model: object, method: str) -> bool:
+    """Whether the model says so, and has since replaced neither this method nor a helper."""
+    if getattr(model, "vectorized", False) is not True or supplier(model, method) is None:
+        return False
+    if _depth(model, method) < _depth(model, "vectorized") or not is_users(model, method):
+        return False
+    return not replaced(model, "vectorized").keys() - _HARMLESS - {"jacobian"}
+
+
 def replaced(model: object, method: str) -> dict[str, Any]:
     """The code that `method` was written beside and a subclass has since replaced, by name."""
     scopes = _scopes(model)
-    depth = next(i for i, scope in enumerate(scopes) if method in scope)
+    depth = _depth(model, method)
     found = {}
     for scope in scopes[:depth]:
         for name, new in scope.items():
@@ -70,13 +84,16 @@ def replaced(model: object, method: str) -> dict[str, Any]:
     return found
 
 
-def is_stale(model: object, method: str, *, discrete: bool) -> bool:
-    """Whether to pass over an inherited method for the one that the library derives."""
+def is_stale(model: object, method: str, *, source: str | None) -> bool:
+    """Whether to pass over an inherited method for the one that the library derives.
+
+    `source` is the method that all others can be derived from, if this kind of model has one.
+    """
     changed = replaced(model, method).keys()
     if method == "jacobian":  # a helper may be all that was replaced; differences are always right
         return bool(changed - _HARMLESS)
-    if discrete and "probabilities" in changed:
-        return True
+    if source in changed or (source == "distribution" and "censoring" in changed):
+        return method not in ("distribution", "censoring")
     if method == "information":
         return not changed.isdisjoint(["fisher", "likelihood", "log_likelihood"])
     return method == "log_likelihood" and "likelihood" in changed

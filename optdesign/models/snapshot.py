@@ -6,6 +6,7 @@ the class) is watched instead: the model is evaluated at a few points now, and a
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from types import MemberDescriptorType
 from typing import Any, TypeVar
 
@@ -115,7 +116,7 @@ def _probes(model: ParametricModel) -> list[Callable[[Array], Any]]:
     """Functions of p that show what a model is: for some of its patterns, and for each target."""
     schema = schema_of(model)
     if isinstance(model, DiscreteModel):
-        method = model.probabilities
+        method: Callable[..., Any] = partial(evaluator(model).run, "probabilities")
         patterns = _evenly_spaced(schema.patterns, _PROBED)
     else:
         method = model.fisher

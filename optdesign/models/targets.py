@@ -5,6 +5,7 @@ Both kinds take points with shape (points, k). Their `values` have shape (points
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, ModelError, combination, listed, unknown
+from optdesign.models import vectorized
 from optdesign.models.base import ParametricModel, TargetLike, schema_of
 from optdesign.numerics import derivatives
 from optdesign.numerics.domain import Domain
@@ -38,7 +40,10 @@ class LinearTarget:
 
 @attrs.frozen(eq=False)
 class NonlinearTarget:
-    """A target that is any smooth function of p."""
+    """A target that is any smooth function of p.
+
+    One with the attribute `vectorized = True` also takes p with shape (k, points).
+    """
 
     name: str
     given: Any
@@ -59,6 +64,9 @@ class NonlinearTarget:
         """The values, with NaN wherever the function fails."""
         result = np.empty((len(points), 1))
         with np.errstate(all="ignore"):
+            if getattr(self.function, "vectorized", False) is True:
+                with suppress(Exception):
+                    return vectorized.points_last(self.function(points.T.copy()), 0, len(points))
             for i, p in enumerate(points):
                 try:
                     result[i] = self.function(p.copy())

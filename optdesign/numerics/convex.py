@@ -250,6 +250,13 @@ class Frame:
         chords = mix * corners[pairs[0]] + (1 - mix) * corners[pairs[1]]
         return self.inside(np.vstack([rays * (radii / self.gauge(rays))[:, None], corners, chords]))
 
+    @cached_property
+    def neighbours(self) -> Array:
+        """For each point of the cover, itself and the two nearest for each dimension."""
+        y = self.cover
+        count = 2 * y.shape[1] + 1
+        return np.argpartition((y * y).sum(axis=1) - 2 * y @ y.T, count, axis=1)[:, :count]
+
 
 def _furthest(low: Array, high: Array, G: Array, h: Array, j: int, sign: int, name: str) -> float:
     """A polytope's extent in one coordinate, with a little to spare."""

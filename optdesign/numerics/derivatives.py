@@ -2,7 +2,8 @@
 
 Complex steps fail on `math.exp` and `abs`, central differences fail on the edge, and no one step
 suits every unit. So each entry is extrapolated from one-sided differences (Ridders' method),
-halving the step until that entry converges.
+halving the step until that entry converges. A five-point central difference is tried first, and
+stands where the function is plainly smooth.
 
 A ray is one point with one of its k directions. Most arrays here have a row for each ray, and a
 column for each output of the function. Steps are multiples of the ray's direction.
@@ -36,6 +37,12 @@ _ACCEPTED_ERROR = (
 _ROUGH_ERROR = 1e-3  # an estimate this poor gives way to any later one
 _VALUE_NOISE = 1e-10  # of the function's value: an error that this explains is accepted too
 
+# For the central difference. Its step is a share of the parameter's size, or of the room about it.
+_CENTRAL_STEP = 2.0**-11
+_PLAIN_CHANGE = 1e-6  # of some output: with less, rounding error would show
+_THIRD_DIFFERENCE = 3e-5  # of the first: its square is then about the error
+_FOURTH_DIFFERENCE = 1e-7  # of the first: a kink, or noise in the function, gives more
+
 # Where the function fails, its quotients get stand-ins that never cancel in an extrapolation.
 _FAILED = 1e250  # absolute: a quotient, or an error, that is not below this has failed
 _STAND_INS = 1e280 * np.sqrt(np.arange(2, _DEPTH + 2))[:, None, None]
@@ -58,23 +65,41 @@ def jacobian(
     origins = points.repeat(k, axis=0)
     at_origins = values.repeat(k, axis=0)
 
-    def difference(rays: Array, steps: Array) -> Array:
-        return function(origins[rays] + steps[:, None] * directions[rays]) - at_origins[rays]
+    def along(chosen: Array) -> Difference:
+        def difference(rays: Array, steps: Array) -> Array:
+            rays = chosen[rays]
+            return function(origins[rays] + steps[:, None] * directions[rays]) - at_origins[rays]
 
+        return difference
+
+    sizes = np.abs(at_origins)
+    derivatives = np.zeros_like(sizes)
+    largest = np.zeros(len(sizes))
+    converged = np.zeros(len(sizes), bool)
     with np.errstate(all="ignore"):
-        sizes = np.abs(at_origins)
-        step, first = _first_step(difference, domain.room(origins, directions), sizes)
-        # Below this, a step is lost in the rounding of the point itself.
-        in_steps = np.abs(origins) / np.where(directions == 0, np.inf, np.abs(directions))
-        least_step = 16 * EPSILON * in_steps.max(axis=1)
-        derivatives, errors, largest = _ridders(difference, step, first, sizes, least_step)
-        largest_at_point = largest.reshape(count, k).max(axis=1).repeat(k)
-        noise = _VALUE_NOISE * sizes.max(axis=1) / np.minimum(step, _FIRST_STEP)
-        allowed = np.maximum(_ACCEPTED_ERROR * largest_at_point, noise)
-        converged = (errors <= allowed[:, None]).all(axis=1)
-        # Where a function and its slope are both zero, only its quotients show what is noise.
-        quotients = np.abs(first) / step[:, None]
-        derivatives[(sizes == 0) & (np.abs(derivatives) < ROUNDING_ERROR * quotients)] = 0
+        room = domain.room(origins, directions)
+        both_ways = np.minimum(room, domain.room(origins, -directions))
+        rays = np.flatnonzero(both_ways > _CORNERED)
+        if rays.size:
+            step = _CENTRAL_STEP * 2 ** np.floor(np.log2(np.minimum(both_ways[rays], 1)))
+            derivatives[rays], converged[rays] = _central(along(rays), step, sizes[rays])
+            largest[converged] = np.abs(derivatives[converged]).max(axis=1)
+        rays = np.flatnonzero(~converged)
+        if rays.size:
+            sizes = sizes[rays]
+            step, first = _first_step(along(rays), room[rays], sizes)
+            # Below this, a step is lost in the rounding of the point itself.
+            in_steps = np.abs(origins) / np.where(directions == 0, np.inf, np.abs(directions))
+            least_step = 16 * EPSILON * in_steps[rays].max(axis=1)
+            found, errors, largest[rays] = _ridders(along(rays), step, first, sizes, least_step)
+            largest_at_point = largest.reshape(count, k).max(axis=1).repeat(k)[rays]
+            noise = _VALUE_NOISE * sizes.max(axis=1) / np.minimum(step, _FIRST_STEP)
+            allowed = np.maximum(_ACCEPTED_ERROR * largest_at_point, noise)
+            converged[rays] = (errors <= allowed[:, None]).all(axis=1)
+            # Where a function and its slope are both zero, only its quotients show what is noise.
+            quotients = np.abs(first) / step[:, None]
+            found[(sizes == 0) & (np.abs(found) < ROUNDING_ERROR * quotients)] = 0
+            derivatives[rays] = found
     if not converged.all():
         point, parameter = divmod(int(converged.argmin()), k)
         raise ModelError(
@@ -103,6 +128,27 @@ def _directions(points: Array, domain: Domain) -> Array:
         reach = np.minimum(domain.room(domain.centre, axes), 1)[..., None]
         directions = np.where(cornered[..., None], inward[:, None] + reach * axes / 2, directions)
     return directions
+
+
+def _central(difference: Difference, step: Array, sizes: Array) -> tuple[Array, Array]:
+    """(8 (f(h) - f(-h)) - (f(2h) - f(-2h))) / 12 h; and on which rays it can be trusted."""
+    count = len(step)
+    steps = np.array([[1], [-1], [2], [-2]]) * step
+    changes = difference(np.tile(np.arange(count), 4), steps.ravel()).reshape(4, count, -1)
+    near, far = changes[::2] - changes[1::2]
+    first = (8 * near - far) / 12
+    third = np.abs(far - 2 * near) / 4
+    fourth = np.abs(changes[2] + changes[3] - 4 * (changes[0] + changes[1]))
+    size = np.abs(first)
+    # An output at a turning point is judged by how much it would usually change.
+    usual = size + np.minimum(sizes * step[:, None], size.max(axis=1, keepdims=True)) / 100
+    noise = 32 * EPSILON * sizes.max(axis=1, keepdims=True)
+    smooth = (third <= _THIRD_DIFFERENCE * usual + noise) & (
+        fourth <= _FOURTH_DIFFERENCE * usual + noise
+    )
+    plain = ((size > _PLAIN_CHANGE * sizes) & (size > noise / _FOURTH_DIFFERENCE)).any(axis=1)
+    first[size <= np.maximum(32 * EPSILON * sizes, np.minimum(third + fourth, noise))] = 0
+    return first / step[:, None], plain & smooth.all(axis=1)
 
 
 def _first_step(difference: Difference, room: Array, sizes: Array) -> tuple[Array, Array]:

@@ -1,56 +1,56 @@
 """A seeded global search for the largest value of a smooth function on a convex set."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
+from optdesign.numerics import ascent
 from optdesign.numerics.convex import ConvexSet, Frame
-from optdesign.tolerances import ACCEPTED_GAP, TINY
+from optdesign.tolerances import ACCEPTED_GAP
 from optdesign.validate import Array
 
 _STARTS = 10
-_BATCH = 128  # points at a time
+BATCH = 256  # points at a time
 # Lengths are in the coordinates y, where the set has a radius near 1.
-_DIFFERENCE = 1e-5  # the step of a central difference
-_APART = 1e-4  # tops closer than this are one; also the most that a stencil reaches, and a pole's
-_ARRIVED = 1e-3  # a climb this near a known top would end there
+_APART = 1e-4  # tops closer than this are one; also the step that shows a pole
 _STRADDLE = 2e-4  # on either side of a peak
 _ON_FACE = 1e-7  # a point this far outside is on the boundary
 _CLUSTER = 0.02, 0.3  # points closer than the first share a peak; up to the second, they may
 _POLE = 1e-3  # of its value: what a function falls to, one step from a pole
 _LEAST_SIZE = 1e-6  # of a function's range: its scale where its value is near zero
-_LONGEST_STRIDE = 100  # by which the coordinates of a climb are stretched
-_CLIMBED = 1e-12  # the relative rise at which a climb stops
+
+
+def in_batches(function: Callable[[Array], Array], points: Array) -> Array:
+    """The function at all these points, with a bound on the memory that it takes."""
+    return np.concatenate([function(points[i : i + BATCH]) for i in range(0, len(points), BATCH)])
 
 
 def maxima(
-    function: Callable[[Array], Array], region: ConvexSet, hints: Array | None = None
+    function: Callable[[Array], Array],
+    region: ConvexSet,
+    hints: Array | None = None,
+    on_cover: Array | None = None,
 ) -> tuple[Array, Array]:
     """Local maxima as (values, points), highest first. `function` takes rows of points.
 
     It climbs from the hints, and from the best points of a cover that top their neighbours.
+    `on_cover` has the function's values on that cover, if they are known.
     """
     frame = region.frame
 
     def at(y: Array) -> Array:
-        chunks = (y[i : i + _BATCH] for i in range(0, len(y), _BATCH))
-        return np.concatenate([function(frame.points(chunk)) for chunk in chunks])
+        return in_batches(function, frame.points(y))
 
     cover = frame.cover
-    values = at(cover)
+    values = at(cover) if on_cover is None else on_cover
     if np.isposinf(values).any() or len(cover) == 1:
         top = np.argsort(-values, kind="stable")[:1]
         return values[top], frame.points(cover[top])
-    starts = cover[_peaks(cover, values)[:_STARTS]]
+    starts = cover[_peaks(frame, values)[:_STARTS]]
     if hints is not None:
         starts = np.vstack([starts, frame.inside(frame.locate(hints))])
     spread = float(np.ptp(values[np.isfinite(values)]))
-    ends = np.zeros((0, cover.shape[1]))
-    for start in starts:
-        ends = np.vstack([ends, _climb(at, frame, start, spread, ends)])
-    values = at(ends)
+    ends, values = ascent.climb(at, frame, starts, _LEAST_SIZE * spread)
     order: list[int] = []
     for i in np.argsort(-values, kind="stable"):
         if all(np.abs(ends[i] - ends[j]).max() > _APART for j in order):
@@ -101,72 +101,8 @@ def straddling(region: ConvexSet, peaks: Array, points: Array) -> Array:
     return frame.points(frame.inside(np.unique(np.vstack(found), axis=0)))
 
 
-def _peaks(y: Array, values: Array) -> Array:
-    """Points by merit: those above all their neighbours, then the best of the rest."""
-    distances = (y * y).sum(axis=1) - 2 * y @ y.T
-    near = np.argpartition(distances, 2 * y.shape[1] + 1, axis=1)[:, : 2 * y.shape[1] + 1]
+def _peaks(frame: Frame, values: Array) -> Array:
+    """The cover's points by merit: those above all their neighbours, then the best of the rest."""
     order = np.argsort(-values, kind="stable")
-    peak = (values >= values[near].max(axis=1))[order]
-    return np.append(order[peak], order[~peak][: y.shape[1] - 1])
-
-
-def _climb(
-    at: Callable[[Array], Array], frame: Frame, start: Array, spread: float, known: Array
-) -> Array:
-    """The top of the hill that `start` is on; it stops early next to a top that is known."""
-    from scipy.optimize import minimize
-
-    d = len(start)
-    stencil = np.vstack([np.eye(d), -np.eye(d)]) * _DIFFERENCE
-    stencil /= max(1, frame.gauge(stencil).max() / _APART)
-    reach = float(frame.gauge(stencil).max())
-    highest, top = -np.inf, start
-
-    def probe(y: Array) -> tuple[float, Array]:
-        """The value and the gradient. The function may not exist outside, so slide them in."""
-        nonlocal highest, top
-        inside = frame.inside(y)
-        near = np.abs(known - inside).max(axis=1) < _ARRIVED
-        if near.any():
-            top = known[near.argmax()]
-            raise StopIteration
-        middle = inside * min(1, (1 - reach) / max(float(frame.gauge(inside)), TINY))
-        points = np.vstack([inside, middle + stencil])
-        values = at(points)
-        if np.isposinf(values).any():
-            top = points[values.argmax()]
-        if not np.isfinite(values).all():
-            raise StopIteration
-        if values[0] > highest:
-            highest, top = values[0], inside
-        gradient = (values[1 : d + 1] - values[d + 1 :]) / (2 * stencil[0, 0])
-        return float(values[0] + gradient @ (y - inside)), gradient
-
-    with suppress(StopIteration):
-        value, gradient = probe(start)
-        size = max(abs(value), _LEAST_SIZE * spread) or 1.0
-        # SLSQP's first step is the gradient; keep it short, so as to stay on this hill.
-        steepness = max(float(np.linalg.norm(gradient)), TINY)
-        stride = np.sqrt(min(_LONGEST_STRIDE**2, 0.03 * size / steepness))
-
-        def negated(w: Array) -> tuple[float, Array]:
-            value, gradient = probe(start + stride * w)
-            return -value / size, -gradient * stride / size
-
-        faces: Any = {
-            "type": "ineq",
-            "fun": lambda w: _room(frame, start + stride * w)[0],
-            "jac": lambda w: stride * _room(frame, start + stride * w)[1],
-        }
-        options = {"ftol": _CLIMBED, "maxiter": 40 + 10 * d}
-        minimize(negated, np.zeros(d), jac=True, method="SLSQP", constraints=faces, options=options)
-    return top
-
-
-def _room(frame: Frame, y: Array) -> tuple[Array, Array]:
-    """What is left of each of the set's constraints, and the Jacobian of that."""
-    room, jacobian = frame.h - frame.G @ y, -frame.G
-    if not frame.region.ball:
-        return room, jacobian
-    z = frame.centre + frame.basis @ y
-    return np.append(room, 1 - z @ z), np.vstack([jacobian, -2 * z @ frame.basis])
+    peak = (values >= values[frame.neighbours].max(axis=1))[order]
+    return np.append(order[peak], order[~peak][: frame.cover.shape[1] - 1])

@@ -2,23 +2,25 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from optdesign import validate
+from optdesign import progress, validate
 from optdesign.core import allocation
-from optdesign.errors import InfeasibleError, InputError, ModelError, NotEstimableError, unknown
-from optdesign.planning import runs
-from optdesign.planning.beliefs import Guess
+from optdesign.core.loss import Local, NullDirectionError
+from optdesign.errors import InfeasibleError, InputError, ModelError, unknown
+from optdesign.numerics import search
+from optdesign.planning import relative, runs
 from optdesign.planning.outcome import Outcome
-from optdesign.planning.request import Request
 from optdesign.validate import Array
 
 STEPS = 25
 
 
+@progress.shown("solving")
 def margins(outcome: Outcome, budgets: list[float]) -> dict[float, float]:
     """The least margin at each budget that the limits allow, with the other settings kept."""
     kept = () if outcome.request.minimises_cost else outcome.request.margins
@@ -45,6 +47,7 @@ class Surface(NamedTuple):
     held: str
 
 
+@progress.shown("solving")
 def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
     """The efficiency or the variance of the counts, if the truth is each point of the grid."""
     if show not in ("efficiency", "variance"):
@@ -73,22 +76,35 @@ def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
     base = domain.vector("at", at)
     places = [domain.names.index(name) for name in spans]
     grids = [np.linspace(low, high, STEPS) for low, high in ends]
-    values = np.full((STEPS, STEPS), np.nan)
-    for row, column in np.ndindex(values.shape):
-        p = base.copy()
-        p[places] = grids[0][column], grids[1][row]
-        with suppress(InputError, ModelError, NotEstimableError):  # off the domain, or on its edge
-            values[row, column] = _at(outcome, Guess(domain.point(p)), show)
+    points = np.tile(base, (STEPS * STEPS, 1))
+    points[:, places] = np.column_stack([axis.ravel() for axis in np.meshgrid(*grids)])
+    inside = np.zeros(len(points), bool)
+    for i, p in enumerate(points):
+        with suppress(InputError):
+            points[i] = domain.point(p)
+            inside[i] = True
+    values = np.full(len(points), np.nan)
+    if inside.any():
+        values[inside] = search.in_batches(partial(_at, outcome, show), points[inside])
+    values = values.reshape(STEPS, STEPS)
     if not np.isfinite(values).any():
         raise InputError("No point of these ranges is inside the domain with a finite variance.")
     held = (f"{n} = {v:.3g}" for n, v in zip(domain.names, base.round(12)) if n not in spans)
     return Surface(list(spans), grids, values, ", ".join(held))
 
 
-def _at(outcome: Outcome, truth: Guess, show: str) -> float:
-    (stratum,), request = outcome.layout.strata, outcome.request
-    loss = truth.loss(outcome.layout.candidates[0], stratum.measure).value(outcome.counts)
-    if show == "variance":
-        return loss * request.design_effect
-    local = stratum._replace(belief=truth, watch=None)
-    return runs.solve([local], Request(outcome.cost, patterns=request.patterns)).loss / loss
+def _at(outcome: Outcome, show: str, points: Array) -> Array:
+    """NaN where there is none, as on the domain's edge. Halving finds those points."""
+    measure, candidates = outcome.layout.strata[0].measure, outcome.layout.candidates[0]
+    try:
+        local = Local(points, candidates.information(points), measure.gradients(points))
+        losses = local.losses(measure.objective, outcome.counts)
+        losses[~local.targets.any(axis=1).all(axis=1)] = np.nan  # a target that does not move
+        if show == "variance":
+            return losses * outcome.request.design_effect
+        optima = relative.solve(local, candidates, measure)
+        return allocation.scaled_loss(optima, outcome.cost) / losses
+    except (InputError, ModelError, NullDirectionError):
+        if len(points) == 1:
+            return np.full(1, np.nan)
+        return np.concatenate([_at(outcome, show, half) for half in np.array_split(points, 2)])

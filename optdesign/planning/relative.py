@@ -1,12 +1,13 @@
-"""The local optima that a relative worst case is measured against."""
+"""The local optima that a relative worst case, or a map of efficiency, is measured against."""
 
 import numpy as np
 
 from optdesign.core.candidates import Candidates
 from optdesign.core.loss import Local, at_each_point
+from optdesign.core.objectives.trace import Trace
 from optdesign.core.uncertainty import Uncertainty
 from optdesign.planning.measures import Measure
-from optdesign.solvers import route
+from optdesign.solvers import elfving, route
 from optdesign.validate import Array
 
 
@@ -23,17 +24,22 @@ class LocalOptima:
         keys = [p.tobytes() for p in points]
         new = [i for i, key in enumerate(keys) if key not in self.known]
         if new:
-            self.known.update(zip([keys[i] for i in new], self._solve(points[new])))
+            information, moved = self.uncertainty.information(self.candidates, points[new])
+            local = Local(moved, information, self.measure.gradients(moved))
+            self.known.update(
+                zip([keys[i] for i in new], solve(local, self.candidates, self.measure))
+            )
         return np.array([self.known[key] for key in keys])
 
-    def _solve(self, points: Array) -> Array:
-        objective, gradients = self.measure.objective, self.measure.gradients
-        information, points = self.uncertainty.information(self.candidates, points)
-        local = Local(points, information, gradients(points))
-        moving = np.flatnonzero(local.targets.any(axis=(1, 2)))
-        if len(moving) < len(points):
-            local = local.at(moving)
-        losses = at_each_point(self.candidates, objective, gradients, local)
-        optima = np.ones(len(points))
-        optima[moving] = [optimum.loss for optimum in route.optima(losses)]
-        return optima
+
+def solve(local: Local, candidates: Candidates, measure: Measure) -> Array:
+    """At each of its points."""
+    optima = np.full(len(local.points), np.nan)
+    if isinstance(measure.objective, Trace):
+        optima = elfving.least_variances(local, candidates.costs)
+    optima[~local.targets.any(axis=(1, 2))] = 1
+    left = np.flatnonzero(np.isnan(optima))
+    if left.size:
+        losses = at_each_point(candidates, measure.objective, measure.gradients, local.at(left))
+        optima[left] = [optimum.loss for optimum in route.optima(losses)]
+    return optima

@@ -1,106 +1,187 @@
-"""The force of infection from serology by age. The patterns are ages."""
+"""The force of infection from serology by age. The patterns are ages, or bands of ages."""
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from importlib import resources
 from typing import Any
 
+import numpy as np
+
 import optdesign as od
 
-_NEGLIGIBLE = 1e-16  # of rate times years: below this, 1 - exp(-x) equals x in double precision
+_TINY = 1e-300  # a floor for x in (1 - exp(-x)) / x, which is then 1
+_SERIES = 0.01  # below this x, a series is more exact than the difference that it stands for
+_BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:-|\u2013|to)\s*(\d+(?:\.\d+)?)")
+
+Age = float | tuple[float, float]
 
 
 class Catalytic(od.DiscreteModel):
-    """The force of infection from serology by age, with optional age bands and waning.
+    """The force of infection from serology by age, with an imperfect test and waning if need be.
 
-    The parameters are `force` (or `force_1`, `force_2`, ... by band) and perhaps `waning`, as
-    yearly rates. The targets are the first force, and `immune_at_A` for each age A on offer.
+    The parameters are `force` (or `force_1`, `force_2`, ... between breaks) and perhaps `waning`,
+    as yearly rates. The targets are the first force, and `immune_at_A` for each age A on offer.
 
     Args:
-        ages: The ages that can be sampled.
+        ages: The ages that can be sampled. A pair such as (5, 10) is a band, in which ages are
+            spread evenly from the 5th birthday to the 10th.
         breaks: The ages at which the force of infection changes.
         waning: Whether antibodies are lost at an unknown rate.
         cost: The cost of one sample, or one for each age: a list, or a mapping by age.
         immune_at: More ages to offer the share immune at.
+        sensitivity: P(positive) for someone with antibodies.
+        specificity: P(negative) for someone without.
     """
 
     setting_name = "age"
+    vectorized = True
+    # Not `sensitivity` and `specificity`, which a subclass may have, and apply for itself.
+    _accuracy: tuple[float, float] = 1, 1
 
     def __init__(
         self,
         *,
-        ages: Iterable[float] = range(1, 81),
+        ages: Iterable[Any] = range(1, 81),
         breaks: Iterable[float] = (),
         waning: bool = False,
         cost: float | Iterable[float] = 1,
         immune_at: Iterable[float] = (),
+        sensitivity: float = 1,
+        specificity: float = 1,
     ) -> None:
-        ages = list(ages)
+        ages = [tuple(age) if np.ndim(age) else age for age in ages]
         self.edges = [0, *breaks, math.inf]
         self.waning = waning
+        if not ages or not all(map(_is_age, ages)):
+            raise od.InputError(
+                f"ages must be positive numbers, or bands such as [5, 10]; not {ages}."
+            )
         costs = _costs(cost, ages)
-        if not ages or not all(0 < age < math.inf for age in ages) or len(costs) != len(ages):
-            raise od.InputError(f"ages must be positive, with one cost or a cost each; not {ages}.")
+        if len(costs) != len(ages):
+            raise od.InputError(f"ages must have one cost or a cost each; not {ages} and {costs}.")
         if not all(a < b for a, b in itertools.pairwise(self.edges)):
             raise od.InputError(f"breaks must be positive and increasing, not {self.edges[1:-1]}.")
         if not isinstance(waning, bool):
             raise od.InputError(f"waning must be true or false, not {waning!r}.")
-        bands = len(self.edges) - 1
-        names = ["force"] if bands == 1 else [f"force_{i + 1}" for i in range(bands)]
+        for name, rate in [("sensitivity", sensitivity), ("specificity", specificity)]:
+            if not 0 <= rate <= 1:
+                raise od.InputError(f"{name} must be a proportion in [0, 1], not {rate}.")
+        self._accuracy = sensitivity, specificity
+        forces = len(self.edges) - 1
+        names = ["force"] if forces == 1 else [f"force_{i + 1}" for i in range(forces)]
         if waning:
             names.append("waning")
         self.parameters = [od.Parameter(name, low=0) for name in names]
-        self.patterns = [od.Pattern(f"age {a:g}", c, setting=a) for a, c in zip(ages, costs)]
+        self.patterns = [od.Pattern(f"age {_words(a)}", c, setting=a) for a, c in zip(ages, costs)]
         self.targets = {names[0]: {names[0]: 1}} | {
-            f"immune_at_{age:g}": partial(self.immune, age=age) for age in [*immune_at, *ages]
+            f"immune_at_{_words(age).replace(' ', '_')}": self._target(age)
+            for age in [*immune_at, *ages]
         }
+
+    def _target(self, age: Age) -> Callable[[Any], Any]:
+        target: Any = partial(self.immune, age=age)
+        target.vectorized = type(self).immune is Catalytic.immune
+        return target
 
     def pattern_for(self, setting: Any) -> od.Pattern:
         """An age that was not on offer. Only a fit sees it, so its cost is nominal."""
+        if isinstance(setting, str) and (band := _BAND.fullmatch(setting.strip())):
+            return self._declared_band(float(band[1]), float(band[2]))
         if isinstance(setting, str) or setting < 0:
             raise od.InputError(f"An age must be one number of years, from 0, not {setting!r}.")
         return od.Pattern(f"age {setting:.15g}", self.patterns[0].cost, setting=setting)
 
-    def immune(self, p: Any, age: float) -> float:
-        """The share with antibodies at this age."""
+    def _declared_band(self, first: float, last: float) -> od.Pattern:
+        """A table's "5-9" may end at the 9th birthday or at the 10th, so `ages` must say which."""
+        for end in (last, last + 1):
+            for pattern in self.patterns:
+                if pattern.setting == (first, end):
+                    return pattern
+        raise od.InputError(
+            f"An age must be one number of years, or a band among the model's `ages`: add "
+            f"[{first:g}, {last + 1:g}] if it holds those aged {last:g}, or else "
+            f"[{first:g}, {last:g}]."
+        )
+
+    def immune(self, p: Any, age: Age) -> Any:
+        """The share with antibodies at this age, or in this band."""
         return self._shares(p, age)[1]
 
-    def _shares(self, p: Any, age: float) -> list[float]:
-        """The shares susceptible and immune at this age.
+    def _shares(self, p: Any, age: Age) -> list[Any]:
+        """The shares susceptible and immune at this age, or their means over this band.
 
-        In a band with force f and waning w, the share immune y follows y' = f (1 - y) - w y. With
-        r = f + w, after t years it is y exp(-r t) + f (1 - exp(-r t)) / r. The share susceptible
-        is alike, with w for f. Both are carried, as one minus the other would lose the smaller.
+        Under a force f and waning w, the share immune y follows y' = f (1 - y) - w y. With
+        x = (f + w) t, after t years it is y exp(-x) + f t φ₁(x), and its mean over those years is
+        y φ₁(x) + f t φ₂(x). The share susceptible is alike, with w for f. Both are carried, as one
+        minus the other would lose the smaller.
         """
+        first, last = age if isinstance(age, tuple) else (age, age)
         waning = p[-1] if self.waning else 0
-        susceptible = 1.0
-        immune = 0.0
-        for force, (start, end) in zip(p, itertools.pairwise(self.edges)):
-            years = max(min(age, end) - start, 0)
-            rate = force + waning
-            decay = math.exp(-rate * years)
-            exposure = -math.expm1(-rate * years) / rate if rate * years > _NEGLIGIBLE else years
-            susceptible = susceptible * decay + waning * exposure
-            immune = immune * decay + force * exposure
-        return [susceptible, immune]
+        susceptible, immune = 1.0, 0.0
+        mean_susceptible, mean_immune = 0.0, 0.0
+        cuts = sorted({first, last, *(edge for edge in self.edges if edge < last)})
+        for start, end in itertools.pairwise(cuts):
+            force = p[sum(edge <= start for edge in self.edges) - 1]
+            years = end - start
+            x = np.maximum((force + waning) * years, _TINY)
+            phi_1 = -np.expm1(-x) / x
+            if start >= first:
+                share = years / (last - first)
+                exposure = years * _phi_2(x)
+                mean_susceptible += share * (susceptible * phi_1 + waning * exposure)
+                mean_immune += share * (immune * phi_1 + force * exposure)
+            decay = np.exp(-x)
+            susceptible = susceptible * decay + waning * years * phi_1
+            immune = immune * decay + force * years * phi_1
+        return [mean_susceptible, mean_immune] if last > first else [susceptible, immune]
 
     def outcomes(self, pattern: od.Pattern) -> list[str]:
         return ["negative", "positive"]
 
-    def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
-        return self._shares(p.tolist() if hasattr(p, "tolist") else p, pattern.setting)
+    def probabilities(self, p: Any, pattern: od.Pattern) -> list[Any]:
+        susceptible, immune = self._shares(np.asarray(p, float), pattern.setting)
+        sensitivity, specificity = self._accuracy
+        if sensitivity == specificity == 1:
+            return [susceptible, immune]
+        return [
+            specificity * susceptible + (1 - sensitivity) * immune,
+            (1 - specificity) * susceptible + sensitivity * immune,
+        ]
 
 
-def _costs(cost: Any, ages: list[float]) -> list[float]:
+def _phi_2(x: Any) -> Any:
+    """(x - 1 + exp(-x)) / x²."""
+    small = np.minimum(x, _SERIES)
+    series = sum((-small) ** n / math.factorial(n + 2) for n in range(6))
+    large = np.maximum(x, _SERIES)
+    return np.where(x < _SERIES, series, (1 + np.expm1(-large) / large) / large)
+
+
+def _is_age(age: Age) -> bool:
+    if isinstance(age, tuple):
+        return len(age) == 2 and 0 <= age[0] < age[1] < math.inf
+    return 0 < age < math.inf
+
+
+def _words(age: Age) -> str:
+    return f"{age[0]:g} to {age[1]:g}" if isinstance(age, tuple) else f"{age:g}"
+
+
+def _costs(cost: Any, ages: list[Age]) -> list[float]:
     """A cost for each age, from one number, a list, or a mapping by age."""
     if not isinstance(cost, Iterable):
         return [cost] * len(ages)
     if hasattr(cost, "items"):
-        by_age = {str(key).removeprefix("age ").removesuffix(".0"): c for key, c in cost.items()}
-        if by_age.keys() == {f"{age:g}" for age in ages}:
-            return [by_age[f"{age:g}"] for age in ages]
+        by_age = {
+            _words(key) if isinstance(key, tuple) else str(key).removeprefix("age "): c
+            for key, c in cost.items()
+        }
+        by_age = {key.removesuffix(".0"): c for key, c in by_age.items()}
+        if by_age.keys() == set(map(_words, ages)):
+            return [by_age[_words(age)] for age in ages]
         keys = [key for key, _ in cost.items()]  # a Series may just have its rows' numbers
         are_row_numbers = all(isinstance(key, int) for key in keys) and keys == sorted(keys)
         if isinstance(cost, Mapping) or not are_row_numbers:

@@ -1,9 +1,10 @@
 """Prevalence from pooled specimens. The patterns are pool sizes."""
 
-import math
 from collections.abc import Callable, Iterable
 from importlib import resources
 from typing import Any
+
+import numpy as np
 
 import optdesign as od
 
@@ -22,6 +23,7 @@ class Pooled(od.DiscreteModel):
     parameters = [od.Parameter("prevalence", 0, 1)]
     unit = "pools"
     setting_name = "size"
+    vectorized = True
 
     def __init__(
         self,
@@ -59,17 +61,18 @@ class Pooled(od.DiscreteModel):
     def outcomes(self, pattern: od.Pattern) -> list[str]:
         return ["negative", "positive"]
 
-    def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
+    def probabilities(self, p: Any, pattern: od.Pattern) -> list[Any]:
         # A pool of n is clear with probability (1 - prevalence)^n.
-        log_clear = pattern.setting * math.log1p(-p[0]) if p[0] < 1 else -math.inf
-        clear = math.exp(log_clear)
-        infected = -math.expm1(log_clear)  # exact when rare
+        with np.errstate(divide="ignore"):
+            log_clear = pattern.setting * np.log1p(-p[0])
+        clear = np.exp(log_clear)
+        infected = -np.expm1(log_clear)  # exact when rare
         return [
             self.specificity * clear + (1 - self.sensitivity) * infected,
             (1 - self.specificity) * clear + self.sensitivity * infected,
         ]
 
-    def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[float]]:
+    def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[Any]]:
         # Youden's index, rounded so that it is exactly zero for a useless test.
         youden = round(self.sensitivity + self.specificity - 1, 15)
         derivative = youden * pattern.setting * (1 - p[0]) ** (pattern.setting - 1)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from importlib import resources
 from typing import Any
 
+import numpy as np
+
 import optdesign as od
 
 COSTS = {"field": 1, "known_positive": 1, "known_negative": 1}
@@ -19,6 +21,7 @@ class Validation(od.DiscreteModel):
     parameters = [od.Parameter(name, 0, 1) for name in ("prevalence", "sensitivity", "specificity")]
     targets = {"prevalence": (1, 0, 0)}
     unit = "samples"
+    vectorized = True
 
     def __init__(self, *, costs: Mapping[str, float] = COSTS) -> None:
         costs = dict(costs)  # a pandas Series will do
@@ -32,7 +35,7 @@ class Validation(od.DiscreteModel):
     def outcomes(self, pattern: od.Pattern) -> list[str]:
         return ["negative", "positive"]
 
-    def probabilities(self, p: Any, pattern: od.Pattern) -> list[float]:
+    def probabilities(self, p: Any, pattern: od.Pattern) -> list[Any]:
         _, sensitivity, specificity = p
         infected = _infected(p, pattern)
         return [
@@ -40,16 +43,16 @@ class Validation(od.DiscreteModel):
             infected * sensitivity + (1 - infected) * (1 - specificity),
         ]
 
-    def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[float]]:
+    def jacobian(self, p: Any, pattern: od.Pattern) -> list[list[Any]]:
         infected = _infected(p, pattern)
         # Youden's index, rounded so that it is exactly zero for a useless test.
-        youden = round(p[1] + p[2] - 1, 15) if pattern.name == "field" else 0
+        youden = np.round(p[1] + p[2] - 1, 15) if pattern.name == "field" else 0
         return [[-youden, -infected, 1 - infected], [youden, infected, infected - 1]]
 
 
-def _infected(p: Any, pattern: od.Pattern) -> float:
+def _infected(p: Any, pattern: od.Pattern) -> Any:
     """The probability that a sample of this kind is truly positive."""
-    return {"field": float(p[0]), "known_positive": 1.0, "known_negative": 0.0}[pattern.name]
+    return {"field": p[0], "known_positive": 1.0, "known_negative": 0.0}[pattern.name]
 
 
 @od.hookimpl

@@ -1,9 +1,7 @@
-"""The Newton step within a domain: a small quadratic programme for each of many points."""
+"""Many small quadratic programmes at once, one in each row."""
 
 import numpy as np
 
-from optdesign.inference.batched import diagonals, outer
-from optdesign.numerics.domain import Domain
 from optdesign.tolerances import SMALL
 from optdesign.validate import Array
 
@@ -14,30 +12,33 @@ _PARALLEL = 1e-12  # of a move's largest entry: a face approached more slowly ne
 _NEGATIVE_MULTIPLIER = -1e-12  # above this, a Lagrange multiplier is zero but for rounding
 
 
-def newton_steps(gradient: Array, curvature: Array, points: Array, domain: Domain) -> Array:
-    """For each point p, the d that maximises g'd - d'Hd / 2 with p + d in the domain.
+def steps(
+    gradient: Array, curvature: Array, G: Array, h: Array, widths: Array | float = 1.0
+) -> Array:
+    """For each row, the d that maximises g'd - d'Hd / 2 subject to G d <= h.
 
     Args:
         gradient: g, with shape (n, k).
         curvature: H, positive semidefinite, with shape (n, k, k).
+        G: Shape (n, faces, k), or (faces, k) for all.
+        h: Not negative, with shape (n, faces).
+        widths: The scale of a variable that has no curvature.
     """
-    k = points.shape[1]
-    scale = np.sqrt(diagonals(curvature))
-    scale = np.where(scale > SMALL, scale, 1 / domain.widths)
-    H = curvature / outer(scale) + _RIDGE * np.eye(k)
+    k = gradient.shape[1]
+    scale = np.sqrt(curvature.diagonal(axis1=1, axis2=2).clip(0))
+    scale = np.where(scale > SMALL, scale, 1 / widths)
+    H = curvature / (scale[:, :, None] * scale[:, None]) + _RIDGE * np.eye(k)
     g = gradient / scale
-    steps = np.linalg.solve(H, g[..., None])[..., 0]
+    d = np.linalg.solve(H, g[..., None])[..., 0]
 
-    G, h = domain.faces
-    slack = np.maximum(h - points @ G.T, 0)
-    outside = np.flatnonzero((steps / scale @ G.T > slack).any(axis=1))
+    outside = np.flatnonzero(((G @ (d / scale)[..., None])[..., 0] > h).any(axis=1))
     if outside.size:
-        normals = G / scale[outside, None]
-        norms = np.linalg.norm(normals, axis=2)
-        steps[outside] = _active_set(
-            H[outside], g[outside], G=normals / norms[..., None], h=slack[outside] / norms
+        normals = (G if G.ndim == 2 else G[outside]) / scale[outside, None]
+        norms = np.linalg.norm(normals, axis=2).clip(SMALL)
+        d[outside] = _active_set(
+            H[outside], g[outside], G=normals / norms[..., None], h=h[outside] / norms
         )
-    return steps / scale
+    return d / scale
 
 
 def _active_set(H: Array, g: Array, G: Array, h: Array) -> Array:
@@ -86,6 +87,6 @@ def _solve_kkt(H: Array, g: Array, G: Array, active: Array) -> tuple[Array, Arra
     system[:, k:, :k] = G * active[..., None]
     system[:, :k, k:] = system[:, k:, :k].swapaxes(1, 2)
     system[:, k:, k:] = np.eye(faces) * np.where(active, -_DEPENDENT_FACES, 1)[:, None]
-    right_side = np.pad(g, ((0, 0), (0, faces)))
+    right_side = np.hstack([g, np.zeros((count, faces))])
     solution = np.linalg.solve(system, right_side[..., None])[..., 0]
     return solution[:, :k], solution[:, k:]

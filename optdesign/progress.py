@@ -1,0 +1,94 @@
+"""Signs of life for people, and silence for programs.
+
+One line on standard error says what is running and for how long, with a bar where the steps can
+be counted. It belongs to the outermost task, and is wiped when that ends.
+"""
+
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PATIENCE = 1.5  # seconds before anything is shown
+_REDRAW = 0.5  # seconds
+_WIDTH = 30  # characters
+_BUSY = threading.Lock()  # held by the outermost task
+
+
+class _Line(threading.Thread):
+    """Redraws itself, so that it keeps time even inside one long call."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__(daemon=True)
+        self.label = label
+        self.share: float | None = None
+        self.stream = sys.stderr
+        self.began = time.monotonic()
+        self.ended = threading.Event()
+        self.width = 0
+
+    def run(self) -> None:
+        wait = PATIENCE
+        while not self.ended.wait(wait):
+            self.draw()
+            wait = _REDRAW
+
+    def draw(self) -> None:
+        text = self.label
+        if self.share is not None:
+            text += f" [{'#' * int(_WIDTH * self.share):<{_WIDTH}}] {self.share:4.0%}"
+        text += f" {time.monotonic() - self.began:.0f} s"
+        self.width = max(self.width, len(text))
+        print("\r" + text, end="", file=self.stream, flush=True)
+
+    def wipe(self) -> None:
+        self.ended.set()
+        self.join()
+        if self.width:
+            print("\r" + " " * self.width + "\r", end="", file=self.stream, flush=True)
+
+
+@contextmanager
+def shown(label: str) -> Iterator[_Line | None]:
+    """Around a task that may be long; also a decorator."""
+    if not _is_watched() or not _BUSY.acquire(blocking=False):
+        yield None
+        return
+    try:
+        line = _Line(label)
+        line.start()
+        try:
+            yield line
+        finally:
+            line.wipe()
+    finally:
+        _BUSY.release()
+
+
+def collect(steps: Iterable[T], total: int, label: str, *, at_once: bool = False) -> list[T]:
+    """The steps' results, with a bar. `at_once` shows it from the first step."""
+    results = []
+    with shown(label) as line:
+        for result in steps:
+            results.append(result)
+            if line:
+                line.share = len(results) / total
+                if at_once:
+                    line.draw()
+    return results
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, and this is no worker process."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    if not in_notebook and (
+        getattr(stream, "closed", False) or not getattr(stream, "isatty", bool)()
+    ):
+        return False
+    processes = sys.modules.get("multiprocessing")
+    return processes is None or processes.parent_process() is None
