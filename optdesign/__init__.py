@@ -25,6 +25,7 @@ from optdesign.inference.simulated import Simulation
 from optdesign.inference.simulation import simulate
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
+from optdesign.models.distribution import DistributionModel
 from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import MixtureModel
 from optdesign.models.panel import Assay, PanelModel
@@ -49,6 +50,7 @@ __all__ = [
     "Design",
     "Determinant",
     "DiscreteModel",
+    "DistributionModel",
     "Eigenvalue",
     "Ellipsoid",
     "Fit",

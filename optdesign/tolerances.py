@@ -32,6 +32,8 @@ ROUNDING_ERROR = 1e-13
 """Also the noise in Fisher information that comes from a formula."""
 DIFFERENCING_ERROR = 1e-9
 """The noise in Fisher information that comes from finite differences."""
+QUADRATURE_ERROR = 1e-6
+"""The noise in Fisher information that is integrated from a distribution's density."""
 
 PROBABILITY_SUM = 1e-8
 """By how much a model's probabilities may miss a sum of 1."""

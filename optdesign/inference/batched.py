@@ -23,5 +23,14 @@ def medians(rows: Array) -> Array:
 
 def highest(values: Array, count: int) -> tuple[Array, Array]:
     """In each row, the indices of the `count` highest values; and whether each is above -inf."""
-    indices = np.argsort(-values, axis=1, kind="stable")[:, :count]
-    return indices, np.take_along_axis(values, indices, axis=1) > -np.inf
+    rows = np.arange(len(values))
+    left = np.where(np.isnan(values), -np.inf, values)
+    indices = np.zeros((len(values), min(count, values.shape[1])), int)
+    found = np.zeros(indices.shape, bool)
+    for j in range(indices.shape[1]):  # few are wanted of many, so this is quicker than a sort
+        indices[:, j] = left.argmax(axis=1)
+        found[:, j] = left[rows, indices[:, j]] > -np.inf
+        if not found[:, j].any():
+            break
+        left[rows, indices[:, j]] = -np.inf
+    return indices, found

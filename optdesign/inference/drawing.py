@@ -1,12 +1,16 @@
 """Surveys drawn from a model, as their likelihood."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from optdesign.errors import ModelError, OptDesignError
 from optdesign.inference.likelihood import Counts, Likelihood
-from optdesign.inference.observations import observed
+from optdesign.inference.readings import observed
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
+from optdesign.models.distribution import DistributionModel
 from optdesign.validate import Array
 
 _UNIT_DECIMALS = 6  # so that rounding error in a whole number of units is not rounded up
@@ -32,12 +36,17 @@ def draw_surveys(
 
     evaluator(model).require_current("sample")
     patterns = [schema_of(model).patterns[t] for t in columns]
-    data = [
-        [evaluator(model).run("sample", p, t, size, rng) for t, size in zip(patterns, sizes)]
-        for _ in range(count)
-    ]
+    sample = partial(evaluator(model).run, "sample", p)
+    data: list[Any]
+    if isinstance(model, DistributionModel) and not evaluator(model).overrides("sample"):
+        draws = [
+            sample(t, count * size, rng).reshape(count, -1) for t, size in zip(patterns, sizes)
+        ]
+        data = list(zip(*draws))
+    else:
+        data = [[sample(t, size, rng) for t, size in zip(patterns, sizes)] for _ in range(count)]
     try:
-        if [len(sample) for sample in data[0]] != sizes:
+        if [len(own) for own in data[0]] != sizes:
             raise TypeError("it has the wrong length")
         return observed(model, columns, data)
     except OptDesignError:

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from optdesign import progress
 from optdesign.core.information import InformationMatrix
 from optdesign.errors import InputError, ModelError, NotEstimableError, combination
 from optdesign.inference import boundary, profile
@@ -48,7 +49,13 @@ def information(term: Term) -> InformationMatrix:
     """M at the estimates: observed if patterns depend on results, and otherwise expected."""
     if term.observed and isinstance(term.likelihood, Counts):
         return term.likelihood.observed_information(term.which, term.points)
-    return term.likelihood.information_matrix(term.points)
+    return term.peaks.information
+
+
+def _expected_variances(term: Term) -> Array:
+    with suppress(ModelError):
+        return term.peaks.information.variance(term.target.gradients(term.points)[..., None])
+    return _variances_at(term.likelihood, term.target, term.points)
 
 
 def _variances_at(likelihood: Likelihood, target: Target, points: Array) -> Array:
@@ -65,7 +72,7 @@ def _variances_at(likelihood: Likelihood, target: Target, points: Array) -> Arra
 def _variances(term: Term) -> Array:
     """Infinite where the estimate stands but the large-sample formula says nothing."""
     evaluator(term.likelihood.model).require_current("fisher")
-    expected = _variances_at(term.likelihood, term.target, term.points)
+    expected = _expected_variances(term)
     for i in np.flatnonzero(~np.isfinite(expected)).tolist():
         _require_identified(term, i)
         _require_unique(term, i)
@@ -96,7 +103,7 @@ def _require_unique(term: Term, i: int) -> None:
     if np.isinf(term.values[i]) or _is_strict_boundary_maximum(term, i):
         return
     sets = LikelihoodSet(term.peaks.take(np.array([i, i])), np.array([_NO_DROP, _USUAL_DROP]))
-    low, high, _ = sets.range(term.target.values_or_nan)
+    ((low, high, _),) = sets.ranges([term.target.values_or_nan])
     if high[0] - low[0] > _UNIQUE * min(high[1] - low[1], boundary.LARGEST):
         raise _not_estimable(term, i)
 
@@ -140,6 +147,7 @@ def check_method(method: str) -> None:
         raise InputError(f"The interval's method must be 'profile' or 'wald', not {method!r}.")
 
 
+@progress.shown("searching for an interval")
 def intervals(terms: Sequence[Term], confidence: float, method: str) -> Ends:
     """Wald's estimate ± z standard errors, or the range where the deviance is at most z²."""
     check_method(method)
@@ -155,7 +163,7 @@ def intervals(terms: Sequence[Term], confidence: float, method: str) -> Ends:
         errors = np.sqrt([variances([term]) for term in terms])
     else:  # the set has a range even where the estimate is not unique
         for term in terms:
-            expected = _variances_at(term.likelihood, term.target, term.points)
+            expected = _expected_variances(term)
             for i in np.flatnonzero(~np.isfinite(expected)).tolist():
                 _require_identified(term, i)
     low, high, truncated = profile.ends(terms, z, errors)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from optdesign import validate
+from optdesign import progress, validate
 from optdesign.criteria.base import strata_of
 from optdesign.criteria.stratified import Stratified
 from optdesign.display import number
@@ -127,6 +127,7 @@ class Fit:
                 warn(sentence for sentence in further if sentence not in own.cautions.sentences)
         return float(low[0]), float(high[0])
 
+    @progress.shown("searching for the region")
     def region(self, level: float = 0.95) -> Ellipsoid:
         """An ellipsoid about `p` that holds the likelihood region, for the next round's `Minimax`.
 
@@ -249,12 +250,14 @@ def fit_strata(
 ) -> Fit:
     """`strata` gives each one's weight, model and default target."""
     models = {name: frozen(model).model for name, (_, model, _) in strata.items()}
-    results, readings = sources.read(models, data, options)
+    with progress.shown("reading"):
+        results, readings = sources.read(models, data, options)
     warn(sentence for reading in readings for sentence in reading.warnings)
     total = sum(weight for weight, _, _ in strata.values())
-    fitted = [
+    fits = (
         StratumFit.of(name, weight / total, results[name], default, start, len(strata))
         for name, (weight, _, default) in strata.items()
-    ]
+    )
+    fitted = progress.collect(fits, len(strata), "fitting")
     warn(sentence for own in fitted for sentence in own.cautions.sentences)
     return Fit(Report(fitted, readings))

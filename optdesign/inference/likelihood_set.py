@@ -5,7 +5,7 @@ every peak in it, and at the points that the search began with. From the best sa
 maximised with a barrier. Unless the set is nearly an ellipsoid, a search beyond the end follows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from optdesign.inference.barrier import Extremes, TargetFunction
 from optdesign.inference.batched import diagonals, highest, medians, outer
 from optdesign.inference.contour import Contours
 from optdesign.inference.maximum import Peaks
+from optdesign.inference.segment import Segments
 from optdesign.inference.starts import Starts
 from optdesign.numerics import spread
 from optdesign.validate import Array
@@ -43,6 +44,25 @@ class Ends(NamedTuple):
     high: Array
     truncated: Array
     """Where an end may be too short, as the model could not be evaluated any further."""
+
+
+def ranges(
+    peaks: Peaks, drop: Array | float, functions: Sequence[Callable[[Array], Array]]
+) -> list[Ends]:
+    """Each function's range over each survey's set."""
+    count, k = peaks.estimates.shape
+    if k > 1:
+        return LikelihoodSet(peaks, drop).ranges(functions)
+    segments = Segments.of(peaks, drop)
+    found = [Ends(*segments.range(function), np.zeros(count, bool)) for function in functions]
+    doubtful = np.isnan([ends.low for ends in found])
+    which, rows = np.flatnonzero(doubtful.any(axis=1)), np.flatnonzero(doubtful.any(axis=0))
+    if rows.size:
+        sets = LikelihoodSet(peaks.take(rows), np.broadcast_to(drop, count)[rows])
+        for f, ends in zip(which, sets.ranges([functions[f] for f in which])):
+            for whole, part in zip(found[f], ends):
+                whole[doubtful[f]] = part[doubtful[f, rows]]
+    return found
 
 
 class LikelihoodSet:
@@ -187,22 +207,34 @@ class LikelihoodSet:
             values.append(np.where(found, at_cloud[indices], np.nan))
         return np.concatenate(points, axis=1), np.hstack(values)
 
-    def range(self, function: Callable[[Array], Array]) -> Ends:
-        """The least and the greatest value of a function of points over each set."""
-        limit = partial(boundary.limits, function, self.domain)
-        points, values = self.evaluate(limit)
-        count, _, k = points.shape
-        # Each set is taken twice: to maximise the function, and then to maximise minus it.
-        sets = np.tile(np.arange(count), 2)
-        signs = np.repeat([1.0, -1.0], count)
+    def ranges(self, functions: Sequence[Callable[[Array], Array]]) -> list[Ends]:
+        """The least and the greatest value over each set, of each of some functions of points.
+
+        They are searched in step, and so share every call of the model's code.
+        """
+        limits = [partial(boundary.limits, function, self.domain) for function in functions]
+        points, values = map(np.concatenate, zip(*map(self.evaluate, limits)))
+        count = len(self.inside)
+        # For each function a set is taken twice: to maximise it, and then to maximise minus it.
+        owners, signs, sets = np.indices((len(limits), 2, count)).reshape(3, -1)
+        signs = 1.0 - 2 * signs
+        places = owners * count + sets
 
         def target(rows: Array, at: Array) -> Array:
-            return signs[rows] * limit(at)
+            found = np.empty(len(rows))
+            whose = owners[rows]
+            for f in np.unique(whose).tolist():
+                own = whose == f
+                found[own] = limits[f](at[own])
+            return signs[rows] * found
 
-        signed = signs[:, None] * values[sets]
-        extremes = self.maximise(sets, target, points[sets], signed, max_starts=min(3 + k, 8))
-        best, truncated = self._past_overflow(sets, target, extremes)
-        return Ends(-best[count:], best[:count], truncated[count:] | truncated[:count])
+        signed = signs[:, None] * values[places]
+        most = min(3 + points.shape[2], 8)
+        extremes = self.maximise(sets, target, points[places], signed, max_starts=most)
+        best, truncated = (
+            own.reshape(-1, 2, count) for own in self._past_overflow(sets, target, extremes)
+        )
+        return [Ends(-low, high, cut.any(axis=0)) for (high, low), cut in zip(best, truncated)]
 
     @boundary.quiet
     def _past_overflow(

@@ -3,11 +3,13 @@
 Each survey's result depends on its own data alone, so `fit` and `simulate` share this estimator.
 """
 
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
+from optdesign.core.information import InformationMatrix
 from optdesign.inference import boundary, infinity, starts
 from optdesign.inference.climb import Maxima, climb, climb_past_kinks
 from optdesign.inference.likelihood import NOISY, Likelihood
@@ -40,7 +42,7 @@ _SIMPLEX_TOLERANCES = {"xatol": 1e-7, "fatol": 1e-10}
 _CHOLESKY_RIDGE = 1e-12  # on a correlation matrix that rounding may have left indefinite
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Peaks:
     """The peaks of the surveys `which`, the highest first.
 
@@ -51,7 +53,7 @@ class Peaks:
         converged: Whether the score vanishes there, as far as the domain lets it. If not, the
             estimate is on a kink, or next to where the model fails.
         cloud: Shape (surveys, points). The log likelihood on `spread.points`, if it is known.
-        sets: Likelihood sets by their drop, kept because every target uses the same one.
+        intervals: The ends of named targets, by z and name, where they were worked out together.
     """
 
     likelihood: Likelihood
@@ -61,12 +63,17 @@ class Peaks:
     exists: Array
     converged: Array
     cloud: Array | None = None
-    sets: dict[float, Any] = attrs.field(factory=dict, init=False)
+    intervals: dict[tuple[float, str | None], Any] = attrs.field(factory=dict, init=False)
 
     @property
     def estimates(self) -> Array:
         """Shape (surveys, k)."""
         return self.points[:, 0]
+
+    @cached_property
+    def information(self) -> InformationMatrix:
+        """The expected information at the estimates, which every target needs."""
+        return self.likelihood.information_matrix(self.estimates)
 
     def take(self, rows: Array) -> "Peaks":
         """For some of the surveys."""

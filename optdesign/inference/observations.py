@@ -56,13 +56,18 @@ class Observations(Likelihood):
         super().__init__(model, columns, _units(data), count=len(data))
         self.data = data
         self.constants = np.zeros(len(data))
-        self.tallies = [self._tally(survey, max_distinct) for survey in data]
-        width = max(len(tally.distinct) for tally in self.tallies)
-        self.frequencies = np.zeros((len(data), width))
-        for row, tally in zip(self.frequencies, self.tallies):
-            row[: len(tally.frequencies)] = tally.frequencies
+        self.frequencies = self._arrange(max_distinct)
         self.failure: str | None = None
         self.worked = False
+
+    def _arrange(self, max_distinct: float) -> Array:
+        """Keep the distinct observations, and give their frequencies."""
+        self.tallies = [self._tally(survey, max_distinct) for survey in self.data]
+        width = max(len(tally.distinct) for tally in self.tallies)
+        frequencies = np.zeros((len(self.data), width))
+        for row, tally in zip(frequencies, self.tallies):
+            row[: len(tally.frequencies)] = tally.frequencies
+        return frequencies
 
     def _tally(self, survey: Sequence[Any], max_distinct: float) -> Tally:
         """A pattern with more than its share of `max_distinct` is thinned to its quantiles."""
@@ -84,7 +89,7 @@ class Observations(Likelihood):
     def approximation(self) -> Likelihood:
         if self.frequencies.shape[1] <= APPROXIMATION_SIZE:
             return self
-        return Observations(self.model, self.columns, self.data, max_distinct=APPROXIMATION_SIZE)
+        return type(self)(self.model, self.columns, self.data, max_distinct=APPROXIMATION_SIZE)
 
     def observations(self, survey: int) -> tuple[Array, Array]:
         with suppress(TypeError, ValueError):
@@ -95,10 +100,18 @@ class Observations(Likelihood):
 
     def _log_densities(self, which: Array, points: Array) -> Array:
         """Shape (points, distinct observations); NaN where the model fails."""
+        with np.errstate(all="ignore"):
+            logs = self._try_log_densities(which, points)
+            retried = ~(logs < np.inf).all(axis=1) & self.domain.on_edge(points)
+            if retried.any():
+                inside = boundary.just_inside(self.domain, points[retried])
+                logs[retried] = self._try_log_densities(which[retried], inside)
+        return logs
+
+    def _try_log_densities(self, which: Array, points: Array) -> Array:
         log_density = evaluator(self.model).method("log_likelihood")
         logs = np.zeros((len(which), self.frequencies.shape[1]))
-
-        def fill(row: Array, survey: int, p: Array) -> None:
+        for row, survey, p in zip(logs, which.tolist(), points):
             distinct = self.tallies[survey].distinct
             try:
                 row[: len(distinct)] = np.ravel([log_density(p.copy(), t, y) for t, y in distinct])
@@ -106,14 +119,6 @@ class Observations(Likelihood):
             except Exception as error:
                 row[:] = np.nan
                 self.failure = f"{type(error).__name__}: {error}"
-
-        with np.errstate(all="ignore"):
-            for row, survey, p in zip(logs, which.tolist(), points):
-                fill(row, survey, p)
-        failed = ~(logs < np.inf).all(axis=1)
-        for i in np.flatnonzero(failed & self.domain.on_edge(points)):
-            with np.errstate(all="ignore"):
-                fill(logs[i], which[i], boundary.just_inside(self.domain, points[[i]])[0])
         return logs
 
     def values(self, which: Array, points: Array) -> Array:
@@ -151,8 +156,16 @@ class Observations(Likelihood):
         with np.errstate(all="ignore"):
             score = (frequencies @ jacobian)[:, 0]
             diagonals = np.abs(frequencies @ second)[:, 0]
-            curvature = np.array([self._scoring_matrix(p, d) for p, d in zip(points, diagonals)])
+            curvature = self._curvatures(which, points, jacobian, diagonals)
         return Derivatives(score, curvature, radius)
+
+    def _curvatures(self, which: Array, points: Array, scores: Array, hessian: Array) -> Array:
+        """From each observation's score, and the size of the Hessian's diagonal."""
+        return np.array([self._scoring_matrix(p, own) for p, own in zip(points, hessian)])
+
+    @staticmethod
+    def _bounded(diagonal: Array, hessian: Array) -> Array:
+        return diagonal.clip(hessian / _CURVATURE_MISMATCH, hessian * _CURVATURE_MISMATCH)
 
     def _scoring_matrix(self, p: Array, hessian_diagonal: Array) -> Array:
         """The expected information, rescaled where it is far from the size of the Hessian.
@@ -166,9 +179,7 @@ class Observations(Likelihood):
             correlation = information / np.sqrt(np.outer(diagonal, diagonal))
             finite = np.isfinite(correlation).all()
             if finite and np.linalg.eigvalsh(correlation)[0] > _SEMIDEFINITE:
-                least = hessian_diagonal / _CURVATURE_MISMATCH
-                greatest = hessian_diagonal * _CURVATURE_MISMATCH
-                scale = np.sqrt(diagonal.clip(least, greatest))
+                scale = np.sqrt(self._bounded(diagonal, hessian_diagonal))
                 return correlation * np.outer(scale, scale)
         return np.diag(hessian_diagonal)
 
@@ -217,11 +228,3 @@ class Means(Likelihood):
 def _units(data: Sequence[Sequence[Any]]) -> Array:
     """How many observations each pattern has, which is the same in every survey."""
     return np.array([len(sample) for sample in data[0]], float)
-
-
-def observed(model: ParametricModel, columns: Array, data: Sequence[Sequence[Any]]) -> Likelihood:
-    """The likelihood of `data[survey][pattern]`, from sufficient statistics if they are known."""
-    densities = "likelihood", "log_likelihood"
-    if isinstance(model, LinearModel) and not evaluator(model).overrides(*densities):
-        return Means(model, columns, data)
-    return Observations(model, columns, data)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from optdesign.inference import boundary, sharing, tilting
-from optdesign.inference.likelihood_set import Ends, LikelihoodSet
+from optdesign.inference.likelihood_set import Ends, ranges
 from optdesign.inference.term import Term
 from optdesign.validate import Array
 
@@ -23,11 +23,21 @@ def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
     if len(terms) > 1:
         return sharing.ends(terms, z)
     (term,) = terms
-    drop = z**2 / 2
-    if drop not in term.peaks.sets:
-        term.peaks.sets[drop] = LikelihoodSet(term.peaks, drop)
-    low, high, truncated = term.peaks.sets[drop].range(term.target.values_or_nan)
+    known = term.target.given if isinstance(term.target.given, str) else None
+    if (z, known) in term.peaks.intervals:
+        low, high, truncated = term.peaks.intervals[z, known]
+    else:
+        ((low, high, truncated),) = ranges(term.peaks, z**2 / 2, [term.target.values_or_nan])
     return Ends(term.weight * low, term.weight * high, truncated)
+
+
+def prepare(terms: Sequence[Term], z: float) -> None:
+    """Work out together the intervals of some named targets of one stratum, for `ends` to find."""
+    searched = [term for term in terms if not term.concave and isinstance(term.target.given, str)]
+    if len(searched) > 1:
+        peaks = searched[0].peaks
+        found = ranges(peaks, z**2 / 2, [term.target.values_or_nan for term in searched])
+        peaks.intervals.update(zip([(z, term.target.given) for term in searched], found))
 
 
 def _concave_ends(terms: Sequence[Term], errors: Array, z: float) -> Ends:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,15 +51,17 @@ class TrueStratum(NamedTuple):
 
 def batch(
     strata: Sequence[TrueStratum],
-    count: int,
-    seed: np.random.SeedSequence,
+    draws: Sequence[tuple[int, np.random.SeedSequence]],
     confidence: float,
     interval: str | None,
 ) -> tuple[Array, Counter[str]]:
-    """The rows of `_figures`, with a column for each fit that succeeded; and why others failed."""
-    rng = np.random.default_rng(seed)
-    surveys = [stratum.draw(count, rng) for stratum in strata]
-    which = copies = np.arange(count)
+    """The rows of `_figures`, with a column for each fit that succeeded; and why others failed.
+
+    `draws` has a number of surveys for each seed.
+    """
+    generators = [(count, np.random.default_rng(seed)) for count, seed in draws]
+    surveys = [_joined([stratum.draw(*own) for own in generators]) for stratum in strata]
+    which = copies = np.arange(surveys[0].count)
     counted = [own.counts for own in surveys if isinstance(own, Counts)]
     if len(counted) == len(surveys) and not all(own.concave for own in surveys):
         # Small surveys often come out alike, and each different one is fitted once.
@@ -85,6 +87,14 @@ def batch(
         work_out(found)
     table, causes = table[:, copies.ravel()], causes[copies.ravel()]
     return table[:, causes == ""], Counter(causes[causes != ""])
+
+
+def _joined(parts: list[Any]) -> Likelihood:
+    """Several draws of counts as one."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    return Counts(first.model, first.columns, np.vstack([own.counts for own in parts]))
 
 
 def _figures(terms: Sequence[Term], confidence: float, interval: str | None) -> Array:

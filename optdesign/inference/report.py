@@ -7,12 +7,15 @@ from typing import Any
 
 import attrs
 
+from optdesign import progress
 from optdesign.display import Grid, Sheet, number
 from optdesign.errors import ConvergenceError, ModelError, NotEstimableError, listed
-from optdesign.inference import cautions, estimates
+from optdesign.inference import cautions, estimates, profile
 from optdesign.inference.stratum import StratumFit
+from optdesign.inference.term import Term
 from optdesign.models.base import schema_of
 from optdesign.plain import plain
+from optdesign.planning.request import quantile
 from optdesign.tables import review
 from optdesign.version import FORMAT, __version__
 
@@ -77,16 +80,33 @@ class Report:
 
     def figures(self, quantity: str, stratum: StratumFit | None = None) -> dict[str, Any]:
         """The estimate, standard error and interval, overall or in a stratum; or an error."""
-        key = (stratum.name if stratum else None, quantity)
-        if key not in self._cache:
-            self._cache[key] = self._compute_figures(quantity, stratum)
-        return self._cache[key]
+        return self.all_figures([quantity], stratum)[quantity]
 
-    def _compute_figures(self, quantity: str, stratum: StratumFit | None) -> dict[str, Any]:
-        target = None if quantity == self._own_target() else quantity
-        strata = [stratum.alone()] if stratum else self.strata
+    @progress.shown("searching for intervals")
+    def all_figures(
+        self, quantities: Sequence[str], stratum: StratumFit | None = None
+    ) -> dict[str, dict[str, Any]]:
+        """The same for several, which is quicker than one at a time."""
+        place = stratum.name if stratum else None
+        new = [name for name in quantities if (place, name) not in self._cache]
+        if new:
+            strata = [stratum.alone()] if stratum else self.strata
+            own_target = self._own_target()
+            targets = [None if name == own_target else name for name in new]
+            try:
+                for own in strata:
+                    own.require_unchanged()
+                terms = [[own.unwatched_term(target) for own in strata] for target in targets]
+                if len(strata) == 1 and self.method == "profile":
+                    profile.prepare([term for (term,) in terms], quantile(self.confidence))
+                found = list(map(self._compute_figures, new, terms))
+            except ModelError as failure:
+                found = [{"error": str(failure)}] * len(new)
+            self._cache.update(zip([(place, name) for name in new], found))
+        return {name: self._cache[place, name] for name in quantities}
+
+    def _compute_figures(self, quantity: str, terms: Sequence[Term]) -> dict[str, Any]:
         try:
-            terms = [own.term(target) for own in strata]
             standard_error = math.sqrt(estimates.variances(terms)[0])
             low, high, truncated = estimates.intervals(terms, self.confidence, self.method)
             estimate = float(estimates.values(terms)[0])
@@ -110,6 +130,7 @@ class Report:
                 return quantity
         return None
 
+    @progress.shown("searching for intervals")
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, with every quantity."""
         data: dict[str, Any] = {
@@ -123,25 +144,26 @@ class Report:
             "log_likelihood": self._log_likelihood,
             "warnings": self.warnings,
             "tables": [reading.to_dict() for reading in self.readings],
-            "estimates": {name: self.figures(name) for name in self.quantities()},
+            "estimates": self.all_figures(self.quantities()),
         }
         if self.stratified:
             data["strata"] = {
-                own.name: {name: self.figures(name, own) for name in self.quantities(own)}
-                for own in self.strata
+                own.name: self.all_figures(self.quantities(own), own) for own in self.strata
             }
         return plain(data)
 
+    @progress.shown("searching for intervals")
     def records(self) -> list[dict[str, Any]]:
         """A row for each main quantity: overall, where `stratum` is empty, and in each stratum."""
-        rows = [self._record(quantity, None) for quantity in self.quantities(main=True)]
+        main = self.all_figures(self.quantities(main=True))
+        rows = [self._record(quantity, None) for quantity in main]
         warnings = listed(self.warnings, 5, separator=" ") or None
         for row in rows:
             if row["note"] is None:
                 row["note"] = warnings
         if self.stratified:
             for stratum in self.strata:
-                quantities = self.quantities(stratum, main=True)
+                quantities = self.all_figures(self.quantities(stratum, main=True), stratum)
                 rows += [self._record(quantity, stratum) for quantity in quantities]
         return rows
 
@@ -170,10 +192,12 @@ class Report:
             for row in self.records()
         ]
 
+    @progress.shown("searching for intervals")
     def sheet(self) -> Sheet:
         """The main quantities, the headline by stratum, and notes: for text, HTML or LaTeX."""
         heads = ["estimate", "standard error", f"{100 * self.confidence:g}% {self.method} interval"]
-        rows = [[name, *_cells(self.figures(name))] for name in self.quantities(main=True)]
+        main = self.all_figures(self.quantities(main=True))
+        rows = [[name, *_cells(figures)] for name, figures in main.items()]
         grids = [Grid(["quantity", *heads], rows)]
         title = f"Maximum likelihood fit to {number(self._units)} units"
         if self.stratified:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from optdesign.inference.boundary import quiet
-from optdesign.inference.likelihood_set import Ends, LikelihoodSet
+from optdesign.inference.likelihood_set import Ends, ranges
 from optdesign.inference.term import Term
 from optdesign.tolerances import TINY
 from optdesign.validate import Array
@@ -71,8 +71,8 @@ class _Profile:
 
     def ends_at(self, surveys: Array, roots: Array) -> Array:
         """The weighted target's range where each survey's deviance is at most r²."""
-        sets = LikelihoodSet(self.term.peaks.take(surveys), np.maximum(roots**2 / 2, _LEAST_DROP))
-        low, high, truncated = sets.range(self.term.target.values_or_nan)
+        peaks, drops = self.term.peaks.take(surveys), np.maximum(roots**2 / 2, _LEAST_DROP)
+        ((low, high, truncated),) = ranges(peaks, drops, [self.term.target.values_or_nan])
         self.truncated[surveys[truncated]] = True
         return self.term.weight * np.array([low, high])
 

@@ -14,7 +14,7 @@ from optdesign.inference import estimates, replicates
 from optdesign.inference.replicates import TrueStratum
 from optdesign.inference.simulated import Simulation
 from optdesign.models import targets
-from optdesign.models.base import TargetLike
+from optdesign.models.base import TargetLike, evaluator
 from optdesign.models.mixture import is_mixture
 from optdesign.numerics.domain import Point
 from optdesign.planning import whole
@@ -25,6 +25,7 @@ from optdesign.tolerances import ROUNDING_ERROR
 
 MAX_REPEATS = 10_000_000
 _BATCH = 100, 2000  # surveys at a time: the least, and the most for mixtures
+_TOGETHER = 40  # batches of a vectorised model with one parameter
 _CELLS = 1_000_000  # numbers that a batch of mixtures holds
 _TOUCHING = 1e-9  # of the standard error: an interval that ends this near the truth holds it
 
@@ -68,7 +69,12 @@ def simulate(
 
     sizes = _batch_sizes(strata, repeats)
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))
-    jobs = [(strata, size, own, confidence, interval) for size, own in zip(sizes, seeds)]
+    draws = list(zip(sizes, seeds))
+    together = _batches_together(strata)
+    jobs = [
+        (strata, draws[i : i + together], confidence, interval)
+        for i in range(0, len(draws), together)
+    ]
     batches = workers.run(replicates.batch, jobs, executor, "simulating", at_once=True)
     values, low, high, on_boundary, has_rival = np.hstack([table for table, _ in batches])
     reasons: Counter[str] = sum((own for _, own in batches), Counter())
@@ -153,6 +159,13 @@ def _batch_sizes(strata: Sequence[TrueStratum], repeats: int) -> list[int]:
         cells = sum(4 * len(stratum.columns) * len(stratum.p) ** 2 for stratum in strata)
         size = int(np.clip(_CELLS / cells, *_BATCH))
     return [min(size, repeats - done) for done in range(0, repeats, size)]
+
+
+def _batches_together(strata: Sequence[TrueStratum]) -> int:
+    """Where the model's code takes many points at once, it pays to fit many surveys at once."""
+    if not all(evaluator(stratum.model).is_vectorized("probabilities") for stratum in strata):
+        return 1
+    return max(_TOGETHER // sum(len(stratum.p) ** 2 for stratum in strata), 1)
 
 
 def _notes(plan: Outcome, was_whole: bool, with_rival: float) -> tuple[tuple[str, str], ...]:

@@ -55,9 +55,11 @@ class Starts(NamedTuple):
 @lru_cache(maxsize=16)
 def _neighbours(k: int) -> Array:
     """The indices of each cloud point's nearest neighbours, by rank in each parameter."""
+    ranks = spread.ranks(k)
+    if k == 1:  # they are in order
+        return np.abs(np.arange(len(ranks))[:, None] + [-1, 1]).clip(max=len(ranks) - 1)
     from scipy.spatial import KDTree
 
-    ranks = spread.ranks(k)
     return KDTree(ranks).query(ranks, min(2 * k, 12) + 1)[1][:, 1:]
 
 

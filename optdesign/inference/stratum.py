@@ -96,13 +96,19 @@ class StratumFit:
         """The stratum as a whole population."""
         return attrs.evolve(self, name=None, weight=1.0)
 
-    def term(self, target: TargetLike | None) -> Term:
-        """This stratum's part in a population-weighted target."""
+    def require_unchanged(self) -> None:
         if self.watch is not None:
             self.watch.check("it was fitted")
-        if target is None:
-            target = self.default
-        resolved = targets.resolve(self.likelihood.model, target)
+
+    def term(self, target: TargetLike | None) -> Term:
+        """This stratum's part in a population-weighted target."""
+        self.require_unchanged()
+        return self.unwatched_term(target)
+
+    def unwatched_term(self, target: TargetLike | None) -> Term:
+        resolved = targets.resolve(
+            self.likelihood.model, self.default if target is None else target
+        )
         return Term(self.name, self.weight, self.peaks, resolved, observed=self.cautions.selected)
 
 

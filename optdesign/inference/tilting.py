@@ -13,6 +13,7 @@ import numpy as np
 from optdesign.errors import ConvergenceError
 from optdesign.inference.climb import Derivatives, climb
 from optdesign.inference.term import Term
+from optdesign.numerics.bracket import Bracket
 from optdesign.numerics.domain import Domain
 from optdesign.validate import Array
 
@@ -21,7 +22,6 @@ _ROOT_TOLERANCE = 1e-5  # in the root of the deviance; a last linear step then s
 _WARM_START = 0.1  # in the same: a maximiser that overshoots z by less starts the next climb
 _CLOSED_BRACKET = 1e-9  # of the tilt: the deviance jumps in a bracket this narrow
 _GREATEST_TILT = 1e8  # over the standard error: the target is then at the end of its range
-_GREATEST_GROWTH = 30  # the factor on the tilt from one trial to the next, until it is bracketed
 _MAX_TRIALS = 100
 
 
@@ -59,47 +59,6 @@ class TiltedLikelihood:
         return Derivatives(score + multiplier[:, None] * u, curvature + added_curvature)
 
 
-class _Bracket:
-    """Where a rising function of the tilt is zero, for many at once: secants, then Illinois.
-
-    Attributes:
-        low: The last tilt at which the function was not positive, and `low_value` its value.
-        high: The last at which it was, and `high_value` its value; infinite until there is one.
-    """
-
-    def __init__(self, at_zero: Array) -> None:
-        count = len(at_zero)
-        self.low = np.zeros(count)
-        self.low_value = at_zero.copy()
-        self.high = np.full(count, np.inf)
-        self.high_value = np.full(count, np.inf)
-        self.was_positive = np.zeros(count, bool)
-
-    def next_tilt(self, rows: Array, tilt: Array, value: Array) -> Array:
-        """Record a trial for each of `rows`, and give the tilts to try next."""
-        positive = value > 0
-        previous = self.low[rows]
-        previous_value = self.low_value[rows]
-        # The Illinois rule: an end that is kept twice running has its value halved.
-        self.low_value[rows[positive & self.was_positive[rows]]] /= 2
-        self.high_value[rows[~positive & ~self.was_positive[rows]]] /= 2
-        self.low[rows[~positive]] = tilt[~positive]
-        self.low_value[rows[~positive]] = value[~positive]
-        self.high[rows[positive]] = tilt[positive]
-        self.high_value[rows[positive]] = value[positive]
-        self.was_positive[rows] = positive
-
-        low = self.low[rows]
-        low_value = self.low_value[rows]
-        bracketed = np.isfinite(self.high[rows])
-        other = np.where(bracketed, self.high[rows], previous)
-        other_value = np.where(bracketed, self.high_value[rows], previous_value)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            secant = low - low_value * (other - low) / (other_value - low_value)
-        greatest = _GREATEST_GROWTH * low
-        return np.where(bracketed | ((secant > low) & (secant < greatest)), secant, greatest)
-
-
 def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
     """For each survey, where the profile of the terms' sum has fallen by z² / 2.
 
@@ -116,7 +75,7 @@ def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
     starts = [term.points.copy() for term in terms]
     tilt = z * (1 / scale + stiffness * scale)  # exact if the profile is quadratic
     greatest_tilt = _GREATEST_TILT / scale
-    bracket = _Bracket(at_zero=np.full(len(scale), -z))
+    bracket = Bracket(at_zero=np.full(len(scale), -z))
     ends = estimate.copy()
     rows = np.arange(len(scale))
     for _ in range(_MAX_TRIALS):
@@ -144,7 +103,7 @@ def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
         keep = close | (excess > 0) | np.isinf(bracket.high[rows])
         ends[rows[keep]] = (target + last_step)[keep]
 
-        tilt[rows] = bracket.next_tilt(rows, tilt[rows], excess)
+        tilt[rows] = bracket.next(rows, tilt[rows], excess)
         jump = bracket.high[rows] - bracket.low[rows] < _CLOSED_BRACKET * tilt[rows]
         rows = rows[~(close | jump | (tilt[rows] > greatest_tilt[rows]))]
         if not rows.size:

@@ -18,6 +18,7 @@ from optdesign.errors import ModelError
 from optdesign.models import overrides
 from optdesign.models.base import ParametricModel, checked, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel
+from optdesign.models.distribution import DistributionModel, distribution_evaluator
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.parts import Pattern
 from optdesign.validate import Array
@@ -118,6 +119,9 @@ def _probes(model: ParametricModel) -> list[Callable[[Array], Any]]:
     if isinstance(model, DiscreteModel):
         method: Callable[..., Any] = partial(evaluator(model).run, "probabilities")
         patterns = _evenly_spaced(schema.patterns, _PROBED)
+    elif isinstance(model, DistributionModel):
+        method = distribution_evaluator(model).fingerprint
+        patterns = _evenly_spaced(schema.patterns, _PROBED // 10)
     else:
         method = model.fisher
         patterns = _evenly_spaced(schema.patterns, _PROBED // 10)

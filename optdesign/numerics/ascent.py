@@ -129,6 +129,8 @@ def _bfgs(H: Array, steps: Array, change: Array) -> Array:
     r = share[:, None] * change + (1 - share[:, None]) * Hs
     old = Hs / np.sqrt(predicted)[:, None]
     new = r / np.sqrt(np.maximum(seen, least))[:, None]
-    values, vectors = np.linalg.eigh(H - old[..., None] * old[:, None] + new[..., None] * new[:, None])
+    values, vectors = np.linalg.eigh(
+        H - old[..., None] * old[:, None] + new[..., None] * new[:, None]
+    )
     values = np.maximum(values, _CONDITION * values[:, -1:])
     return vectors * values[:, None] @ vectors.swapaxes(1, 2)

@@ -60,7 +60,7 @@ def jacobian(
         what: The function's name, for the `ModelError` if it has no finite derivative.
     """
     count, k = points.shape
-    bases = _directions(points, domain)
+    bases = directions_into(points, domain)
     directions = bases.reshape(-1, k)
     origins = points.repeat(k, axis=0)
     at_origins = values.repeat(k, axis=0)
@@ -110,7 +110,7 @@ def jacobian(
     return np.linalg.solve(bases, derivatives.reshape(count, k, -1)).swapaxes(1, 2)
 
 
-def _directions(points: Array, domain: Domain) -> Array:
+def directions_into(points: Array, domain: Domain) -> Array:
     """For each point, k independent directions into the domain, as rows: shape (points, k, k).
 
     They are the axes, about as long as each parameter's size, and forwards where there is room.

@@ -9,11 +9,13 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InputError, listed, warn
 from optdesign.inference.likelihood import Counts, Likelihood
-from optdesign.inference.observations import observed
+from optdesign.inference.readings import observed
 from optdesign.inference.results import outcomes
 from optdesign.inference.results.settings import Catalogue
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
+from optdesign.models.distribution import DistributionModel, distribution_evaluator
+from optdesign.models.laws import AT_LIMIT
 from optdesign.models.linear import LinearModel
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
@@ -93,10 +95,29 @@ def _observations(model: ParametricModel, pattern: Pattern, given: Any) -> Any:
     items = validate.several(what, given)
     if isinstance(model, LinearModel):
         return validate.array(what, items)
+    if isinstance(model, DistributionModel):
+        return _recorded(what, model, pattern, validate.array(what, items))
     if all(isinstance(y, int | float | np.number) for y in items):
         validate.array(what, items)
         return items
     return validate.copied(items)
+
+
+def _recorded(what: str, model: DistributionModel, pattern: Pattern, y: Array) -> Array:
+    """One number for each unit, and none beyond the censoring."""
+    if y.size != len(y):
+        raise InputError(f"{what} must be one number for each unit, not of shape {y.shape}.")
+    y = y.ravel()
+    low, high = distribution_evaluator(model).limits(pattern)
+    for side, limit, beyond in (("below", low, y < low), ("above", high, y > high)):
+        beyond &= ~np.isclose(y, limit, rtol=AT_LIMIT, atol=0)
+        if beyond.any():
+            raise InputError(
+                f"{what} have {beyond.sum():,} {side} the censoring limit of {limit:.12g}, such as "
+                f"{y[beyond][0]:.12g}. Record a censored observation as the limit itself, or "
+                "correct the limit."
+            )
+    return y
 
 
 def _is_row_numbers(index: Any) -> bool:

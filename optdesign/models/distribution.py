@@ -1,0 +1,242 @@
+"""Models given by a distribution from `scipy.stats`."""
+
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, cast
+
+import attrs
+import numpy as np
+
+from optdesign import validate
+from optdesign.core.information import Information
+from optdesign.errors import InfiniteInformationError, InputError, ModelError, OptDesignError
+from optdesign.models import integration, overrides, vectorized
+from optdesign.models.base import ParametricModel, evaluator
+from optdesign.models.evaluator import Evaluator
+from optdesign.models.laws import Laws, is_distribution
+from optdesign.models.parts import Pattern
+from optdesign.models.scores import ImpossibleError, MovingSupportError, Scores
+from optdesign.tolerances import QUADRATURE_ERROR
+from optdesign.validate import Array
+
+_COLUMNS = 64  # points that are integrated side by side
+_PROBES = np.array([0, 0.3, 1, 2, 10, 100, 1e4])[:, None]  # values at which two laws are compared
+
+
+@overrides.built_in
+class DistributionModel(ParametricModel):
+    """A model given by the distribution of one unit's observation, continuous or discrete.
+
+    Subclasses give `parameters`, `patterns` and `distribution`. The likelihood, the Fisher
+    information and sampling follow.
+
+    Attributes:
+        vectorized: Whether `distribution` takes p with shape (k, points), and gives one
+            distribution with arrays for its parameters. That is many times faster. Optional.
+    """
+
+    vectorized: bool = False
+
+    @abstractmethod
+    def distribution(self, p: Any, pattern: Pattern) -> Any:
+        """From `scipy.stats`, univariate: frozen, or of the newer kind such as `Mixture`."""
+
+    def censoring(self, pattern: Pattern) -> tuple[float | None, float | None] | None:
+        """(low, high): what falls beyond is recorded at that end. None, or infinity, for no end."""
+        return None
+
+    def log_likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
+        """The logarithm of `likelihood`, without underflow."""
+        own = self._make_evaluator()
+        if own.overrides("likelihood"):
+            return super().log_likelihood(p, pattern, y)
+        return own.log_likelihood(p, pattern, y)
+
+    def likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
+        """The density or probability of y; at a censoring limit, the probability of all beyond."""
+        return math.exp(self._make_evaluator().log_likelihood(p, pattern, y))
+
+    def fisher(self, p: Any, pattern: Pattern) -> Any:
+        """The covariance of the score, by quadrature, to a relative error of 1e-6."""
+        own = self._make_evaluator()
+        (factor,) = own.factors(own.schema.domain.point(p)[None], own.pattern(pattern))
+        return factor.T @ factor
+
+    def sample(self, p: Any, pattern: Pattern, size: int, rng: np.random.Generator) -> Any:
+        """`size` independent observations, as they would be recorded."""
+        own = self._make_evaluator()
+        point, pattern = own.schema.domain.point(p), own.pattern(pattern)
+        size = validate.whole("size", size, 0)
+        rng = validate.instance("rng", rng, np.random.Generator)
+        with own.explained("distribution", point, pattern):
+            return own.valid_laws(point[None], pattern).sample(size, rng)
+
+    def _make_evaluator(self) -> "DistributionEvaluator":
+        return DistributionEvaluator(self, self._schema(), DistributionModel)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """SciPy warns of extreme arguments, which quadrature and searches try and then deal with."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+@attrs.define(eq=False)
+class DistributionEvaluator(Evaluator):
+    """For a `DistributionModel`."""
+
+    source = "distribution"
+
+    def pattern(self, given: Pattern | str) -> Pattern:
+        return (
+            given if isinstance(given, Pattern) else self.schema.patterns[self.schema.index(given)]
+        )
+
+    def limits(self, pattern: Pattern) -> tuple[float, float]:
+        """Those of the censoring, checked."""
+        given = self.model.censoring
+        try:
+            ends = given(pattern) if callable(given) else given
+            low, high = (None, None) if ends is None else ends
+            low = validate.real("Its low end", -np.inf if low is None else low, infinite=True)
+            high = validate.real("Its high end", np.inf if high is None else high, infinite=True)
+            if not low < high:
+                raise InputError(f"It gave {low:g} and {high:g}.")
+        except Exception as error:
+            raise ModelError(
+                f"{type(self.model).__name__}.censoring for pattern {pattern.name!r} must give "
+                f"(low, high) with low < high. {error}"
+            ) from error
+        return low, high
+
+    def _distribution(self, points: Array, pattern: Pattern) -> Any:
+        """One call of the user's code: for one point, or for many if it is vectorised."""
+        p = points.T if self.is_vectorized("distribution") else points[0]
+        with self.explained("distribution", points[0], pattern):
+            made = self.model.distribution(p.copy(), pattern)
+        if not is_distribution(made):
+            raise ModelError(
+                f"{self.where('distribution', points[0], pattern)} must return a univariate "
+                "distribution of scipy.stats with its parameters, such as stats.norm(p[0], p[1]); "
+                f"not {validate.brief(made)}."
+            )
+        return made
+
+    def laws(self, points: Array, pattern: Pattern) -> Laws:
+        """They give NaN where the user's code fails."""
+        limits = self.limits(pattern)
+        together = len(points) > 1 and self.is_vectorized("distribution")
+        failure = None
+        if together:
+            try:
+                laws = Laws([self._distribution(points, pattern)], len(points), *limits)
+            except ModelError as error:
+                failure = error
+            else:
+                if self.is_first_batch("distribution", pattern):
+                    self.require_agreement(laws, points, pattern, [0, len(points) - 1])
+                return laws
+        parts = []
+        for p in points:
+            try:
+                parts.append(self._distribution(p[None], pattern))
+            except ModelError:
+                parts.append(None)
+        if failure and None not in parts:
+            raise ModelError(f"{failure} It works for each point alone. {vectorized.ADVICE}")
+        return Laws(parts, len(points), *limits)
+
+    def require_agreement(self, laws: Laws, points: Array, pattern: Pattern, which: Any) -> None:
+        """That these of the points have the same distribution alone as they have in `laws`."""
+        with self.explained("distribution", points[0], pattern), quietly():
+            together = laws.log_density(_PROBES)
+            for i in which:
+                alone = self.laws(points[[i]], pattern).log_density(_PROBES)[:, 0]
+                if not all(map(vectorized.agree, together[:, [i]], alone[:, None])):
+                    raise self.disagreement("distribution", points[i], pattern)
+
+    def valid_laws(self, points: Array, pattern: Pattern) -> Laws:
+        """With an error that says why, if there is none at some point."""
+        with quietly():
+            laws = self.laws(points, pattern)
+            try:
+                invalid = np.isnan(laws.support()).any(axis=0)
+            except ValueError:
+                raise ModelError(
+                    f"{self.where('distribution', points[0], pattern)} has parameters of the wrong "
+                    "shape: it must be the distribution of one number."
+                ) from None
+            if invalid.any():
+                p = points[invalid.argmax()]
+                self._distribution(p[None], pattern)  # raises, if the user's code does
+                raise ModelError(
+                    f"{self.where('distribution', p, pattern)} has parameters that SciPy does not "
+                    "allow, such as a scale of zero. Use a point inside the domain, or narrow the "
+                    "parameters' bounds."
+                )
+        return laws
+
+    def log_likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:
+        """At a user's point."""
+        point, pattern = self.schema.domain.point(p), self.pattern(pattern)
+        observation = np.full((1, 1), validate.real("y", y))
+        with self.explained("distribution", point, pattern), quietly():
+            return float(self.valid_laws(point[None], pattern).log_likelihoods(observation).item())
+
+    def fingerprint(self, p: Array, pattern: Pattern) -> Array:
+        """Numbers that change if the model does."""
+        with quietly():
+            return np.append(self.laws(p[None], pattern).log_density(_PROBES), self.limits(pattern))
+
+    def derived_information(self, points: Array, chosen: Array | None) -> Information:
+        factors = [self.factors(points, pattern) for pattern in self.patterns(chosen)]
+        starts = np.arange(len(factors) + 1) * points.shape[1]
+        return Information(np.concatenate(factors, axis=1), starts, QUADRATURE_ERROR)
+
+    def factors(self, points: Array, pattern: Pattern) -> Array:
+        """Of the information, with shape (points, k, k). Halving finds the point at fault."""
+        if len(points) <= _COLUMNS:
+            laws = self.valid_laws(points, pattern)
+            try:
+                with quietly():
+                    build = partial(self.laws, pattern=pattern)
+                    return integration.factors(Scores(laws, build, points, self.schema.domain))
+            except OptDesignError:
+                raise
+            except Exception as error:
+                if len(points) == 1:
+                    raise self._no_information(error, points[0], pattern, laws.discrete) from error
+        return np.concatenate([self.factors(half, pattern) for half in np.array_split(points, 2)])
+
+    def _no_information(
+        self, error: Exception, p: Array, pattern: Pattern, discrete: bool
+    ) -> ModelError:
+        where = self.where("distribution", p, pattern)
+        if isinstance(error, ImpossibleError) and discrete:
+            return InfiniteInformationError(
+                f"{where} gives probability zero to a value that is possible nearby, so the Fisher "
+                "information is infinite. Move the point slightly inside the domain."
+            )
+        if isinstance(error, MovingSupportError | ImpossibleError):
+            how = str(error) or "a density of zero is positive nearby"
+            return ModelError(
+                f"{where} has no Fisher information, as its support moves with p: {how}. "
+                "Large-sample variances do not hold for such a model. Fix that end, or censor the "
+                "observations short of it."
+            )
+        if not isinstance(error, integration.InaccurateError | FloatingPointError):
+            return ModelError(f"{where} raised {type(error).__name__}: {error}")
+        text = f"The Fisher information of {where} cannot be worked out to 1e-6: {error}."
+        if self.schema.domain.on_edge(p):
+            return InfiniteInformationError(f"{text} Move the point slightly inside the domain.")
+        return ModelError(f"{text} If you have a formula, give it as a method `fisher`.")
+
+
+def distribution_evaluator(model: DistributionModel) -> DistributionEvaluator:
+    return cast(DistributionEvaluator, evaluator(model))

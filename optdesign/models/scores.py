@@ -1,0 +1,150 @@
+"""Scores by finite differences, from a few distributions that serve every observation.
+
+Building a distribution costs more than evaluating it at a thousand values, so one step is found
+for each point and direction, and judged by what its error does to the information. With forward
+differences Δ of log f, a step times the score is Δ - Δ²/2 + Δ³/3 - Δ⁴/4, and the last term
+stands for the error. They are one-sided, so that they work on the domain's edge.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from optdesign.models.laws import Laws
+from optdesign.numerics import derivatives
+from optdesign.numerics.domain import Domain
+from optdesign.tolerances import EPSILON, TINY
+from optdesign.validate import Array
+
+_SCORE = np.array([48, -36, 16, -3]) / 12  # weights on log f(p + j step) - log f(p), for j = 1 to 4
+_ERROR = np.array([-4, 6, -4, 1]) / 4
+
+_FIRST_STEP = 2.0**-10  # of a parameter's size, or of its distance from a bound
+_GOOD_CHANGE = 1e-3  # in log f
+_FAINT_CHANGE = 1e-5
+# The error in the information. Where log f is smooth, the true one is a hundred times less.
+_TARGET = 2e-7
+_ACCEPTED = 2e-6  # where no step does better
+_TELLING = 1e-3  # an error below this shows which way the step should go
+_FAILED = 1e3  # stands for the change in log f, where that is not finite
+_POSSIBLE = -40  # a log density that is no underflow
+
+
+class MovingSupportError(Exception):
+    """Its text says how."""
+
+
+class ImpossibleError(Exception):
+    """A value has probability zero at the point, but not next to it."""
+
+
+class Scores:
+    """Steps are multiples of each point's k directions, and their arrays have shape (points, k).
+
+    Attributes:
+        laws: At the points themselves.
+    """
+
+    def __init__(
+        self, laws: Laws, build: Callable[[Array], Laws], points: Array, domain: Domain
+    ) -> None:
+        self.laws = laws
+        self.k = points.shape[1]
+        self._build = build
+        self._points = points
+        self._support = laws.support()
+        self._directions = derivatives.directions_into(points, domain)
+        ahead, behind = (domain.room(points[:, None], sign * self._directions) for sign in (1, -1))
+        self._longest = ahead / 5
+        self._usual = np.minimum(_FIRST_STEP, self._longest)
+        self._steps = _FIRST_STEP * np.minimum(np.where(behind > 0, behind, 1), ahead).clip(max=1)
+        self._best = self._steps.copy()
+        self._least_error = np.full(points.shape, np.inf)
+        self._allowed = np.full(points.shape, _TARGET)
+        self._growing = np.ones(points.shape, bool)  # until a step has proved too long
+        self._turned = np.zeros(points.shape, bool)
+        self._moves = np.zeros_like(self._directions)
+        self._beside = [self._move(j) for j in range(self.k)]
+
+    def _move(self, j: int) -> list[Laws]:
+        """The distributions one to four steps along direction j."""
+        p = self._points
+        self._moves[:, j] = (p + self._steps[:, [j]] * self._directions[:, j]) - p  # once rounded
+        beside = [self._build(p + i * self._moves[:, j]) for i in range(1, 5)]
+        # An end that censoring hides may move.
+        limits = self.laws.low, self.laws.high
+        before, after = self._support.clip(*limits), beside[0].support().clip(*limits)
+        moved = (before != after) & ~np.isnan(after)
+        if moved.any():
+            end, i = np.argwhere(moved)[0]
+            raise MovingSupportError(
+                f"its {('lower', 'upper')[end]} end, {before[end, i]:g}, moves with the parameters"
+            )
+        return beside
+
+    def of(self, logs: Callable[[Laws], Array], used: Array) -> tuple[Array, Array, Array]:
+        """`logs` at the points, with shape (..., points). Then, with an axis over the directions
+        after those, its change in a step to first order, and the size of that change's error.
+        """
+        log_f = logs(self.laws)
+        if (used & ~(log_f < np.inf)).any():
+            raise FloatingPointError("its density is not a finite number everywhere in its support")
+        possible = used & (log_f > -np.inf)
+        noise = 16 * EPSILON * (1 + np.abs(log_f))
+        scores = np.zeros((*log_f.shape, self.k))
+        errors = np.zeros_like(scores)
+        for j, beside in enumerate(self._beside):
+            others = np.stack([logs(own) for own in beside], axis=-1)
+            if (used & ~possible & (others[..., 0] > _POSSIBLE)).any():
+                raise ImpossibleError
+            changes = others - log_f[..., None]
+            failed = ~np.isfinite(changes).all(axis=-1)
+            moving = possible & ~(np.abs(changes) <= noise[..., None]).all(axis=-1)
+            scores[..., j] = np.where(moving & ~failed, changes @ _SCORE, 0)
+            errors[..., j] = moving * np.where(failed, _FAILED, np.abs(changes @ _ERROR))
+        return log_f, scores, errors
+
+    def suffice(self, errors: Array) -> bool:
+        return bool((errors <= self._allowed).all())
+
+    def adapt(self, change: Array, errors: Array) -> bool:
+        """Choose other steps where these will not do, and say if there were any.
+
+        A step shrinks until its error is small. If the error rises instead, it is rounding error:
+        the step turns round once, and then settles for the best so far.
+        """
+        steps = self._steps
+        unseen = (change == 0) & (errors == 0) & self._growing & (steps < self._usual)
+        wrong = (errors > self._allowed) | unseen
+        if not wrong.any():
+            return False
+        if (wrong & (self._allowed > _TARGET)).any():
+            raise FloatingPointError("its log density is not smooth in p, or loses too many digits")
+        telling = self._least_error < _TELLING
+        worse = wrong & telling & (errors > 1.5 * self._least_error)
+        better = wrong & ~unseen & (errors < self._least_error)
+        self._best = np.where(better, steps, self._best)
+        self._least_error = np.where(better, errors, self._least_error)
+
+        self._growing &= self._turned | (change < _FAINT_CHANGE)
+        settled = wrong & self._turned & worse
+        settled |= wrong & self._growing & (steps >= self._longest) & (errors < _ACCEPTED)
+        self._growing = np.where(worse, steps < self._best, self._growing & (steps < self._longest))
+        self._turned |= worse
+        longer = (_GOOD_CHANGE / change.clip(TINY)).clip(3, 2.0**20)
+        shorter = ((_TARGET / errors.clip(TINY)) ** (1 / 3) / 2).clip(2.0**-8, 0.5)
+        factors = np.where(self._growing, longer, shorter)
+        trials = np.where(worse, self._best * np.where(self._growing, 3, 1 / 3), steps * factors)
+        trials = np.where(unseen, self._usual, np.minimum(trials, self._longest))
+        self._steps = np.where(settled, self._best, np.where(wrong, trials, steps))
+        self._allowed[settled] = _ACCEPTED
+        for j in np.flatnonzero(wrong.any(axis=0)).tolist():
+            self._beside[j] = self._move(j)
+        return True
+
+    def in_parameters(self, rows: Array) -> Array:
+        """From changes in a step along each direction to derivatives in p, in the last axis."""
+        lengths = np.abs(self._moves).max(axis=2, keepdims=True)
+        if not lengths.all():
+            raise FloatingPointError("its log density jumps, or is too steep in p")
+        return np.linalg.solve(self._moves / lengths, rows.swapaxes(1, 2) / lengths).swapaxes(1, 2)
