@@ -1,7 +1,7 @@
 """Independent jobs, here or on the user's executor."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
@@ -20,7 +20,8 @@ def check(executor: Any) -> None:
 
 def run(
     function: Callable[..., T],
-    jobs: Sequence[tuple[Any, ...]],
+    jobs: Iterable[tuple[Any, ...]],
+    count: int,
     executor: Executor | None,
     label: str,
     *,
@@ -33,7 +34,7 @@ def run(
         if executor is not None:
             futures = [executor.submit(function, *job) for job in jobs]
             results = (future.result() for future in futures)
-        return progress.collect(results, len(jobs), label, at_once=at_once)
+        return progress.collect(results, count, label, at_once=at_once)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         text = f"{type(error).__name__} {error}".lower()
         if not any(sign in text for sign in ("pickle", "pickling", "local object")):

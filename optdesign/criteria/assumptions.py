@@ -1,5 +1,6 @@
 """The paper's assumptions A1 and A2, for a model on its own."""
 
+from optdesign import progress
 from optdesign.models.base import ParametricModel, checked, evaluator
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.regions import Region
@@ -14,6 +15,7 @@ def check_a1(model: ParametricModel, p: Point | None = None) -> AssumptionReport
     return Guess(own.guess(p)).assumption(ModelCandidates(own))
 
 
+@progress.shown("checking assumptions")
 def check_a2(model: ParametricModel, region: Region) -> AssumptionReport:
     """A2: some one pattern's information is positive definite throughout the region.
 

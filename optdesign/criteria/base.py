@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from optdesign import validate
+from optdesign import progress, validate
 from optdesign.errors import AssumptionError
 from optdesign.models.base import ParametricModel
 from optdesign.planning import least_budget, runs
@@ -22,6 +22,7 @@ class Criterion(ABC):
 
     __slots__ = ()
 
+    @progress.shown("solving")
     def solve(
         self,
         budget: float | None = None,

@@ -59,7 +59,7 @@ def ranges(
     which, rows = np.flatnonzero(doubtful.any(axis=1)), np.flatnonzero(doubtful.any(axis=0))
     if rows.size:
         sets = LikelihoodSet(peaks.take(rows), np.broadcast_to(drop, count)[rows])
-        for f, ends in zip(which, sets.ranges([functions[f] for f in which])):
+        for f, ends in zip(which, sets.ranges([functions[f] for f in which.tolist()])):
             for whole, part in zip(found[f], ends):
                 whole[doubtful[f]] = part[doubtful[f, rows]]
     return found
@@ -133,6 +133,10 @@ class LikelihoodSet:
         contours = self.contours.take(sets)
         found, owners, best = extremes
         in_doubt = self.distortion[sets] > _DISTORTED
+        if self.peaks.familiar:  # like surveys have shown that this adds nothing to a lone peak
+            in_doubt = np.isinf(self.distortion[sets])
+        if not in_doubt.any():
+            return extremes
         seeds = Starts(self._seeds.points[sets], self._seeds.usable[sets])
         from_median = best - medians(np.where(np.isfinite(values), values, np.nan))
         from_estimate = best - values[:, 0]
@@ -216,8 +220,8 @@ class LikelihoodSet:
         points, values = map(np.concatenate, zip(*map(self.evaluate, limits)))
         count = len(self.inside)
         # For each function a set is taken twice: to maximise it, and then to maximise minus it.
-        owners, signs, sets = np.indices((len(limits), 2, count)).reshape(3, -1)
-        signs = 1.0 - 2 * signs
+        owners, sides, sets = np.indices((len(limits), 2, count)).reshape(3, -1)
+        signs = 1.0 - 2 * sides
         places = owners * count + sets
 
         def target(rows: Array, at: Array) -> Array:
@@ -234,7 +238,7 @@ class LikelihoodSet:
         best, truncated = (
             own.reshape(-1, 2, count) for own in self._past_overflow(sets, target, extremes)
         )
-        return [Ends(-low, high, cut.any(axis=0)) for (high, low), cut in zip(best, truncated)]
+        return [Ends(-low, high, cut[0] | cut[1]) for (high, low), cut in zip(best, truncated)]
 
     @boundary.quiet
     def _past_overflow(

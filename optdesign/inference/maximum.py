@@ -53,6 +53,7 @@ class Peaks:
         converged: Whether the score vanishes there, as far as the domain lets it. If not, the
             estimate is on a kink, or next to where the model fails.
         cloud: Shape (surveys, points). The log likelihood on `spread.points`, if it is known.
+        familiar: Whether like surveys have shown that a short search is enough.
         intervals: The ends of named targets, by z and name, where they were worked out together.
     """
 
@@ -63,6 +64,7 @@ class Peaks:
     exists: Array
     converged: Array
     cloud: Array | None = None
+    familiar: bool = False
     intervals: dict[tuple[float, str | None], Any] = attrs.field(factory=dict, init=False)
 
     @property
@@ -85,12 +87,18 @@ class Peaks:
             exists=self.exists[rows],
             converged=self.converged[rows],
             cloud=None if self.cloud is None else self.cloud[rows],
+            familiar=self.familiar,
         )
 
 
 @boundary.quiet
-def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -> Peaks:
-    """A concave likelihood has one peak. Any other is searched; `start` is one more start."""
+def estimate(
+    likelihood: Likelihood, which: Array, start: Array | None = None, near: Array | None = None
+) -> Peaks:
+    """A concave likelihood has one peak. Any other is searched; `start` is one more start.
+
+    `near` is where like surveys were found to have their only peak. It shortens the search.
+    """
     if likelihood.concave:
         return _only_peak(likelihood, which)
 
@@ -98,11 +106,11 @@ def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -
     cloud_values = approximation.grid(which, spread.points(likelihood.domain))
     exact = approximation is likelihood
     if exact:
-        peaks = _search(likelihood, which, cloud_values, start, _WINDOW)
+        peaks = _search(likelihood, which, cloud_values, start, near, _WINDOW)
     else:
         # It exaggerates differences in log likelihood, as each observation stands for many.
         window = _WINDOW * max(1, likelihood.units.sum() / APPROXIMATION_SIZE)
-        rough = _search(approximation, which, cloud_values, start, window)
+        rough = _search(approximation, which, cloud_values, start, near, window)
         ends = _climb_from(likelihood, which, Starts(rough.points, rough.values > -np.inf), _WINDOW)
         peaks = _distinct(likelihood, which, ends, _WINDOW)
 
@@ -122,6 +130,7 @@ def estimate(likelihood: Likelihood, which: Array, start: Array | None = None) -
         exists=exists,
         converged=best.converged,
         cloud=cloud_values if exact else None,
+        familiar=near is not None,
     )
 
 
@@ -140,6 +149,29 @@ def _only_peak(likelihood: Likelihood, which: Array) -> Peaks:
 
 
 def _search(
+    likelihood: Likelihood,
+    which: Array,
+    cloud_values: Array,
+    start: Array | None,
+    near: Array | None,
+    window: float,
+) -> Maxima:
+    """From `near` and the cloud's high peaks; and in full, where that leaves any doubt."""
+    if near is None:
+        return _full_search(likelihood, which, cloud_values, start, window)
+    first = _climb_from(likelihood, which, Starts.all_of(np.tile(near, (len(which), 1, 1))), window)
+    high = np.where(cloud_values > first.values - window, cloud_values, -np.inf)
+    others = _climb_from(likelihood, which, starts.cloud_peaks(likelihood, high), window)
+    both = Maxima(*(np.concatenate(pair, axis=1) for pair in zip(first, others)))
+    peaks = _distinct(likelihood, which, both, window)
+    rows = np.flatnonzero(~peaks.converged[:, 0] | (peaks.values[:, 1] > -np.inf))
+    if rows.size:
+        found = _full_search(likelihood, which[rows], cloud_values[rows], start, window)
+        peaks.points[rows], peaks.values[rows], peaks.converged[rows] = found
+    return peaks
+
+
+def _full_search(
     likelihood: Likelihood, which: Array, cloud_values: Array, start: Array | None, window: float
 ) -> Maxima:
     """Climb from a spread of starts, and then from around the best peak while that rises."""

@@ -15,6 +15,8 @@ from optdesign.models.base import ParametricModel
 from optdesign.models.targets import Target
 from optdesign.validate import Array
 
+_SAME = 1e-3  # of the estimates' standard deviation
+
 
 class TrueStratum(NamedTuple):
     """A stratum's plan, `units` on each of the patterns `columns`, and its true point `p`."""
@@ -27,6 +29,7 @@ class TrueStratum(NamedTuple):
     p: Array
     target: Target
     start: Array | None
+    near: Array | None = None  # as for `maximum.estimate`
 
     def draw(self, count: int, rng: np.random.Generator) -> Likelihood:
         return drawing.draw_surveys(self.model, self.columns, self.units, self.p, count, rng)
@@ -61,13 +64,44 @@ def batch(
     """
     generators = [(count, np.random.default_rng(seed)) for count, seed in draws]
     surveys = [_joined([stratum.draw(*own) for own in generators]) for stratum in strata]
+    return _fitted(strata, surveys, confidence, interval)[:2]
+
+
+def shortened(
+    strata: list[TrueStratum],
+    count: int,
+    seed: np.random.SeedSequence,
+    confidence: float,
+    interval: str | None,
+) -> list[TrueStratum]:
+    """The strata with a short search, if a pilot of `count` surveys shows that it will do.
+
+    Each must have just one peak by the full search, and the same figures by the short one.
+    """
+    rng = np.random.default_rng(seed)
+    surveys = [stratum.draw(count, rng) for stratum in strata]
+    full, failures, peaks = _fitted(strata, surveys, confidence, interval)
+    if failures or any((own.values[:, 1:] > -np.inf).any() for own in peaks):
+        return strata
+    short = [s._replace(near=np.median(own.estimates, axis=0)) for s, own in zip(strata, peaks)]
+    figures, failures, _ = _fitted(short, surveys, confidence, interval)
+    same = not failures and np.allclose(figures, full, rtol=0, atol=_SAME * full[0].std())
+    return short if same else strata
+
+
+def _fitted(
+    strata: Sequence[TrueStratum],
+    surveys: list[Likelihood],
+    confidence: float,
+    interval: str | None,
+) -> tuple[Array, Counter[str], list[maximum.Peaks]]:
     which = copies = np.arange(surveys[0].count)
     counted = [own.counts for own in surveys if isinstance(own, Counts)]
     if len(counted) == len(surveys) and not all(own.concave for own in surveys):
         # Small surveys often come out alike, and each different one is fitted once.
         counts = np.hstack(counted)
         _, which, copies = np.unique(counts, return_index=True, return_inverse=True, axis=0)
-    peaks = [maximum.estimate(own, which, stratum.start) for stratum, own in zip(strata, surveys)]
+    peaks = [maximum.estimate(own, which, s.start, s.near) for s, own in zip(strata, surveys)]
     table = np.zeros((5, len(which)))
     causes = np.full(len(which), NO_MAXIMUM, object)
 
@@ -86,7 +120,7 @@ def batch(
     if found.size:
         work_out(found)
     table, causes = table[:, copies.ravel()], causes[copies.ravel()]
-    return table[:, causes == ""], Counter(causes[causes != ""])
+    return table[:, causes == ""], Counter(causes[causes != ""]), peaks
 
 
 def _joined(parts: list[Any]) -> Likelihood:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from optdesign import validate, workers
+from optdesign import progress, validate, workers
 from optdesign.errors import ConvergenceError, InputError, listed, unknown, warn
 from optdesign.inference import estimates, replicates
 from optdesign.inference.replicates import TrueStratum
 from optdesign.inference.simulated import Simulation
 from optdesign.models import targets
 from optdesign.models.base import TargetLike, evaluator
+from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import is_mixture
 from optdesign.numerics.domain import Point
 from optdesign.planning import whole
@@ -26,6 +27,7 @@ from optdesign.tolerances import ROUNDING_ERROR
 MAX_REPEATS = 10_000_000
 _BATCH = 100, 2000  # surveys at a time: the least, and the most for mixtures
 _TOGETHER = 40  # batches of a vectorised model with one parameter
+_PILOT = 5, 20  # surveys: the second where they are cheap
 _CELLS = 1_000_000  # numbers that a batch of mixtures holds
 _TOUCHING = 1e-9  # of the standard error: an interval that ends this near the truth holds it
 
@@ -68,14 +70,17 @@ def simulate(
     predicted = float(estimates.variances(exact)[0])
 
     sizes = _batch_sizes(strata, repeats)
-    seeds = np.random.SeedSequence(seed).spawn(len(sizes))
+    *seeds, for_pilot = np.random.SeedSequence(seed).spawn(len(sizes) + 1)
+    if pilot := _pilot_size(strata, repeats):
+        with progress.shown("simulating"):
+            strata = replicates.shortened(strata, pilot, for_pilot, confidence, interval)
     draws = list(zip(sizes, seeds))
     together = _batches_together(strata)
     jobs = [
         (strata, draws[i : i + together], confidence, interval)
         for i in range(0, len(draws), together)
     ]
-    batches = workers.run(replicates.batch, jobs, executor, "simulating", at_once=True)
+    batches = workers.run(replicates.batch, jobs, len(jobs), executor, "simulating", at_once=True)
     values, low, high, on_boundary, has_rival = np.hstack([table for table, _ in batches])
     reasons: Counter[str] = sum((own for _, own in batches), Counter())
     n = len(values)
@@ -105,7 +110,12 @@ def simulate(
         confidence=confidence,
         interval=interval,
         seed=seed,
-        notes=_notes(plan, was_whole=outcome.whole, with_rival=float(has_rival.mean())),
+        notes=_notes(
+            plan,
+            was_whole=outcome.whole,
+            with_rival=float(has_rival.mean()),
+            pilot=0 if strata[0].near is None else pilot,
+        ),
         several_peaks=float(has_rival.mean()),
     )
 
@@ -161,14 +171,31 @@ def _batch_sizes(strata: Sequence[TrueStratum], repeats: int) -> list[int]:
     return [min(size, repeats - done) for done in range(0, repeats, size)]
 
 
+def _pilot_size(strata: Sequence[TrueStratum], repeats: int) -> int:
+    """How many surveys to search in full first; 0 where a short search would save little."""
+    searched = [own for own in strata if not is_mixture(own.model)]
+    searched = [own for own in searched if not isinstance(own.model, LinearModel)]
+    if all(_takes_many_points(own) for own in searched):
+        size = _PILOT[1] if any(len(own.p) > 1 for own in searched) else 0
+    else:
+        size = _PILOT[0]
+    return size if repeats > 3 * size else 0
+
+
+def _takes_many_points(stratum: TrueStratum) -> bool:
+    return evaluator(stratum.model).is_vectorized("probabilities")
+
+
 def _batches_together(strata: Sequence[TrueStratum]) -> int:
     """Where the model's code takes many points at once, it pays to fit many surveys at once."""
-    if not all(evaluator(stratum.model).is_vectorized("probabilities") for stratum in strata):
+    if not all(map(_takes_many_points, strata)):
         return 1
     return max(_TOGETHER // sum(len(stratum.p) ** 2 for stratum in strata), 1)
 
 
-def _notes(plan: Outcome, was_whole: bool, with_rival: float) -> tuple[tuple[str, str], ...]:
+def _notes(
+    plan: Outcome, was_whole: bool, with_rival: float, pilot: int
+) -> tuple[tuple[str, str], ...]:
     """For the report. `with_rival` is the share of fits with a rival peak, which is warned of."""
     notes = []
     if not was_whole:
@@ -177,6 +204,10 @@ def _notes(plan: Outcome, was_whole: bool, with_rival: float) -> tuple[tuple[str
         notes.append(("design effect", "not simulated, and left out of the prediction"))
     if plan.layout.strata[0].members:
         notes.append(("model", "that of the first criterion of the compromise"))
+    if pilot:
+        notes.append(
+            ("search", f"short, as {pilot} surveys that were searched in full had one peak")
+        )
     notes += review.facts(plan.readings)
     notes += [("warning", sentence) for sentence in plan.warnings]
     if with_rival:

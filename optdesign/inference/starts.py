@@ -74,13 +74,23 @@ def local_maxima(cloud_values: Array, k: int) -> Array:
     return result
 
 
+def _highest_maxima(cloud_values: Array, k: int) -> tuple[Array, Array]:
+    return highest(local_maxima(cloud_values, k), min(6 + 3 * k, 24))
+
+
+def cloud_peaks(likelihood: Likelihood, cloud_values: Array) -> Starts:
+    """The cloud's local maxima alone."""
+    indices, found = _highest_maxima(cloud_values, len(likelihood.domain.names))
+    return Starts(spread.points(likelihood.domain)[indices], found)
+
+
 def initial(likelihood: Likelihood, which: Array, cloud_values: Array) -> Starts:
     """The cloud's local maxima, its best point in each band, and the best that the data suggest."""
     k = len(likelihood.domain.names)
-    indices, found = highest(local_maxima(cloud_values, k), min(6 + 3 * k, 24))
+    indices, found = _highest_maxima(cloud_values, k)
     maxima = Starts(spread.points(likelihood.domain)[indices], found)
     others = cloud_values.copy()
-    np.put_along_axis(others, indices, -np.inf, axis=1)
+    others[np.nonzero(found)[0], indices[found]] = -np.inf
     in_bands = banded(likelihood, others, FEW_BANDS if k > 1 else 0)
     return Starts.joined([maxima, in_bands, _suggested(likelihood, which)])
 

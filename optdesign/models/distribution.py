@@ -3,8 +3,8 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, cast
 
@@ -93,6 +93,10 @@ class DistributionEvaluator(Evaluator):
 
     source = "distribution"
 
+    @property
+    def derives_likelihood(self) -> bool:
+        return not self.overrides("likelihood", "log_likelihood")
+
     def pattern(self, given: Pattern | str) -> Pattern:
         return (
             given if isinstance(given, Pattern) else self.schema.patterns[self.schema.index(given)]
@@ -118,8 +122,13 @@ class DistributionEvaluator(Evaluator):
     def _distribution(self, points: Array, pattern: Pattern) -> Any:
         """One call of the user's code: for one point, or for many if it is vectorised."""
         p = points.T if self.is_vectorized("distribution") else points[0]
-        with self.explained("distribution", points[0], pattern):
+        try:
             made = self.model.distribution(p.copy(), pattern)
+        except Exception as error:
+            if p.ndim == 2 and "scalar shapes" in str(error):
+                error.args = ("A stats.Mixture takes one point at a time: remove `vectorized`.",)
+            with self.explained("distribution", points[0], pattern):
+                raise
         if not is_distribution(made):
             raise ModelError(
                 f"{self.where('distribution', points[0], pattern)} must return a univariate "
@@ -131,35 +140,37 @@ class DistributionEvaluator(Evaluator):
     def laws(self, points: Array, pattern: Pattern) -> Laws:
         """They give NaN where the user's code fails."""
         limits = self.limits(pattern)
-        together = len(points) > 1 and self.is_vectorized("distribution")
-        failure = None
-        if together:
-            try:
-                laws = Laws([self._distribution(points, pattern)], len(points), *limits)
-            except ModelError as error:
-                failure = error
-            else:
-                if self.is_first_batch("distribution", pattern):
-                    self.require_agreement(laws, points, pattern, [0, len(points) - 1])
-                return laws
+        if len(points) > 1 and self.is_vectorized("distribution"):
+            self.check_first_batch("distribution", points, pattern)
+            with suppress(OptDesignError):  # if some point is at fault
+                return Laws([self._distribution(points, pattern)], len(points), *limits)
         parts = []
         for p in points:
             try:
                 parts.append(self._distribution(p[None], pattern))
-            except ModelError:
+            except OptDesignError:
                 parts.append(None)
-        if failure and None not in parts:
-            raise ModelError(f"{failure} It works for each point alone. {vectorized.ADVICE}")
         return Laws(parts, len(points), *limits)
 
-    def require_agreement(self, laws: Laws, points: Array, pattern: Pattern, which: Any) -> None:
-        """That these of the points have the same distribution alone as they have in `laws`."""
-        with self.explained("distribution", points[0], pattern), quietly():
-            together = laws.log_density(_PROBES)
-            for i in which:
-                alone = self.laws(points[[i]], pattern).log_density(_PROBES)[:, 0]
-                if not all(map(vectorized.agree, together[:, [i]], alone[:, None])):
-                    raise self.disagreement("distribution", points[i], pattern)
+    def require_agreement(
+        self, method: str, points: Array, pattern: Pattern, which: Iterable[int]
+    ) -> None:
+        """The distributions are compared at a few fixed values, and at each one's median."""
+        alone = {i: self.valid_laws(points[[i]], pattern) for i in which}
+        with self.explained(method, points[0], pattern), quietly():
+            y = np.vstack([_PROBES, *(own.median() for own in alone.values())])
+            try:
+                laws = Laws(
+                    [self._distribution(points, pattern)], len(points), *self.limits(pattern)
+                )
+                together = laws.log_density(y)
+            except (OptDesignError, ValueError) as error:
+                for p in points:
+                    self.valid_laws(p[None], pattern)  # raises if some point is at fault
+                raise vectorized.DisagreementError.failing(error) from error
+            for i, own in alone.items():
+                if not all(map(vectorized.agree, together[:, [i]], own.log_density(y))):
+                    raise vectorized.DisagreementError.at(self.where(method, points[i], pattern))
 
     def valid_laws(self, points: Array, pattern: Pattern) -> Laws:
         """With an error that says why, if there is none at some point."""

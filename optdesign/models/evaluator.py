@@ -4,7 +4,7 @@ A model is the user's class, and any name on it may be theirs. So the library's 
 a separate object, which `base.evaluator` gives.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, ClassVar
 
@@ -151,18 +151,23 @@ class Evaluator:
             )
         return self._vectorized[method]
 
-    def is_first_batch(self, method: str, pattern: Pattern) -> bool:
-        """True once for each pattern, so that vectorised code is checked on its first use."""
-        seen = vars(self.model).setdefault("_agreed", {})
-        key = method, pattern.name
-        return key not in seen and seen.setdefault(key, True)
+    def require_agreement(
+        self, method: str, points: Array, pattern: Pattern, which: Iterable[int]
+    ) -> None:
+        """That vectorised code gives these of the points what it gives each of them alone."""
+        raise NotImplementedError
 
-    def disagreement(self, method: str, p: Array, pattern: Pattern) -> ModelError:
-        vars(self.model).get("_agreed", {}).pop((method, pattern.name), None)
-        return ModelError(
-            f"{self.where(method, p, pattern)} gives one result for that point alone, and another "
-            f"among other points. {vectorized.ADVICE}"
-        )
+    def check_first_batch(self, method: str, points: Array, pattern: Pattern) -> None:
+        """A slip in vectorised code gives wrong numbers, so each pattern's first use is checked."""
+        agreed = vars(self.model).setdefault("_agreed", {})
+        if (method, pattern.name) not in agreed:
+            try:
+                self.require_agreement(method, points, pattern, [0, len(points) - 1])
+                agreed[method, pattern.name] = True
+            except vectorized.DisagreementError:
+                raise
+            except ModelError:  # at one of these points, which is for the caller to deal with
+                pass
 
     def method(self, name: str) -> Callable[..., Any]:
         """The method to call: the library's, if the inherited one is stale."""

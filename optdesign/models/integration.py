@@ -6,13 +6,13 @@ discrete model. The mass P beyond a censoring limit adds the row √P ∇ log P.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from optdesign.models.laws import Laws
-from optdesign.models.scores import Scores
+from optdesign.models.scores import TELLING, Scores
 from optdesign.numerics import panels
 from optdesign.numerics.panels import Lattice, Line
 from optdesign.tolerances import TINY
@@ -63,7 +63,7 @@ def factors(scores: Scores) -> Array:
     span = _range(laws, reach, thorough)
     for _ in range(_MAX_ATTEMPTS):
         total = _integrate(scores, span, thorough)
-        if scores.adapt(total.change, total.step_errors):
+        if scores.adapt(np.sqrt(total.fourths) / total.roots.clip(TINY), total.step_errors):
             continue
         missing = np.abs(total.mass - 1).max()
         if not total.wide_enough and reach < _MAX_REACH:
@@ -113,7 +113,7 @@ def _line(laws: Laws, reach: int) -> _Range:
     opposite = quantiles[[2 * len(_TAILS) - 2, len(_TAILS) - 2]]
     nearness = np.abs(ends - [a, b]) / np.abs(opposite - [a, b])
     for which, y, near, tail in zip(limited, ends, nearness, (laws.log_below, laws.log_above)):
-        if which.any() and (np.exp(tail(y[None])[0]) * near > 10 * _NEGLIGIBLE)[which].any():
+        if which.any() and (np.exp(tail(y[None])[0]) * near > _OWN_ERROR)[which].any():
             raise InaccurateError("it lies too close to an end that is far from zero; shift it")
     return _Range(line, t, ends, limited)
 
@@ -156,10 +156,12 @@ class _Total:
     Attributes:
         triangle: A factor of the information.
         doubts: Σ w f |s_i| |error of s_j|, which bounds the error of entry (i, j).
+        fourths: Σ w f s⁴.
     """
 
     triangle: Array
     doubts: Array
+    fourths: Array
     mass: Array
     wide_enough: bool = True
 
@@ -170,33 +172,36 @@ class _Total:
         rows, errors = (
             (x * roots).reshape(-1, columns, k).swapaxes(0, 1) for x in (scores, errors)
         )
+        triangle: Any = np.linalg.qr(np.concatenate([self.triangle, rows], axis=1), mode="r")
         return _Total(
-            triangle=np.linalg.qr(np.concatenate([self.triangle, rows], axis=1), mode="r"),
+            triangle=triangle,
             doubts=self.doubts + (np.abs(rows) + errors).swapaxes(1, 2) @ errors,
+            fourths=self.fourths
+            + ((rows * scores.reshape(-1, columns, k).swapaxes(0, 1)) ** 2).sum(axis=1),
             mass=self.mass + masses.reshape(-1, columns).sum(axis=0),
             wide_enough=self.wide_enough,
         )
 
     @property
-    def change(self) -> Array:
-        """The root of the information's diagonal: how far a step moves the log density."""
+    def roots(self) -> Array:
+        """Of the information's diagonal."""
         return np.linalg.norm(self.triangle, axis=1)
 
     @property
     def step_errors(self) -> Array:
         """What each direction's differences may do to the information, relative to its diagonal."""
-        change = np.maximum(self.change, np.sqrt(self.doubts.diagonal(axis1=1, axis2=2))).clip(TINY)
-        return (self.doubts / change[..., None] / change[:, None]).max(axis=1)
+        roots = np.maximum(self.roots, np.sqrt(self.doubts.diagonal(axis1=1, axis2=2))).clip(TINY)
+        return (self.doubts / roots[..., None] / roots[:, None]).max(axis=1)
 
 
 def _integrate(scores: Scores, span: _Range, thorough: bool) -> _Total:
     """Split each panel until its error is small. `thorough` checks its mass by the cdf too."""
     laws = scores.laws
     empty = np.zeros((laws.count, scores.k, scores.k))
-    done = _Total(empty, empty, np.zeros(laws.count))
+    done = _Total(empty, empty, empty[:, 0], np.zeros(laws.count))
     if (listed := laws.listed) is not None:
         counted = (listed > laws.low) & (listed < laws.high)
-        done = done.plus(*_terms(scores, lambda own: own.log_density(listed), counted))
+        done = done.plus(*_terms(scores, Laws.log_density, listed, counted))
         return _with_censored(done, scores, np.ones((2, laws.count), bool))
     censored = np.array([span.ends[0] <= laws.low, span.ends[1] >= laws.high])
     done = _with_censored(done, scores, censored)
@@ -209,9 +214,9 @@ def _integrate(scores: Scores, span: _Range, thorough: bool) -> _Total:
         nodes = span.axis.nodes(low, high)
         if nodes.y.size > _MOST_NODES:
             raise InaccurateError("its density is too ragged, or loses too many digits")
-        masses, s, errors = _terms(scores, lambda own, y=nodes.y: own.log_density(y), nodes.weights)
+        masses, s, errors = _terms(scores, Laws.log_density, nodes.y, nodes.weights)
         total = done.plus(masses, s, errors)
-        if not scores.suffice(total.step_errors):
+        if (total.step_errors > TELLING).any():
             return total
         terms = masses[..., None] * _integrands(s, total)
         allowed = (_OWN_ERROR + 3 * total.step_errors.max(axis=1))[:, None] * terms.sum(axis=1)
@@ -228,16 +233,16 @@ def _integrate(scores: Scores, span: _Range, thorough: bool) -> _Total:
 
 
 def _terms(
-    scores: Scores, logs: Callable[[Laws], Array], weights: Array
+    scores: Scores, logs: Callable[[Laws, Array], Array], y: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """The masses w f at some nodes, with the scores and their errors."""
-    log_f, s, errors = scores.of(logs, weights > 0)
+    """The masses w f at the nodes y, where `logs` gives log f; with the scores and their errors."""
+    log_f, s, errors = scores.of(lambda laws: logs(laws, y), weights > 0)
     return np.where((weights > 0) & (log_f > _UNDERFLOW), weights * np.exp(log_f), 0), s, errors
 
 
 def _integrands(s: Array, total: _Total) -> Array:
     """Those whose errors are watched: 1, each scaled score's square, and one that mixes them."""
-    scaled = s / total.change.clip(TINY)
+    scaled = s / total.roots.clip(TINY)
     mixed = scaled @ (np.cos(np.arange(s.shape[-1])) / s.shape[-1])[:, None]
     return np.concatenate([np.ones_like(mixed), scaled**2, mixed**2], axis=-1)
 
@@ -247,7 +252,7 @@ def _with_censored(total: _Total, scores: Scores, censored: Array) -> _Total:
     for which, limit, tail in zip(censored, limits, (Laws.log_below, Laws.log_above)):
         if which.any() and np.isfinite(limit):
             at = np.full((1, 1), limit)
-            total = total.plus(*_terms(scores, lambda own, f=tail, y=at: f(own, y), which[None]))
+            total = total.plus(*_terms(scores, tail, at, which[None]))
     return total
 
 
@@ -258,8 +263,8 @@ def _with_remainders(total: _Total, scores: Scores, ends: Array, limited: Array)
     """
     for which, y, tail in zip(limited[:, None], ends[:, None], (Laws.log_below, Laws.log_above)):
         if which.any():
-            masses, mean, errors = _terms(scores, lambda own, f=tail, y=y: f(own, y), which)
-            _, at_end, more = _terms(scores, lambda own, y=y: own.log_density(y), masses > 0)
+            masses, mean, errors = _terms(scores, tail, y, which)
+            _, at_end, more = _terms(scores, Laws.log_density, y, masses > 0)
             total = total.plus(masses, mean, errors)
             total = attrs.evolve(total.plus(masses, at_end - mean, errors + more), mass=total.mass)
     return total
@@ -272,5 +277,5 @@ def _is_wide_enough(scores: Scores, span: _Range, total: _Total, open_ends: Arra
     open_ends = open_ends & (widths > 0)
     if not open_ends.any():
         return True
-    masses, s, _ = _terms(scores, lambda own: own.log_density(span.ends), widths * open_ends)
+    masses, s, _ = _terms(scores, Laws.log_density, span.ends, widths * open_ends)
     return bool((masses[..., None] * _integrands(s, total) < 10 * _NEGLIGIBLE).all())

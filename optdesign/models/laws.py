@@ -50,7 +50,7 @@ class Laws:
     @property
     def listed(self) -> Array | None:
         """The values, if the distribution is given as a list of them with their probabilities."""
-        values = [getattr(getattr(part, "dist", part), "xk", None) for part in self.parts]
+        values: Any = [getattr(getattr(part, "dist", part), "xk", None) for part in self.parts]
         if values[0] is None:
             return None
         shift = self.support()[0] - [own.min() for own in values]
@@ -96,6 +96,10 @@ class Laws:
         """The newer kind interpolates between whole numbers."""
         is_newer = any(part is not None and not _is_older(part) for part in self.parts)
         return np.floor(y) if is_newer and self.discrete else y
+
+    def median(self) -> Array:
+        """Shape (1, points)."""
+        return self._each("ppf", np.full((1, 1), 0.5))
 
     def quantiles(self, tails: Array) -> Array:
         """With each of these probabilities below it, and then with each above it.

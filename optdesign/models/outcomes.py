@@ -1,5 +1,6 @@
 """A discrete model's probabilities, their Jacobian, and the information Σ ∇P ∇P' / P."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -9,8 +10,14 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.core.information import Information
-from optdesign.errors import InfiniteInformationError, InputError, ModelError, listed
-from optdesign.models import vectorized
+from optdesign.errors import (
+    InfiniteInformationError,
+    InputError,
+    ModelError,
+    OptDesignError,
+    listed,
+)
+from optdesign.models import overrides, vectorized
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.parts import Pattern
 from optdesign.numerics import derivatives, spread
@@ -42,14 +49,17 @@ class DiscreteEvaluator(Evaluator):
 
     def run(self, method: str, p: Array, *args: Any) -> Any:
         """At one point, even if the method is vectorised."""
-        if not self.is_vectorized(method):
-            return super().run(method, p, *args)
-        with self.explained(method, p, *args):
+        if self.is_vectorized(method):
             return self._together(method, p[None], *args)[0]
+        return super().run(method, p, *args)
 
     def _together(self, method: str, points: Array, pattern: Pattern) -> Array:
         """One call of a vectorised method; the result has the points first."""
-        given = getattr(self.model, method)(points.T.copy(), pattern)
+        try:
+            given = getattr(self.model, method)(points.T.copy(), pattern)
+        except Exception:
+            with self.explained(method, points[0], pattern):
+                raise
         depth = 2 if method == "jacobian" else 1
         try:
             result = vectorized.points_last(given, depth, len(points))
@@ -61,31 +71,31 @@ class DiscreteEvaluator(Evaluator):
             ) from None
         return result.transpose(-1, *range(depth))
 
+    def require_agreement(
+        self, method: str, points: Array, pattern: Pattern, which: Iterable[int]
+    ) -> None:
+        alone = {i: self.run(method, points[i], pattern) for i in which}
+        try:
+            together = self._together(method, points, pattern)
+        except OptDesignError as error:
+            for p in points:
+                self.run(method, p, pattern)  # raises if some point is at fault
+            raise vectorized.DisagreementError.failing(error) from error
+        for i, own in alone.items():
+            if not vectorized.agree(together[i], own):
+                raise vectorized.DisagreementError.at(self.where(method, points[i], pattern))
+
     def each(self, method: str, points: Array, pattern: Pattern, shape: tuple[int, ...]) -> Array:
         """A method's result at each point, unchecked; NaN where the user's code fails."""
         if len(points) > 1 and self.is_vectorized(method):
-            return self._checked_together(method, points, pattern, shape)
+            self.check_first_batch(method, points, pattern)
+            try:
+                result = self._together(method, points, pattern)
+                if result.shape[1:] == shape:
+                    return result
+            except OptDesignError:  # some point is at fault
+                pass
         return self._one_by_one(method, points, pattern, shape)
-
-    def _checked_together(
-        self, method: str, points: Array, pattern: Pattern, shape: tuple[int, ...]
-    ) -> Array:
-        try:
-            result = self._together(method, points, pattern)
-        except Exception as error:
-            result = self._one_by_one(method, points, pattern, shape)
-            if np.isnan(result).any():  # some point is at fault, and not the vectorisation
-                return result
-            raise ModelError(
-                f"{self.where(method, points[0], pattern)} works for that point alone, but not "
-                f"among others. {type(error).__name__}: {error} {vectorized.ADVICE}"
-            ) from error
-        if self.is_first_batch(method, pattern):
-            ends = [0, len(points) - 1]
-            for i, alone in zip(ends, self._one_by_one(method, points[ends], pattern, shape)):
-                if not vectorized.agree(result[i], alone):
-                    raise self.disagreement(method, points[i], pattern)
-        return result if result.shape[1:] == shape else np.full((len(points), *shape), np.nan)
 
     def _one_by_one(
         self, method: str, points: Array, pattern: Pattern, shape: tuple[int, ...]
@@ -107,6 +117,9 @@ class DiscreteEvaluator(Evaluator):
 
     def starts(self, chosen: Array) -> Array:
         """From the first point at which the model works."""
+        sizes = [self._sizes.get(pattern.name, 0) for pattern in self.patterns(chosen)]
+        if all(sizes):
+            return np.cumsum([0, *sizes])
         domain = self.schema.domain
         try:
             with np.errstate(all="ignore"):
@@ -118,6 +131,8 @@ class DiscreteEvaluator(Evaluator):
             raise
 
     def labels(self, pattern: Pattern) -> list[Any]:
+        if overrides.supplier(self.model, "outcomes") is self.base:
+            return list(range(self.starts(np.array([self.schema.index(pattern)]))[1]))
         labels = self.model.outcomes
         try:
             return list(labels(pattern) if callable(labels) else labels)
@@ -191,7 +206,12 @@ class DiscreteEvaluator(Evaluator):
     def derived_jacobian(
         self, points: Array, chosen: Array | None, table: Array, starts: Array
     ) -> Array:
-        """By finite differences, with shape (points, outcomes, k)."""
+        """With shape (points, outcomes, k)."""
+        return self.differenced(points, chosen, table, starts)
+
+    def differenced(
+        self, points: Array, chosen: Array | None, table: Array, starts: Array
+    ) -> Array:
         function = partial(self.unchecked_table, self.patterns(chosen), starts)
         what = f"{type(self.model).__name__}.probabilities"
         return derivatives.jacobian(function, points, table, self.schema.domain, what)

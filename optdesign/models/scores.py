@@ -22,10 +22,12 @@ _ERROR = np.array([-4, 6, -4, 1]) / 4
 _FIRST_STEP = 2.0**-10  # of a parameter's size, or of its distance from a bound
 _GOOD_CHANGE = 1e-3  # in log f
 _FAINT_CHANGE = 1e-5
+_LARGE_CHANGE = 3.0
 # The error in the information. Where log f is smooth, the true one is a hundred times less.
 _TARGET = 2e-7
 _ACCEPTED = 2e-6  # where no step does better
-_TELLING = 1e-3  # an error below this shows which way the step should go
+TELLING = 1e-3
+"""An error below this shows which way the step should go; a greater one is not worth refining."""
 _FAILED = 1e3  # stands for the change in log f, where that is not finite
 _POSSIBLE = -40  # a log density that is no underflow
 
@@ -101,15 +103,16 @@ class Scores:
             failed = ~np.isfinite(changes).all(axis=-1)
             moving = possible & ~(np.abs(changes) <= noise[..., None]).all(axis=-1)
             scores[..., j] = np.where(moving & ~failed, changes @ _SCORE, 0)
-            errors[..., j] = moving * np.where(failed, _FAILED, np.abs(changes @ _ERROR))
+            # Far enough out any log density looks like a polynomial, though not the same one.
+            too_far = np.abs(changes[..., 0]) > _LARGE_CHANGE
+            doubts = np.abs(changes @ _ERROR) + too_far * np.abs(changes[..., 0])
+            errors[..., j] = np.where(moving, np.where(failed, _FAILED, doubts), 0)
         return log_f, scores, errors
-
-    def suffice(self, errors: Array) -> bool:
-        return bool((errors <= self._allowed).all())
 
     def adapt(self, change: Array, errors: Array) -> bool:
         """Choose other steps where these will not do, and say if there were any.
 
+        `change` is that of log f in a step, where the information comes from.
         A step shrinks until its error is small. If the error rises instead, it is rounding error:
         the step turns round once, and then settles for the best so far.
         """
@@ -120,7 +123,7 @@ class Scores:
             return False
         if (wrong & (self._allowed > _TARGET)).any():
             raise FloatingPointError("its log density is not smooth in p, or loses too many digits")
-        telling = self._least_error < _TELLING
+        telling = self._least_error < TELLING
         worse = wrong & telling & (errors > 1.5 * self._least_error)
         better = wrong & ~unseen & (errors < self._least_error)
         self._best = np.where(better, steps, self._best)

@@ -50,10 +50,15 @@ class NonlinearTarget:
     function: Callable[[Array], float]
     domain: Domain
 
+    @property
+    def is_vectorized(self) -> bool:
+        return getattr(self.function, "vectorized", False) is True
+
     def _checked_value(self, p: Array) -> float:
+        given = p[:, None] if self.is_vectorized else p
         try:
             with np.errstate(all="ignore"):
-                return validate.array("Its value", self.function(p.copy())).item()
+                return validate.array("Its value", self.function(given.copy())).item()
         except Exception as error:
             raise ModelError(
                 f"The target {self.name} must give one finite number at "
@@ -64,12 +69,12 @@ class NonlinearTarget:
         """The values, with NaN wherever the function fails."""
         result = np.empty((len(points), 1))
         with np.errstate(all="ignore"):
-            if getattr(self.function, "vectorized", False) is True:
+            if self.is_vectorized:
                 with suppress(Exception):
                     return vectorized.points_last(self.function(points.T.copy()), 0, len(points))
             for i, p in enumerate(points):
                 try:
-                    result[i] = self.function(p.copy())
+                    result[i] = self.function((p[:, None] if self.is_vectorized else p).copy())
                 except Exception:
                     result[i] = np.nan
         return result[:, 0]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from optdesign.errors import ModelError
 from optdesign.validate import Array
 
 _SAME = 1e-9  # relative: NumPy may round one point differently from many
@@ -41,3 +42,17 @@ ADVICE = (
     "With `vectorized = True`, p has shape (parameters, points), and no point's result may depend "
     "on another's: look for a sum, a maximum or an `if` over the whole of p."
 )
+
+
+class DisagreementError(ModelError):
+    """Vectorised code is at fault, wherever it is tried."""
+
+    @classmethod
+    def at(cls, where: str) -> "DisagreementError":
+        return cls(
+            f"{where} gives one result for that point alone, and another among others. {ADVICE}"
+        )
+
+    @classmethod
+    def failing(cls, error: Exception) -> "DisagreementError":
+        return cls(f"{error} It works for each of the points alone. {ADVICE}")

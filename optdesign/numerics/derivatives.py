@@ -147,6 +147,9 @@ def _central(difference: Difference, step: Array, sizes: Array) -> tuple[Array, 
         fourth <= _FOURTH_DIFFERENCE * usual + noise
     )
     plain = ((size > _PLAIN_CHANGE * sizes) & (size > noise / _FOURTH_DIFFERENCE)).any(axis=1)
+    # Over a short step, a slight change could be taken for rounding error.
+    slight = ((size > 0) & (size < 100 * noise)).any(axis=1)
+    plain &= ~slight | (step > _CENTRAL_STEP / 8)
     first[size <= np.maximum(32 * EPSILON * sizes, np.minimum(third + fourth, noise))] = 0
     return first / step[:, None], plain & smooth.all(axis=1)
 

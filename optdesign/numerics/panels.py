@@ -62,7 +62,7 @@ class Line:
         has_a, has_b = self._finite
         if not has_a and not has_b:
             return np.arcsinh((y - self.centre) / self.scale)
-        return (np.log(y - self.a) if has_a else 0) - (np.log(self.b - y) if has_b else 0)
+        return np.log(y - self.a if has_a else 1.0) - np.log(self.b - y if has_b else 1.0)
 
     def y(self, t: Array) -> tuple[Array, Array]:
         """And dy / dt, at y as it is after rounding."""

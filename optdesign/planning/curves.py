@@ -83,7 +83,7 @@ def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
         with suppress(InputError):
             points[i] = domain.point(p)
             inside[i] = True
-    values = np.full(len(points), np.nan)
+    values: Array = np.full(len(points), np.nan)
     if inside.any():
         values[inside] = search.in_batches(partial(_at, outcome, show), points[inside])
     values = values.reshape(STEPS, STEPS)
@@ -99,7 +99,9 @@ def _at(outcome: Outcome, show: str, points: Array) -> Array:
     try:
         local = Local(points, candidates.information(points), measure.gradients(points))
         losses = local.losses(measure.objective, outcome.counts)
-        losses[~local.targets.any(axis=1).all(axis=1)] = np.nan  # a target that does not move
+        losses[np.abs(local.targets).max(axis=1).min(axis=1) == 0] = (
+            np.nan
+        )  # a target that does not move
         if show == "variance":
             return losses * outcome.request.design_effect
         optima = relative.solve(local, candidates, measure)

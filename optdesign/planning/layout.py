@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optdesign import validate
+from optdesign import progress, validate
 from optdesign.errors import InputError, unknown
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.schema import Schema
@@ -67,6 +67,7 @@ class Layout:
             members.append((record, ModelCandidates(record.evaluator, chosen)))
         return members
 
+    @progress.shown("checking assumptions")
     def assumptions(self) -> dict[str, AssumptionReport]:
         """The verdicts on A1 or A2, among the allowed patterns."""
         pairs = self.members or zip(self.strata, self.candidates)

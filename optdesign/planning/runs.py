@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from optdesign import progress
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
 from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, listed
@@ -50,6 +51,7 @@ def _no_subset(posed: Posed, needed: int, proved: bool) -> Exception:
     return SearchError(message) if limited else _NoSubsetFoundError(message)
 
 
+@progress.shown("solving")
 def evaluate(strata: Strata, request: Request, given: Any, lenient: bool = False) -> Outcome:
     """Counts that break a limit are an error; or, if `lenient`, get figures but no efficiency."""
     layout = Layout(strata, request.patterns)

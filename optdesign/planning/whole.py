@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import scipy
 
-from optdesign import validate
+from optdesign import progress, validate
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem
 from optdesign.display import number
@@ -36,6 +36,7 @@ def sizes_of(step: Any, at_least: Any) -> Sizes:
     )
 
 
+@progress.shown("rounding")
 def rounded(
     outcome: Outcome, sizes: Sizes | None = None, random: bool = False, seed: int | None = None
 ) -> Outcome:

@@ -25,6 +25,7 @@ from optdesign.errors import (
 from optdesign.inference import simulation
 from optdesign.inference.fit import Fit, fit_strata, report_of
 from optdesign.inference.results.sources import Options
+from optdesign.models.base import ParametricModel
 from optdesign.models.registry import list_models, load_model, registry
 from optdesign.plain import plain
 from optdesign.planning import runs, whole
@@ -39,6 +40,8 @@ from optdesign.study.output import Output, as_json
 from optdesign.tolerances import FEASIBILITY
 
 Arguments = argparse.Namespace
+
+_MOST_CHECKED = 3  # of the models that a study's strata have
 
 
 def solve(args: Arguments) -> str:
@@ -242,15 +245,23 @@ def _pairs(words: Sequence[str]) -> dict[str, Any]:
 
 def check(args: Arguments) -> str:
     testing = optional("optdesign.testing", "testing", "optdesign check")
+    cases: list[tuple[ParametricModel, Any]]
     if args.model.endswith((".toml", ".json")):
-        model = file.read(Path(args.model)).model(_pairs(args.option))
+        cases = file.read(Path(args.model)).models_and_beliefs(_pairs(args.option))
     else:
-        model = load_model(args.model, **_pairs(args.option))
+        cases = [(load_model(args.model, **_pairs(args.option)), None)]
+    if len(cases) > _MOST_CHECKED:
+        warn([f"The study has {len(cases):,} models; only the first {_MOST_CHECKED} are checked."])
+    report = None
     try:
-        print(testing.check_model(model, examples=args.examples), end="\n\n", flush=True)
-        return str(testing.check_theorems(model, examples=args.examples))
+        for model, at in cases[:_MOST_CHECKED]:
+            for run in (testing.check_model, testing.check_theorems):
+                if report:
+                    print(report, end="\n\n", flush=True)
+                report = run(model, examples=args.examples, at=at)
     except AssertionError as error:
         raise OptDesignError(str(error)) from error
+    return str(report)
 
 
 def models(args: Arguments) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 
 from optdesign import validate
 from optdesign.criteria.base import Criterion, Single
@@ -14,8 +15,9 @@ from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.display import printable
 from optdesign.errors import InputError, listed, unknown, warn
 from optdesign.models.base import ParametricModel, schema_of
-from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
+from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios, within
 from optdesign.models.registry import CHANGED, call, load_model
+from optdesign.numerics.convex import ConvexSet
 from optdesign.planning.request import Limit, Margin
 from optdesign.study import criteria, syntax, tables
 from optdesign.study import strata as strata_table
@@ -171,10 +173,7 @@ class Study:
         changes = {} if own is None else validate.mapping("A stratum's model", own)
         if changes.get("name", options.get("name")) != options.get("name"):
             options = {}
-        for key, value in changes.items():
-            if isinstance(value, dict) and isinstance(options.get(key), dict):
-                value = options[key] | value
-            options[key] = value
+        options = _laid_over(options, changes)
         if CHANGED in options:
             raise InputError(f"{options[CHANGED]}, so this design cannot be solved again.")
         if "name" not in options:
@@ -234,6 +233,28 @@ class Study:
             return self._single(self.data, self.model())
         return Stratified([self._stratum(entry) for entry in entries])
 
+    def models_and_beliefs(self, options: dict[str, Any]) -> list[tuple[ParametricModel, Any]]:
+        """Each different model, with these options laid over it, and where it will be used.
+
+        That is a region, or scenarios that hold each guess at it; None if the study does not say.
+        """
+        entries = self.strata(beliefs=False) or self._entries("criteria") or [{}]
+        found: dict[ParametricModel, list[Any]] = {}
+        for entry in entries:
+            model = self.model(_laid_over(entry.get("model", {}), options))
+            data = self._inherited(entry) | entry
+            places = found.setdefault(model, [])
+            try:
+                for key in (key for key in BELIEFS if key in data):
+                    if key == "guess":
+                        region = Scenarios([schema_of(model).domain.point(data[key], "[guess]")])
+                    else:
+                        region = self._region(key, data[key], model)
+                    places.append((region, within(region, schema_of(model).domain)))
+            except InputError as error:
+                warn([f"The study's belief is not used for the checks. {error}"])
+        return [(model, _one_region(places)) for model, places in found.items()]
+
     def _stratum(self, entry: dict[str, Any]) -> Stratum:
         try:
             criterion = self._single(self._inherited(entry) | entry, self.model(entry.get("model")))
@@ -280,6 +301,27 @@ class Study:
         if belief == "region":
             return _box(entries)
         return call(_REGIONS[belief], f"[{belief}]", entries)
+
+
+def _laid_over(options: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's options with some changed; a table of them keeps its other entries."""
+    merged = dict(options)
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(merged.get(key), dict):
+            value = merged[key] | value
+        merged[key] = value
+    return merged
+
+
+def _one_region(places: list[tuple[Any, Any]]) -> Any:
+    """From regions, each with its part of the domain: the only one, or scenarios in them all."""
+    if len(places) <= 1:
+        return places[0][0] if places else None
+    sets = (inside for _, inside in places)
+    each = (
+        own.frame.points(own.frame.cover) if isinstance(own, ConvexSet) else own for own in sets
+    )
+    return Scenarios(np.vstack(list(each)))
 
 
 def _box(ranges: Mapping[str, Any]) -> Box:

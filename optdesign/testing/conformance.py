@@ -1,89 +1,43 @@
 """Small checks of a model's own algebra.
 
-Each takes the model and Hypothesis's `draw`. It raises `AssertionError` if the model is wrong, and
-`PremiseError` if the check does not apply.
+Each takes the model and a `Draw`. It raises `AssertionError` if the model is wrong, and
+`PremiseError` if the check does not apply. Messages are worded only for a failure, as most of the
+time would otherwise go into them.
 """
 
 import math
-from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
-from hypothesis import strategies as st
 
 from optdesign.display import show
-from optdesign.models import targets
+from optdesign.models import targets, vectorized
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
+from optdesign.models.distribution import DistributionModel
 from optdesign.models.parts import Pattern
 from optdesign.numerics import derivatives
-from optdesign.testing.running import Draw, PremiseError, Property, require
-from optdesign.testing.strategies import points
-from optdesign.tolerances import PROBABILITY_DEFICIT, TINY
+from optdesign.testing.cases import Case, entry_sizes
+from optdesign.testing.places import Draw
+from optdesign.testing.running import PremiseError, Property
+from optdesign.testing.sampling import fisher_by_sampling
+from optdesign.tolerances import PROBABILITY_DEFICIT, QUADRATURE_ERROR
 from optdesign.validate import Array
-
-DRAWS = 3000  # observations for a check by sampling
-_STANDARD_ERRORS = 6  # by which a Monte Carlo estimate may miss
-_LEAST_OTHERS = 100  # of the draws must differ from the commonest, to have any to judge by
-_SCORE_STEP = 1e-4  # of a parameter's scale, for the central differences of the log likelihood
 
 _SUM_ERROR = 1e-9  # in the probabilities: ten times stricter than the solvers' PROBABILITY_SUM
 _LOG_ERROR = 1e-8  # relative, between the likelihood and the exponential of its logarithm
-_SIZE_FLOOR = 1e-10  # of the largest diagonal entry, so that a row of zeros has a size too
-# Relative to `_entry_sizes`, or to the largest entry in a column of the Jacobian.
+_UNDERFLOW = 1e-300  # a likelihood below this has lost its digits
+# Relative to `entry_sizes`, or to the largest entry in a column of the Jacobian.
 _ASYMMETRY = 1e-9
 _NEGATIVE_EIGENVALUE = 1e-8
 _MISMATCH = 1e-6  # between two routes to one quantity, either of which may use finite differences
 _BATCH_NOISE = 1e-9  # of the largest entries of any pattern, since they are computed together
-# Absolute, with each parameter's range as its unit: the noise of finite differences near zero.
+# Absolute, in the units of `Case.scales`: the noise of finite differences near zero.
 _JACOBIAN_NOISE = 1e-10
 _INFORMATION_NOISE = 1e-7
 # 1 - P keeps few digits when P is near 1, and then so does the information.
 _CANCELLATION = 1e-11  # over the least probability, it is added to _MISMATCH
 _MOST_CANCELLATION = 1e-3  # but no more than this is
-
-
-def _cases(
-    model: ParametricModel, draw: Draw, interior: bool = True, most: int = 100
-) -> Iterator[tuple[Array, Pattern, str]]:
-    """One point, with each of `most` evenly spaced patterns, and the words for where that is."""
-    schema = schema_of(model)
-    p = draw(points(model, interior=interior))
-    stride = math.ceil(len(schema.costs) / most)
-    first = draw(st.integers(0, stride - 1))
-    for t in range(first, len(schema.costs), stride):
-        yield p, schema.patterns[t], f"pattern {schema.names[t]!r} at {schema.domain.describe(p)}"
-
-
-def _fisher(model: ParametricModel, p: Array, pattern: Pattern) -> Array:
-    return evaluator(model).call("fisher", p, pattern, shape=(len(p), len(p)))
-
-
-def _entry_sizes(*matrices: Array) -> Array:
-    """√(I_ii I_jj), the natural size of entry (i, j) whatever the parameters' units."""
-    roots = np.sqrt(np.max([np.abs(matrix.diagonal()) for matrix in matrices], axis=0))
-    return np.outer(roots, roots) + _SIZE_FLOOR * roots.max() ** 2 + TINY
-
-
-def _values_and_jacobian(
-    model: ParametricModel, p: Array, method: str, calls: list[tuple[Any, ...]]
-) -> tuple[Array, Array]:
-    """The stacked results of `method(p, *args)` for each of `calls`, and their Jacobian in p.
-
-    The shapes are (results,) and (results, k). The Jacobian is by finite differences.
-    """
-    call = evaluator(model).call
-
-    def stacked(q: Array) -> Array:
-        return np.concatenate([call(method, q, *args).ravel() for args in calls])
-
-    def function(at: Array) -> Array:
-        return np.array([stacked(q) for q in at])
-
-    values = function(p[None])
-    jacobians = derivatives.jacobian(function, p[None], values, schema_of(model).domain, method)
-    return values[0], jacobians[0]
 
 
 def declarations(model: ParametricModel, draw: Draw) -> None:
@@ -95,178 +49,175 @@ def declarations(model: ParametricModel, draw: Draw) -> None:
         raise AssertionError(
             f"the cost of pattern {schema.names[t]!r} is {schema.costs[t]}; it must be positive"
         )
-    p = draw(points(model, interior=True))
+    p = draw.point()
     for name in model.targets:
         targets.resolve(model, name).values(p[None])
+
+
+def vectorized_agrees(model: ParametricModel, draw: Draw) -> None:
+    """Code that takes many points at once gives each what it gives that point alone."""
+    methods = evaluator(model)
+    names = [m for m in ("probabilities", "jacobian", "distribution") if methods.is_vectorized(m)]
+    functions = [
+        own
+        for own in (targets.resolve(model, name) for name in model.targets)
+        if isinstance(own, targets.NonlinearTarget) and own.is_vectorized
+    ]
+    if not names and not functions:
+        raise PremiseError("the model is not vectorized")
+    case = Case.of(model, draw, most=10)
+    points = np.array([case.p, *(draw.point() for _ in range(len(case.p) + 1))])
+    for name in names:
+        for pattern, _ in case:
+            methods.require_agreement(name, points, pattern, range(len(points)))
+    for target in functions:
+        for p, together in zip(points, target.values(points)):
+            if not vectorized.agree(np.array([together]), target.values(p[None])):
+                raise vectorized.DisagreementError.at(
+                    f"The target {target.name} at {target.domain.describe(p)}"
+                )
 
 
 def probabilities(model: ParametricModel, draw: Draw) -> None:
     """They are non-negative and sum to 1, on the edge too."""
     if not isinstance(model, DiscreteModel):
         raise PremiseError("the model is not a DiscreteModel")
+    case = Case.of(model, draw, interior=False)
     methods = discrete_evaluator(model)
-    for p, pattern, where in _cases(model, draw, interior=False):
-        P = methods.call("probabilities", p, pattern)
-        require(P.min() >= -PROBABILITY_DEFICIT, f"{where} has a negative probability: {show(P)}")
-        require(
-            abs(P.sum() - 1) <= _SUM_ERROR,
-            f"{where} has probabilities that sum to {P.sum():.12g}, not 1",
-        )
+    for pattern, where in case:
+        P = methods.call("probabilities", case.p, pattern)
+        if not P.min() >= -PROBABILITY_DEFICIT:
+            raise AssertionError(f"{where} has a negative probability: {show(P)}")
+        if not abs(P.sum() - 1) <= _SUM_ERROR:
+            raise AssertionError(f"{where} has probabilities that sum to {P.sum():.12g}, not 1")
         labels = methods.labels(pattern)
-        require(
-            len(labels) == len(set(map(repr, labels))) == P.size,
-            f"{where} has {P.size} probabilities for the outcomes {labels}",
+        if not len(labels) == len(set(map(repr, labels))) == P.size:
+            raise AssertionError(f"{where} has {P.size} probabilities for the outcomes {labels}")
+
+
+def _by_differences(model: DiscreteModel, case: Case) -> list[tuple[Array, Array]]:
+    """Each pattern's probabilities, and their Jacobian by finite differences."""
+    methods = discrete_evaluator(model)
+    table, starts = methods.table(case.p[None], case.chosen)
+    jacobian = methods.differenced(case.p[None], case.chosen, table, starts)
+    return list(zip(np.split(table[0], starts[1:-1]), np.split(jacobian[0], starts[1:-1])))
+
+
+def _from_likelihood(model: DiscreteModel, p: Array, pattern: Pattern) -> tuple[Array, Array]:
+    """The same for one pattern, from the user's own `likelihood`."""
+    methods = discrete_evaluator(model)
+    labels = methods.labels(pattern)
+
+    def function(at: Array) -> Array:
+        return np.array(
+            [[methods.call("likelihood", q, pattern, y).item() for y in labels] for q in at]
         )
+
+    P = function(p[None])
+    return P[0], derivatives.jacobian(function, p[None], P, methods.schema.domain, "likelihood")[0]
 
 
 def jacobian(model: ParametricModel, draw: Draw) -> None:
     """A hand-written Jacobian matches finite differences."""
-    methods = evaluator(model)
-    if not isinstance(model, DiscreteModel) or not methods.overrides("jacobian"):
+    if not isinstance(model, DiscreteModel) or not evaluator(model).overrides("jacobian"):
         raise PremiseError("the model has no hand-written Jacobian")
-    widths = schema_of(model).domain.widths
-    for p, pattern, where in _cases(model, draw):
-        _, expected = _values_and_jacobian(model, p, "probabilities", [(pattern,)])
-        given = methods.call("jacobian", p, pattern, shape=expected.shape)
-        allowed = _MISMATCH * np.abs(expected).max(axis=0) + _JACOBIAN_NOISE / widths
-        require(
-            (np.abs(given - expected) <= allowed).all(),
-            f"{where} has the Jacobian {show(given)}, but finite differences give {show(expected)}",
-        )
+    case = Case.of(model, draw)
+    for (pattern, where), (_, expected) in zip(case, _by_differences(model, case)):
+        given = case.methods.call("jacobian", case.p, pattern, shape=expected.shape)
+        allowed = _MISMATCH * np.abs(expected).max(axis=0) + _JACOBIAN_NOISE / case.scales
+        if not (np.abs(given - expected) <= allowed).all():
+            raise AssertionError(
+                f"{where} has the Jacobian {show(given)}, but finite differences give "
+                f"{show(expected)}"
+            )
 
 
 def fisher_symmetric(model: ParametricModel, draw: Draw) -> None:
     """The Fisher information is symmetric."""
-    for p, pattern, where in _cases(model, draw):
-        matrix = _fisher(model, p, pattern)
-        require(
-            (np.abs(matrix - matrix.T) <= _ASYMMETRY * _entry_sizes(matrix)).all(),
-            f"{where} has information that is not symmetric: {show(matrix)}",
-        )
+    case = _for_fisher(model, draw)
+    for (_, where), matrix in zip(case, case.fishers()):
+        if not (np.abs(matrix - matrix.T) <= _ASYMMETRY * entry_sizes(matrix)).all():
+            raise AssertionError(f"{where} has information that is not symmetric: {show(matrix)}")
 
 
 def fisher_semidefinite(model: ParametricModel, draw: Draw) -> None:
     """Scaled to a unit diagonal, the Fisher information has no negative eigenvalue."""
-    for p, pattern, where in _cases(model, draw):
-        matrix = _fisher(model, p, pattern)
-        roots = np.sqrt(_entry_sizes(matrix).diagonal())
-        least = np.linalg.eigvalsh(matrix / np.outer(roots, roots))[0]
-        require(
-            least >= -_NEGATIVE_EIGENVALUE,
-            f"{where} has information that is not positive semidefinite: {show(matrix)}",
-        )
+    case = _for_fisher(model, draw)
+    for (_, where), matrix in zip(case, case.fishers()):
+        roots = np.sqrt(entry_sizes(matrix).diagonal())
+        if not np.linalg.eigvalsh(matrix / np.outer(roots, roots))[0] >= -_NEGATIVE_EIGENVALUE:
+            raise AssertionError(
+                f"{where} has information that is not positive semidefinite: {show(matrix)}"
+            )
+
+
+def _for_fisher(model: ParametricModel, draw: Draw) -> Case:
+    """With few patterns where each takes a quadrature."""
+    return Case.of(model, draw, most=3 if isinstance(model, DistributionModel) else 100)
 
 
 def fisher_is_score_covariance(model: ParametricModel, draw: Draw) -> None:
-    """The Fisher information is Σ ∇P ∇P' / P, summed over the outcomes."""
-    if not isinstance(model, DiscreteModel):
+    """The Fisher information is Σ ∇P ∇P' / P, summed over the outcomes or integrated."""
+    methods = evaluator(model)
+    if isinstance(model, DiscreteModel):
+        case = Case.of(model, draw, most=30)
+        if methods.overrides("likelihood"):
+            each = [_from_likelihood(model, case.p, pattern) for pattern, _ in case]
+        else:
+            each = _by_differences(model, case)
+        factors = [gradients[P > 0] / np.sqrt(P[P > 0])[:, None] for P, gradients in each]
+        covariances = np.array([factor.T @ factor for factor in factors])
+        lost = np.array([_CANCELLATION / P[P > 0].min() for P, _ in each])
+        # Far out, a probability that has lost all its digits may hold most of the information.
+        relative = _MISMATCH + (lost.clip(max=_MOST_CANCELLATION) if draw.far is None else lost)
+        noise = _INFORMATION_NOISE / np.outer(case.scales, case.scales)
+    elif isinstance(model, DistributionModel) and methods.overrides("fisher"):
+        case = _for_fisher(model, draw)
+        covariances = methods.derived_information(case.p[None], case.chosen).matrices()[0]
+        relative, noise = np.full(len(covariances), _MISMATCH + QUADRATURE_ERROR), np.zeros(1)
+    elif isinstance(model, DistributionModel):
+        raise PremiseError("the model has no hand-written Fisher information")
+    else:
         raise PremiseError("the model is not a DiscreteModel")
-    methods = discrete_evaluator(model)
-    widths = schema_of(model).domain.widths
-    noise = _INFORMATION_NOISE / np.outer(widths, widths)
-    for p, pattern, where in _cases(model, draw, most=30):
-        labels = methods.labels(pattern)
-        if len(labels) <= 64 or methods.overrides("likelihood"):
-            calls = [(pattern, y) for y in labels]
-            P, gradients = _values_and_jacobian(model, p, "likelihood", calls)
-        else:  # a call for each outcome would be slow
-            P, gradients = _values_and_jacobian(model, p, "probabilities", [(pattern,)])
-        possible = P > 0
-        factor = gradients[possible] / np.sqrt(P[possible])[:, None]
-        expected = factor.T @ factor
-        given = _fisher(model, p, pattern)
-        relative = _MISMATCH + min(_CANCELLATION / P[possible].min(), _MOST_CANCELLATION)
-        allowed = relative * _entry_sizes(given, expected) + noise
-        require(
-            (np.abs(given - expected) <= allowed).all(),
-            f"{where} has the Fisher information {show(given)}, but the covariance of the score "
-            f"is {show(expected)}",
-        )
-
-
-def _scores(
-    model: ParametricModel, p: Array, pattern: Pattern, sample: Any, fisher: Array
-) -> Array:
-    """∇ log L for each observation, by central differences, with shape (observations, k)."""
-    domain = schema_of(model).domain
-    run = evaluator(model).run
-    axes = np.eye(len(p))
-    room = np.minimum(domain.room(p, axes), domain.room(p, -axes))
-    standard_errors = np.abs(fisher.diagonal()) ** -0.5
-    steps = _SCORE_STEP * np.minimum(room, np.minimum(standard_errors, domain.widths + np.abs(p)))
-
-    def log_likelihoods(at: Array) -> Array:
-        return np.array([[run("log_likelihood", q, pattern, y) for y in sample] for q in at], float)
-
-    differences = log_likelihoods(p + np.diag(steps)) - log_likelihoods(p - np.diag(steps))
-    return differences.reshape(len(p), -1).T / (2 * steps)
-
-
-def fisher_by_sampling(model: ParametricModel, draw: Draw) -> None:
-    """In the model's own samples, the score has mean zero and the information as its covariance."""
-    if type(model).sample is DiscreteModel.sample:
-        raise PremiseError("the exact check covers it")
-    if type(model).sample is ParametricModel.sample:
-        raise PremiseError(
-            "the model has no `sample` method, so its Fisher information is unchecked"
-        )
-    for p, pattern, where in _cases(model, draw, most=5):
-        given = _fisher(model, p, pattern)
-        sample = evaluator(model).run("sample", p, pattern, DRAWS, np.random.default_rng(0))
-        require(
-            hasattr(sample, "__len__") and len(sample) == DRAWS,
-            f"{where}: `sample` must return `size` observations",
-        )
-        frequencies = Counter(np.asarray(y).tobytes() for y in sample)
-        if max(frequencies.values()) > DRAWS - _LEAST_OTHERS:
-            continue
-        scores = _scores(model, p, pattern, sample, given)
-        products = scores[:, :, None] * scores[:, None]
-        expected = products.mean(axis=0)
-        sizes = _entry_sizes(given, expected)
-        allowed = _STANDARD_ERRORS * np.maximum(products.std(axis=0), sizes) / math.sqrt(DRAWS)
-        require(
-            (np.abs(given - expected) <= allowed).all(),
-            f"{where} has the Fisher information {show(given)}, but the covariance of the score "
-            f"is about {show(expected)}",
-        )
-        mean = scores.mean(axis=0)
-        require(
-            (np.abs(mean) <= _STANDARD_ERRORS * np.sqrt(sizes.diagonal() / DRAWS)).all(),
-            f"{where} has a mean score of {show(mean)}, not 0: `sample` and `likelihood` disagree",
-        )
+    for (_, where), given, expected, share in zip(case, case.fishers(), covariances, relative):
+        if not (np.abs(given - expected) <= share * entry_sizes(given, expected) + noise).all():
+            raise AssertionError(
+                f"{where} has the Fisher information {show(given)}, but the covariance of the "
+                f"score is {show(expected)}"
+            )
 
 
 def batched_agrees(model: ParametricModel, draw: Draw) -> None:
     """`information` agrees with `fisher`, and `log_likelihood` with `likelihood`."""
-    schema = schema_of(model)
-    methods = evaluator(model)
-    can_sample = type(model).sample is not ParametricModel.sample
-    batch = None
-    for p, pattern, where in _cases(model, draw):
-        if methods.overrides("log_likelihood") and can_sample:
+    case = _for_fisher(model, draw)
+    methods, p = case.methods, case.p
+    if methods.overrides("log_likelihood") and type(model).sample is not ParametricModel.sample:
+        for pattern, where in case:
             y = methods.run("sample", p, pattern, 1, np.random.default_rng(0))[0]
             log_likelihood = methods.call("log_likelihood", p, pattern, y).item()
             likelihood = methods.call("likelihood", p, pattern, y).item()
-            require(
-                math.isclose(math.exp(log_likelihood), likelihood, rel_tol=_LOG_ERROR),
-                f"{where}: `log_likelihood` is not the logarithm of `likelihood` for y = {y}",
+            with suppress(OverflowError):
+                from_log = math.exp(log_likelihood)
+                if not math.isclose(from_log, likelihood, rel_tol=_LOG_ERROR, abs_tol=_UNDERFLOW):
+                    raise AssertionError(
+                        f"{where}: `log_likelihood` is not the logarithm of `likelihood` for "
+                        f"y = {y}"
+                    )
+    batch = methods.call("information", p, shape=(len(methods.schema.costs), len(p), len(p)))
+    noise = _BATCH_NOISE * entry_sizes(np.abs(batch).max(axis=0))
+    noise = noise + (draw.far is not None) * _INFORMATION_NOISE / np.outer(case.scales, case.scales)
+    for (_, where), single, batched in zip(case, case.fishers(), batch[case.chosen]):
+        if not (np.abs(single - batched) <= _MISMATCH * entry_sizes(single, batched) + noise).all():
+            raise AssertionError(
+                f"{where}: `information` gives {show(batched)}, but `fisher` gives {show(single)}"
             )
-        if batch is None:  # every case has the same p
-            batch = methods.call("information", p, shape=(len(schema.costs), len(p), len(p)))
-        single = _fisher(model, p, pattern)
-        batched = batch[schema.index(pattern)]
-        noise = _BATCH_NOISE * _entry_sizes(np.abs(batch).max(axis=0))
-        require(
-            (np.abs(single - batched) <= _MISMATCH * _entry_sizes(single, batched) + noise).all(),
-            f"{where}: `information` gives {show(batched)}, but `fisher` gives {show(single)}",
-        )
 
 
 CHECKS: dict[str, Property] = {
     check.__name__: check
     for check in (
         declarations,
+        vectorized_agrees,
         probabilities,
         jacobian,
         fisher_symmetric,
@@ -276,3 +227,10 @@ CHECKS: dict[str, Property] = {
         batched_agrees,
     )
 }
+
+HAND_WRITTEN = {
+    "jacobian": ["jacobian"],
+    "fisher_is_score_covariance": ["fisher"],
+    "fisher_by_sampling": ["fisher", "sample"],
+}
+"""The checks that also climb the ladder of magnitudes, if the user wrote any of these methods."""

@@ -16,9 +16,10 @@ from optdesign.criteria.objectives import Objective, core_of, measure_of
 from optdesign.display import show
 from optdesign.errors import InfiniteInformationError, NotEstimableError
 from optdesign.models.base import ParametricModel
+from optdesign.testing.places import Draw
 from optdesign.testing.reference import Reference
-from optdesign.testing.running import Draw, PremiseError, Property, require
-from optdesign.testing.strategies import designs, grid, points
+from optdesign.testing.running import PremiseError, Property, require
+from optdesign.testing.strategies import designs, grid
 from optdesign.validate import Array
 
 _SIZES = range(1, 31)  # of a covariance, tried where the objective has no targets
@@ -136,7 +137,7 @@ def equivalence(objective: Objective, model: ParametricModel, draw: Draw) -> Non
     Where the loss has a gradient, that says that no pattern's directional derivative is above the
     loss for its cost, and that those in use are equal to it.
     """
-    p = draw(points(model, interior=True))
+    p = draw.point()
     where = f"p = {show(p)}"
     U = measure_of(objective, model).gradients(p[None])[0]
     try:

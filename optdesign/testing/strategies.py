@@ -1,5 +1,6 @@
 """Hypothesis strategies. Numbers come from coarse grids, so that counterexamples are readable."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ _NEAR_FACE = 1.02  # of the way from the centre to a point: an edge nearer than 
 _ACCURACY = (0.6, 0.99)  # the range of an assay's sensitivity and specificity
 
 
+@cache
 def grid(low: float, high: float, *shape: int, steps: int = 100) -> st.SearchStrategy[Array]:
     """Arrays of this shape, whose entries are among evenly spaced numbers from low to high."""
     size = int(np.prod(shape))
@@ -35,7 +37,10 @@ def points(draw: st.DrawFn, model: ParametricModel, *, interior: bool = False) -
 
     A parameter without bounds stays within 3 of zero, and one with one bound within 1 of that.
     """
-    domain = schema_of(checked(model)).domain
+    return ordinary_point(draw, schema_of(checked(model)).domain, interior=interior)
+
+
+def ordinary_point(draw: Any, domain: Domain, *, interior: bool) -> Array:
     k = len(domain.names)
     shares = draw(grid(0.02, 0.98, k, steps=96))
     if not interior:
@@ -91,6 +96,11 @@ def regions(draw: st.DrawFn, model: ParametricModel, *, convex: bool = False) ->
     """Boxes, polytopes and ellipsoids that meet the domain; also scenarios, unless `convex`."""
     a = draw(points(model, interior=True))
     b = draw(points(model, interior=True))
+    return region_about(draw, model, a, b, convex=convex)
+
+
+def region_about(draw: Any, model: ParametricModel, a: Array, b: Array, *, convex: bool) -> Region:
+    """A region of any kind, whose size and place these two points set."""
     kinds: list[type] = [Box, Polytope, Ellipsoid]
     if not convex:
         kinds.append(Scenarios)

@@ -1,92 +1,116 @@
 """The checks as an author calls them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial
 from typing import Any
 
 import attrs
 
-from optdesign import validate
+from optdesign import progress, validate
 from optdesign.criteria.objectives import Objective, core_of
 from optdesign.errors import listed, optional
-from optdesign.models.base import ParametricModel, checked
+from optdesign.models.base import ParametricModel, checked, evaluator
 from optdesign.models.mixture import is_mixture
+from optdesign.models.regions import Region
 from optdesign.models.registry import load_model
+from optdesign.numerics.domain import Point
 from optdesign.testing import objectives, theorems
-from optdesign.testing.conformance import CHECKS
+from optdesign.testing.conformance import CHECKS, HAND_WRITTEN
+from optdesign.testing.places import Place
 from optdesign.testing.running import Report, Verdict, run
 
 
-def _verdict(name: str, examples: int, model: ParametricModel) -> Verdict:
+def _verdict(
+    name: str, examples: int, model: ParametricModel, place: Place | None = None
+) -> Verdict:
     """Run the check or the statement of this name. The slow ones get fewer examples."""
+    place = place or Place(model)
     if name == "fisher_by_sampling":
         examples = math.ceil(examples / 5)
     if name in CHECKS:
-        return run(name, CHECKS[name], model, examples)
+        hand_written = name in HAND_WRITTEN and evaluator(model).overrides(*HAND_WRITTEN[name])
+        return run(
+            name, CHECKS[name], model, examples, place, place.ladder() if hand_written else ()
+        )
     if name == "Concavity lemma":
-        return _concavity_lemma(model, examples)
+        return _concavity_lemma(place, examples)
     if name == "Theorem 2":
-        concavity = _concavity(model, examples)
+        concavity = _concavity(place, examples)
         if concavity.premise == theorems.CONCAVITY:
             return attrs.evolve(concavity, name=name)
         if not is_mixture(model):
             examples = math.ceil(examples / 4)  # each is a search
-    return run(name, theorems.STATEMENTS[name], model, examples)
+    return run(name, theorems.STATEMENTS[name], model, examples, place)
 
 
-def _concavity(model: ParametricModel, examples: int) -> Verdict:
-    return run("Concavity lemma", theorems.concavity, model, 3 * examples)
+def _concavity(place: Place, examples: int) -> Verdict:
+    return run("Concavity lemma", theorems.concavity, place.model, 3 * examples, place)
 
 
-def _concavity_lemma(model: ParametricModel, examples: int) -> Verdict:
+def _concavity_lemma(place: Place, examples: int) -> Verdict:
     """The lemma is about mixtures. For any other model, say if concavity fails as well."""
-    verdict = _concavity(model, examples)
-    if is_mixture(model):
+    verdict = _concavity(place, examples)
+    if is_mixture(place.model):
         return verdict
     premise = "the model is not a MixtureModel"
     if not verdict.held:
         premise += f", and {verdict.premise}"
-    return attrs.evolve(verdict, examples=0, premise=premise)
+    return attrs.evolve(verdict, examples=0, premise=premise, ranges={})
 
 
-def _report(title: str, names: Iterable[str], model: ParametricModel, examples: int) -> Report:
+def _report(title: str, names: Collection[str], place: Place, examples: int) -> Report:
     count = validate.whole("examples", examples)
-    verdicts = tuple(_verdict(name, count, checked(model)) for name in names)
-    return Report(f"{title} {type(model).__name__} (sampled, not proved)", verdicts)
+    each = (_verdict(name, count, place.model, place) for name in names)
+    verdicts = tuple(progress.collect(each, len(names), "checking"))
+    return Report(f"{title} {type(place.model).__name__} (sampled, not proved)", verdicts)
 
 
-def check_model(model: ParametricModel, *, examples: int = 20) -> Report:
+def check_model(
+    model: ParametricModel, *, examples: int = 20, at: Point | Region | None = None
+) -> Report:
     """Test a model's own algebra at random points, and return a printable report.
+
+    Args:
+        model: Any model.
+        examples: For each check.
+        at: Where you will use it: a point to test around, or a region to test in. Without it, a
+            parameter whose range is infinite is drawn at magnitudes from 0.001 to a million.
 
     Raises:
         AssertionError: Naming the check, the pattern and a shrunk counterexample.
     """
-    return _report("Checks of", CHECKS, model, examples)
+    return _report("Checks of", CHECKS, Place.of(checked(model), at), examples)
 
 
 def check_theorems(
-    model: ParametricModel, *, examples: int = 20, objective: Objective | None = None
+    model: ParametricModel,
+    *,
+    examples: int = 20,
+    objective: Objective | None = None,
+    at: Point | Region | None = None,
 ) -> Report:
     """Test the paper's statements on a model, and return a printable report.
 
     Each statement either held on some number of examples, or does not apply as a premise fails.
-    With an `objective`, the general equivalence theorem is tested for it as well.
+    With an `objective`, the general equivalence theorem is tested for it as well. `at` is as for
+    `check_model`.
 
     Raises:
         AssertionError: A statement fails where its premises hold.
     """
     if objective is not None:
         core_of(objective)  # checks it, before the long run
-    report = _report("The paper's statements on", theorems.STATEMENTS, model, examples)
+    place = Place.of(checked(model), at)
+    report = _report("The paper's statements on", theorems.STATEMENTS, place, examples)
     if objective is None:
         return report
-    verdict = run(
-        "Equivalence theorem", partial(objectives.equivalence, objective), model, examples
-    )
+    check = partial(objectives.equivalence, objective)
+    verdict = run("Equivalence theorem", check, model, examples, place)
     return attrs.evolve(report, verdicts=(*report.verdicts, verdict))
 
 
+@progress.shown("checking")
 def check_objective(
     objective: Objective, *, size: int | None = None, examples: int = 200
 ) -> Report:

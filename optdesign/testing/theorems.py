@@ -21,9 +21,10 @@ from optdesign.models.mixture import is_mixture
 from optdesign.models.parts import Pattern
 from optdesign.models.regions import within
 from optdesign.numerics.convex import ConvexSet
+from optdesign.testing.places import Draw
 from optdesign.testing.reference import Reference
-from optdesign.testing.running import Draw, PremiseError, Property, require
-from optdesign.testing.strategies import designs, grid, points, regions, targets
+from optdesign.testing.running import PremiseError, Property, require
+from optdesign.testing.strategies import designs, grid, region_about, targets
 from optdesign.validate import Array
 
 RTOL = 1e-5  # ten times the certified gap
@@ -37,10 +38,6 @@ def _reference(model: ParametricModel, p: Array, u: Array) -> Reference:
         return Reference(model, p, u)
     except InfiniteInformationError as error:
         raise PremiseError("the information is infinite", str(error)) from None
-
-
-def _draw_point(model: ParametricModel, draw: Draw) -> Array:
-    return draw(points(model, interior=True))
 
 
 def _draw_target(model: ParametricModel, draw: Draw) -> Array:
@@ -70,7 +67,7 @@ def _needs_a1(model: ParametricModel, *where: Array) -> None:
 def theorem_1(model: ParametricModel, draw: Draw) -> None:
     """The design spends the budget, has variance a* / budget, and no other beats it."""
     schema = schema_of(model)
-    p = _draw_point(model, draw)
+    p = draw.point()
     u = _draw_target(model, draw)
     budget = draw(st.sampled_from(_BUDGETS))
     where = f"p = {show(p)}, u = {show(u)}"
@@ -106,7 +103,7 @@ def theorem_1(model: ParametricModel, draw: Draw) -> None:
 
 def kkt(model: ParametricModel, draw: Draw) -> None:
     """Some x with M x = u has x' I_t x / c_t <= a, with equality on the patterns in use."""
-    p = _draw_point(model, draw)
+    p = draw.point()
     u = _draw_target(model, draw)
     where = f"p = {show(p)}, u = {show(u)}"
     reference = _reference(model, p, u)
@@ -131,7 +128,7 @@ def kkt(model: ParametricModel, draw: Draw) -> None:
 
 def convexity(model: ParametricModel, draw: Draw) -> None:
     """a(v; p) is convex in the design v."""
-    p = _draw_point(model, draw)
+    p = draw.point()
     u = _draw_target(model, draw)
     mix = float(draw(grid(0.1, 0.9, steps=8)))
     reference = _reference(model, p, u)
@@ -166,7 +163,7 @@ def _concavity_failure(
 
 def concavity(model: ParametricModel, draw: Draw) -> None:
     """Theorem 2's unstated premise: a(v; p) is concave in p."""
-    ends = np.array([_draw_point(model, draw), _draw_point(model, draw)])
+    ends = np.array([draw.point(), draw.point()])
     u = _draw_target(model, draw)
     v = _draw_fractions(_reference(model, ends[0], u), model, draw)
     if failure := _concavity_failure(model, u, v, ends, weights=np.full(2, 0.5)):
@@ -177,7 +174,7 @@ def concavity(model: ParametricModel, draw: Draw) -> None:
 def theorem_2(model: ParametricModel, draw: Draw) -> None:
     """The minimax design and the least favourable point are a saddle point."""
     domain = schema_of(model).domain
-    region = draw(regions(model, convex=True))
+    region = region_about(draw, model, draw.point(), draw.point(), convex=True)
     u = _draw_target(model, draw)
     where = f"{region}, u = {show(u)}"
     a2 = check_a2(model, region)
@@ -235,7 +232,7 @@ def _square_root_rule(models: list[ParametricModel], draw: Draw) -> None:
     """
     budget = 1000
     u = _draw_target(models[0], draw)
-    guesses = [_draw_point(models[0], draw) for _ in models]
+    guesses = [draw.point() for _ in models]
     populations = np.array([draw(st.integers(1, 100)) for _ in models])
     case = f"populations {show(populations)} at {show(guesses)}, u = {show(u)}"
     references = [_reference(model, p, u) for model, p in zip(models, guesses)]

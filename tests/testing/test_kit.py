@@ -12,6 +12,7 @@ import optdesign as od
 from cases import UNIT, Poisson, bernoulli, logistic
 from optdesign import testing
 from optdesign.testing import conformance, theorems
+from optdesign.testing.places import Draw, Place
 from optdesign.testing.running import PremiseError
 
 SOUND = [
@@ -45,7 +46,7 @@ def test_sound_models(model, check):
 def test_random_models(statement, model, data):
     try:
         with np.errstate(all="ignore"):
-            statement(model, data.draw)
+            statement(model, Draw(data.draw, Place(model)))
     except PremiseError as error:
         assert not error.decisive
 
@@ -82,6 +83,11 @@ FISHER = od.DiscreteModel.fisher
 BROKEN = [
     ("declarations", "repeated: 'long'", poisson(patterns=[Poisson.patterns[1]] * 2)),
     ("declarations", "cost of pattern 'long'", free_of_charge()),
+    (
+        "vectorized_agrees",
+        "alone, and another among others",
+        bernoulli(lambda p, _: p[0] / (1 + p.max()), UNIT, vectorized=True),
+    ),
     ("declarations", "Unknown parameter", poisson(targets={"t": {"rat": 1}})),
     (
         "probabilities",

@@ -1,5 +1,7 @@
 """A table of results as data by stratum and pattern. Each different row is read only once."""
 
+import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,8 +14,10 @@ from optdesign.inference.results import frequencies, outcomes, repeats
 from optdesign.inference.results.cells import CellReader
 from optdesign.inference.results.counts import MAX_OBSERVATIONS, Results
 from optdesign.inference.results.forms import Columns, Form
-from optdesign.models.base import schema_of
+from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel
+from optdesign.models.distribution import DistributionModel, distribution_evaluator
+from optdesign.models.laws import AT_LIMIT
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
 from optdesign.tables import numbers, words
@@ -25,6 +29,8 @@ from optdesign.tables.words import Vocabulary
 Cells = dict[str, Any]  # one row's, by role
 
 _CONTINUOUS = 0.75  # of the rows: with more different settings than this, they are measurements
+
+_CENSORED = re.compile(r"([<>\u2264\u2265])=?\s*(.+)")
 
 
 def read(
@@ -238,11 +244,23 @@ class _RowReader:
         elif self.vocabulary.is_missing(cell):
             results.unusable += times
         else:
-            y = self.reader.number(self.form, cell)
+            y = self._observation(results.model, pattern, cell)
             observations = results.data.setdefault(pattern.name, [])
             total = len(observations) + times
             validate.whole("The number of observations", total, least=0, most=MAX_OBSERVATIONS)
             observations += [y] * times
+
+    def _observation(self, model: ParametricModel, pattern: Pattern, cell: Any) -> float:
+        """A number; or, where the model is censored, "<4.5" or ">365" for that very limit."""
+        censored = _CENSORED.fullmatch(cell.strip()) if isinstance(cell, str) else None
+        if not censored or not isinstance(model, DistributionModel):
+            return self.reader.number(self.form, cell)
+        y = self.reader.number(self.form, censored[2])
+        limit = distribution_evaluator(model).limits(pattern)[censored[1] in ">\u2265"]
+        if not math.isclose(y, limit, rel_tol=AT_LIMIT):
+            own = f"at {limit:.12g}" if math.isfinite(limit) else "nowhere on that side"
+            raise InputError(f"{cell!r} is censored, but the model censors {pattern.name!r} {own}")
+        return limit
 
     def _outcome(self, labels: tuple[Any, ...], pattern: Pattern, cell: Any) -> Any:
         """The label that a cell stands for; None if it is missing."""

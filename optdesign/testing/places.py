@@ -1,0 +1,141 @@
+"""Where in a model's domain the examples are drawn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from hypothesis import strategies as st
+
+from optdesign.models.base import ParametricModel, schema_of
+from optdesign.models.regions import Box, Ellipsoid, Polytope, Region, Scenarios, within
+from optdesign.numerics.convex import ConvexSet
+from optdesign.numerics.domain import Domain, Point
+from optdesign.testing.strategies import ordinary_point
+from optdesign.validate import Array
+
+# Distances from a bound, or from zero, for a parameter whose range is infinite.
+MAGNITUDES = 10 ** np.arange(-3, 6.5, 0.5)
+_DISTANCES = st.sampled_from([1.0, *MAGNITUDES.tolist(), *(-MAGNITUDES).tolist()])
+_TICKS = st.integers(-8, 8)
+_AROUND = 2.0  # the factor on a distance from a bound, or on the odds, either way
+_SHIFT = 0.25  # of its size, either way, for a parameter without bounds
+_OFF_EDGE = 1e-3  # of the way to the centre
+
+
+@attrs.frozen(eq=False)
+class Place:
+    """A convex set, or points to draw around; or None for the whole domain."""
+
+    model: ParametricModel
+    inside: ConvexSet | Array | None = None
+
+    @classmethod
+    def of(cls, model: ParametricModel, at: Point | Region | None) -> "Place":
+        if at is None:
+            return cls(model)
+        domain = schema_of(model).domain
+        if isinstance(at, Box | Ellipsoid | Polytope | Scenarios):
+            return cls(model, within(at, domain))
+        return cls(model, domain.point(at, "at")[None])
+
+    @property
+    def domain(self) -> Domain:
+        return schema_of(self.model).domain
+
+    @property
+    def _unbounded(self) -> list[int]:
+        """The parameters that range over orders of magnitude."""
+        if self.inside is not None:
+            return []
+        return np.flatnonzero(np.isinf(self.domain.high - self.domain.low)).tolist()
+
+    def _at_distance(self, j: int, distance: float) -> float:
+        low, high = self.domain.low[j], self.domain.high[j]
+        if np.isfinite(low):
+            return low + abs(distance)
+        return high - abs(distance) if np.isfinite(high) else distance
+
+    def far_point(self, draw: Callable[[Any], Any]) -> Array | None:
+        """For about every other example, a point with parameters of any magnitude."""
+        if not self._unbounded or not draw(st.booleans()):
+            return None
+        p = ordinary_point(draw, self.domain, interior=True)
+        for j in self._unbounded:
+            p[j] = self._at_distance(j, draw(_DISTANCES))
+        return _off_edge(self.domain, self.domain.clip(p))
+
+    def ladder(self) -> list[Array]:
+        """Each such parameter at every magnitude in turn, with the others at ordinary values."""
+        rungs = []
+        for j in self._unbounded:
+            for i, magnitude in enumerate(MAGNITUDES):
+                p = self.domain.centre.copy()
+                p[self._unbounded] = [self._at_distance(other, 1.0) for other in self._unbounded]
+                p[j] = self._at_distance(j, magnitude * (-1) ** i)
+                rungs.append(_off_edge(self.domain, self.domain.clip(p)))
+        return rungs
+
+
+@attrs.define(eq=False)
+class Draw:
+    """Hypothesis's `draw` for one example, which also gives and remembers its points.
+
+    Attributes:
+        far: The point that they lie around, if it is one of `Place.far_point`.
+        rung: The number of that point on the ladder, if it is on it. Nothing is drawn then.
+    """
+
+    draw: Callable[[Any], Any]
+    place: Place | None = None
+    far: Array | None = None
+    rung: int | None = None
+    drawn: list[Array] = attrs.field(factory=list)
+
+    def __call__(self, strategy: Any) -> Any:
+        return self.draw(strategy)
+
+    def point(self, *, interior: bool = True) -> Array:
+        assert self.place is not None
+        domain, inside = self.place.domain, self.place.inside
+        if self.far is not None:
+            p = self.far if self.rung is not None else self._around(domain, self.far)
+        elif inside is None:
+            p = ordinary_point(self, domain, interior=interior)
+        elif isinstance(inside, ConvexSet):
+            cover = inside.frame.cover
+            p = domain.clip(inside.frame.points(cover[[self(st.integers(0, len(cover) - 1))]])[0])
+            if interior and domain.on_edge(p):
+                p = p + _OFF_EDGE * (inside.centre - p)
+        else:
+            p = inside[self(st.integers(0, len(inside) - 1))]
+            p = self._around(domain, _off_edge(domain, p) if interior else p)
+        self.drawn.append(_off_edge(domain, p) if interior else p)
+        return self.drawn[-1]
+
+    def _around(self, domain: Domain, p: Array) -> Array:
+        """The simplest example is p itself."""
+        shares = np.array([self(_TICKS) for _ in p]) / 8
+        below, above = p - domain.low, domain.high - p
+        factors = _AROUND**shares
+        with np.errstate(all="ignore"):
+            moves = np.select(
+                [np.isfinite(below + above), np.isfinite(below), np.isfinite(above)],
+                [
+                    below * above * (factors - 1) / (below * factors + above),
+                    below * (factors - 1),
+                    above * (1 - factors),
+                ],
+                default=_SHIFT * shares * np.where(p == 0, 1, np.abs(p)),
+            )
+        room = float(domain.room(p, moves))
+        return p + moves * (1 if room > 1 else room / 2)
+
+
+def _off_edge(domain: Domain, p: Array) -> Array:
+    """Moved inside if it is on a face, and only in the parameters that this takes."""
+    if not domain.on_edge(p):
+        return p
+    inward = p + _OFF_EDGE * (domain.centre - p)
+    moved = np.where((p <= domain.low) | (p >= domain.high), inward, p)
+    return inward if domain.on_edge(moved) else moved
