@@ -20,7 +20,7 @@ from optdesign.validate import Array
 
 _TAILS = np.array([1e-13, 1e-8, 1e-4, 0.01, 0.15, 0.5])  # probabilities, at the first panels' ends
 _EXTREME = 1e150  # and its inverse: how far out, and how near zero, a density is evaluated
-_RESOLUTION = 1e-10  # of a finite end: nearer to it, y has too few digits
+_RESOLUTION = 2e-11  # of a finite end: nearer to it, y has too few digits
 _UNDERFLOW = -600  # a log density
 _RUNGS = 6  # of a discrete distribution's ladder, at a time
 
@@ -100,9 +100,10 @@ def _line(laws: Laws, reach: int) -> _Range:
     line = Line(a, b, centre, np.where(scale > 0, scale, 1))
     quantiles = np.where(np.isnan(quantiles), centre, quantiles)
     t = np.sort(line.t(quantiles.clip(first, last)), axis=0)
-    stride = np.maximum((t[-1] - t[0]) / 2, 1) * (2.0 ** np.arange(1, reach + 1)[:, None] - 1)
     bounds = np.clip([[laws.low], [laws.high]], first, last)
     low, high = line.t(bounds)
+    reach = max(reach, int(((t[-1] <= low) | (t[0] >= high)).any()))  # all but wholly censored
+    stride = np.maximum((t[-1] - t[0]) / 2, 1) * (2.0 ** np.arange(1, reach + 1)[:, None] - 1)
     t = t.clip(low, high)
     t = np.vstack([(t[0] - stride)[::-1], t, t[-1] + stride]).clip(low, high)
     t = t[np.append(True, (np.diff(t, axis=0) > 0).any(axis=1)) | (np.arange(len(t)) == len(t) - 1)]

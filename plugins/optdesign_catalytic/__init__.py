@@ -83,7 +83,9 @@ class Catalytic(od.DiscreteModel):
 
     def _target(self, age: Age) -> Callable[[Any], Any]:
         target: Any = partial(self.immune, age=age)
-        target.vectorized = type(self).immune is Catalytic.immune
+        target.vectorized = all(
+            getattr(type(self), name) is getattr(Catalytic, name) for name in ("immune", "_shares")
+        )
         return target
 
     def pattern_for(self, setting: Any) -> od.Pattern:

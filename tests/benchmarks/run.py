@@ -6,8 +6,6 @@ Each line gives the best of several runs for both sides, taken in turn. Answers 
 import subprocess
 import sys
 import tempfile
-import time
-import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -19,38 +17,13 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import literature
 import optdesign as od
 import peers
+from benchmarks import own_models  # noqa: F401
+from benchmarks.racing import CASES, case, peak, race
 
 GUESS, BURDEN, BUDGET = np.array([0.10, 0.30, 0.01]), np.ones(3), 1e7
 BOX = [0.01, 0.10, 0], [0.15, 0.50, 0.02]
 MODEL = od.load_model("serosurvey")
 TABLES, COSTS = peers.panel_tables(peers.PAPER, [450, 1600, 300])
-CASES = []
-
-
-def case(name, goal):
-    """`goal` is the least speed-up; or, if negative, minus the most that ours may take."""
-    return lambda function: CASES.append((name, goal, function))
-
-
-def race(ours, peer, rounds=3, inner=1, rtol=1e-5):
-    times, answers = [np.inf, np.inf], [None, None]
-    for _ in range(rounds):
-        for side, function in enumerate([ours, peer]):
-            for _ in range(inner):
-                start = time.perf_counter()
-                answers[side] = function()
-                times[side] = min(times[side], time.perf_counter() - start)
-    if rtol is not None:
-        np.testing.assert_allclose(*answers, rtol=rtol)
-    return times
-
-
-def peak(function):
-    tracemalloc.start()
-    function()
-    most = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return f"peak {most / 1e6:.0f} MB"
 
 
 def guesses(count):
