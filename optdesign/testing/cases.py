@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from optdesign.models.base import ParametricModel, evaluator
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.parts import Pattern
-from optdesign.testing.places import Draw
+from optdesign.testing.places import Draw, Place
 from optdesign.tolerances import TINY
 from optdesign.validate import Array
 
@@ -25,6 +25,7 @@ class Case:
     methods: Evaluator
     p: Array
     chosen: Array
+    place: Place
 
     @classmethod
     def of(
@@ -36,7 +37,8 @@ class Case:
         count = len(methods.schema.costs)
         stride = math.ceil(count / (most if draw.rung is None else min(most, _ON_LADDER)))
         first = draw(st.integers(0, stride - 1)) if draw.rung is None else draw.rung % stride
-        return cls(methods, p, np.arange(first, count, stride))
+        assert draw.place is not None
+        return cls(methods, p, np.arange(first, count, stride), draw.place)
 
     def __iter__(self) -> Iterator[tuple[Pattern, str]]:
         at = self.methods.schema.domain.describe(self.p)
@@ -53,7 +55,10 @@ class Case:
         """What `fisher` gives for each pattern; the library's own is worked out for all at once."""
         if self.methods.source is None or self.methods.overrides("fisher"):
             return self.methods.fisher(self.p, self.chosen)
-        return self.methods.derived_information(self.p[None], self.chosen).matrices()[0]
+        found, key = self.place.fishers, (self.p.tobytes(), self.chosen.tobytes())
+        if key not in found:
+            found[key] = self.methods.derived_information(self.p[None], self.chosen).matrices()[0]
+        return found[key]
 
 
 def entry_sizes(*matrices: Array) -> Array:

@@ -160,7 +160,7 @@ def fisher_is_score_covariance(model: ParametricModel, draw: Draw) -> None:
     """The Fisher information is Σ ∇P ∇P' / P, summed over the outcomes or integrated."""
     methods = evaluator(model)
     if isinstance(model, DiscreteModel):
-        case = Case.of(model, draw, most=30)
+        case = Case.of(model, draw, most=30 if methods.overrides("likelihood") else 100)
         if methods.overrides("likelihood"):
             each = [_from_likelihood(model, case.p, pattern) for pattern, _ in case]
         else:

@@ -25,10 +25,16 @@ _OFF_EDGE = 1e-3  # of the way to the centre
 
 @attrs.frozen(eq=False)
 class Place:
-    """A convex set, or points to draw around; or None for the whole domain."""
+    """Where a model is checked.
+
+    Attributes:
+        inside: A convex set, or points to draw around; or None for the whole domain.
+        fishers: What `Case.fishers` has found here, since the checks draw the same points.
+    """
 
     model: ParametricModel
     inside: ConvexSet | Array | None = None
+    fishers: dict[tuple[bytes, bytes], Array] = attrs.field(factory=dict)
 
     @classmethod
     def of(cls, model: ParametricModel, at: Point | Region | None) -> "Place":
