@@ -78,6 +78,10 @@ class Likelihood(ABC):
         """How far rounding error in the user's code may move each value."""
         return np.zeros(len(which))
 
+    def spike(self, survey: int, p: Array) -> str | None:
+        """Words for an observation onto which the distribution has collapsed at p, if any."""
+        return None
+
     def observations(self, survey: int) -> tuple[Array, Array]:
         """A survey's numeric observations, if it has any, and the index of each one's pattern."""
         return np.zeros(0), np.zeros(0, int)

@@ -120,6 +120,8 @@ def estimate(
     for i in np.flatnonzero(stuck):
         best.points[i], best.values[i] = _nelder_mead(likelihood, which[[i]], best.points[[i]])
     best.points[:], exists = infinity.finite_maxima(likelihood, which, best)
+    for i in np.flatnonzero(exists & ~best.converged):
+        exists[i] = not likelihood.spike(which[i], best.points[i])
     best.points[:] = _onto_bounds(likelihood, which, best.points)
     best.values[:] = likelihood.values(which, best.points)
     return Peaks(

@@ -111,6 +111,7 @@ def _bonferroni_shift(likelihood: Likelihood, strata: int) -> float:
     return float(chdtri(cells, LEVEL / strata) - chdtri(cells, LEVEL))
 
 
+@boundary.quiet
 def _bootstrap_rejects(likelihood: Likelihood, p: Array, deviance: float) -> bool:
     """Whether fewer than LEVEL of the surveys drawn at p have so large a deviance."""
     # The seed comes from the data. With one seed for all, so would the draws' luck and the level.

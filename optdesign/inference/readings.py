@@ -19,6 +19,8 @@ from optdesign.models.parts import Pattern
 from optdesign.validate import Array
 
 _ENTRIES = 1_000_000  # log densities at a time
+_SPIKE = math.log(1e8)
+_NEAR_SPIKE = math.log(1e6)
 _REMEMBERED = 256  # distributions at single points: a climb returns to the same ones
 
 
@@ -27,7 +29,8 @@ class Readings(Observations):
 
     Attributes:
         y: The distinct observations, laid out as `frequencies` is.
-        spans: Each pattern's columns in those two.
+        spread: The interquartile range of the first survey's distinct observations.
+        spans: Each pattern's columns in `y` and `frequencies`.
     """
 
     model: DistributionModel
@@ -45,6 +48,8 @@ class Readings(Observations):
         starts = np.cumsum([0, *(len(own[0]) for own in values)]).tolist()
         self.spans = list(map(slice, starts, starts[1:]))
         self.y = np.hstack(values)
+        low, high = np.quantile(np.unique(np.concatenate(self.data[0])), [0.25, 0.75])
+        self.spread = float(high - low) or abs(float(high)) or 1.0
         return np.hstack(frequencies)
 
     def _laws(self, points: Array, pattern: Pattern) -> Laws:
@@ -68,6 +73,7 @@ class Readings(Observations):
                 if not self.worked and all(part is None for part in laws.parts):
                     self._note_failure(points[0], pattern)
                 logs = laws.log_likelihoods(y)
+                logs = np.where(self._sharpness(laws, y, logs) > _SPIKE, np.nan, logs)
         except ModelError:
             raise
         except Exception as error:
@@ -79,6 +85,28 @@ class Readings(Observations):
             return np.hstack([self._logs(own, pattern, at) for own, at in halves])
         self.worked = self.worked or not np.isnan(logs).all()
         return logs
+
+    def _sharpness(self, laws: Laws, y: Array, logs: Array) -> Array:
+        """log(density * a length) at each y: the data's spread, or the way to an end if less.
+
+        It is large only where the distribution is a spike on y. The likelihood of a mixture rises
+        without bound toward such points, so the search stops short of them.
+        """
+        sharpness = logs + math.log(self.spread)
+        if not (sharpness > _NEAR_SPIKE).any() or laws.discrete:
+            return np.zeros(1)
+        ends = np.abs(y - laws.edges()[:, None]).min(axis=0)
+        return np.minimum(sharpness, logs + np.log(ends))
+
+    def spike(self, survey: int, p: Array) -> str | None:
+        for pattern, span in zip(self.patterns, self.spans):
+            y = self.y[survey, span, None]
+            with quietly():
+                laws = self._laws(p[None], pattern)
+                sharpness = self._sharpness(laws, y, laws.log_likelihoods(y)).ravel()
+            if (sharpness > _NEAR_SPIKE).any():
+                return f"the observation {y[np.nanargmax(sharpness), 0]:g} of {pattern.name!r}"
+        return None
 
     def _note_failure(self, p: Array, pattern: Pattern) -> None:
         try:

@@ -135,6 +135,12 @@ def _maximised(likelihood: Likelihood, start: Point | None, place: str) -> Peaks
             f"The data{place} are impossible under the model: an outcome was seen that has "
             f"probability zero at every point tried.{advice}"
         )
+    if not peaks.exists[0] and (spike := likelihood.spike(0, peaks.estimates[0])):
+        raise ConvergenceError(
+            f"The fit{place} failed. The likelihood rises without bound as the distribution, or a "
+            f"component of it, shrinks onto {spike}, and it has no other peak that stands out. Add "
+            "data that fix each component's spread, such as controls, or give that a lower bound."
+        )
     if not peaks.exists[0]:
         raise ConvergenceError(f"The fit{place} failed. {NO_MAXIMUM}")
     return peaks

@@ -19,11 +19,13 @@ from optdesign.models.base import ParametricModel, evaluator
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.laws import Laws, is_distribution
 from optdesign.models.parts import Pattern
-from optdesign.models.scores import ImpossibleError, MovingSupportError, Scores
+from optdesign.models.scores import ImpossibleError, MovingSupportError, Scores, require_fixed
+from optdesign.numerics import spread
 from optdesign.tolerances import QUADRATURE_ERROR
 from optdesign.validate import Array
 
 _COLUMNS = 64  # points that are integrated side by side
+_TRIED = 8  # points, before a fit
 _PROBES = np.array([0, 0.3, 1, 2, 10, 100, 1e4])[:, None]  # values at which two laws are compared
 
 
@@ -77,6 +79,10 @@ class DistributionModel(ParametricModel):
 
     def _make_evaluator(self) -> "DistributionEvaluator":
         return DistributionEvaluator(self, self._schema(), DistributionModel)
+
+
+class QuadratureError(ModelError):
+    """The library cannot integrate the information at some point; the model may well be right."""
 
 
 @contextmanager
@@ -141,7 +147,7 @@ class DistributionEvaluator(Evaluator):
         """They give NaN where the user's code fails."""
         limits = self.limits(pattern)
         if len(points) > 1 and self.is_vectorized("distribution"):
-            self.check_first_batch("distribution", points, pattern)
+            self.check_batch("distribution", points, pattern)
             with suppress(OptDesignError):  # if some point is at fault
                 return Laws([self._distribution(points, pattern)], len(points), *limits)
         parts = []
@@ -200,6 +206,36 @@ class DistributionEvaluator(Evaluator):
         with self.explained("distribution", point, pattern), quietly():
             return float(self.valid_laws(point[None], pattern).log_likelihoods(observation).item())
 
+    def require_fit_for(self, pattern: Pattern, y: Array) -> None:
+        """Refuse a support that moves, and data at an end where the density can be 0 or infinite.
+
+        Either would draw the maximum likelihood estimate to a point that means nothing.
+        """
+        domain = self.schema.domain
+        cloud = spread.points(domain)
+        points = cloud[np.abs(cloud).max(axis=1).argsort()[: len(cloud) // 3]]
+        points = np.vstack([domain.centre, points[:: len(points) // _TRIED + 1]])
+        with quietly():
+            try:
+                laws = self.laws(points, pattern)
+                edges, ends = laws.edges(), laws.support()
+                at_end = y[np.isclose(y[:, None], ends[:, 0], rtol=0, atol=0).any(axis=1)]
+                logs = laws.log_likelihoods(at_end[:1, None]) if at_end.size else np.zeros(0)
+            except (ValueError, TypeError, ArithmeticError):  # the fit says why, if it matters
+                return
+        try:
+            reference = np.abs(points).max(axis=0) + np.abs(points)
+            require_fixed(np.broadcast_to(edges[:, :1], edges.shape), edges, reference)
+        except MovingSupportError as error:
+            raise self._no_information(error, points[0], pattern, laws.discrete) from None
+        if not laws.discrete and np.isinf(logs).any():
+            raise InputError(
+                f"Pattern {pattern.name!r} has the observation {at_end[0]:g} ({len(at_end):,} in "
+                "all at an end of the support), where the density can be zero or infinite. If such "
+                "values were rounded or were too small to measure, give the model a `censoring` "
+                "limit a little inside that end, and record them at the limit."
+            )
+
     def fingerprint(self, p: Array, pattern: Pattern) -> Array:
         """Numbers that change if the model does."""
         with quietly():
@@ -246,7 +282,7 @@ class DistributionEvaluator(Evaluator):
         text = f"The Fisher information of {where} cannot be worked out to 1e-6: {error}."
         if self.schema.domain.on_edge(p):
             return InfiniteInformationError(f"{text} Move the point slightly inside the domain.")
-        return ModelError(f"{text} If you have a formula, give it as a method `fisher`.")
+        return QuadratureError(f"{text} If you have a formula, give it as a method `fisher`.")
 
 
 def distribution_evaluator(model: DistributionModel) -> DistributionEvaluator:

@@ -157,17 +157,22 @@ class Evaluator:
         """That vectorised code gives these of the points what it gives each of them alone."""
         raise NotImplementedError
 
-    def check_first_batch(self, method: str, points: Array, pattern: Pattern) -> None:
-        """A slip in vectorised code gives wrong numbers, so each pattern's first use is checked."""
-        agreed = vars(self.model).setdefault("_agreed", {})
-        if (method, pattern.name) not in agreed:
-            try:
-                self.require_agreement(method, points, pattern, [0, len(points) - 1])
-                agreed[method, pattern.name] = True
-            except vectorized.DisagreementError:
-                raise
-            except ModelError:  # at one of these points, which is for the caller to deal with
-                pass
+    def check_batch(self, method: str, points: Array, pattern: Pattern) -> None:
+        """A slip in vectorised code gives wrong numbers, so each pattern's first use is checked.
+
+        So is any batch that is much larger than those before, as it may reach further.
+        """
+        checked = vars(self.model).setdefault("_agreed", {})
+        if len(points) <= 3 * checked.get((method, pattern.name), 0):
+            return
+        spread = points[:, 0].argsort()[len(points) // 10 :: len(points) // 5 + 1]
+        try:
+            self.require_agreement(method, points, pattern, spread.tolist())
+            checked[method, pattern.name] = len(points)
+        except vectorized.DisagreementError:
+            raise
+        except ModelError:  # at one of these points, which is for the caller to deal with
+            pass
 
     def method(self, name: str) -> Callable[..., Any]:
         """The method to call: the library's, if the inherited one is stale."""

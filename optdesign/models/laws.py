@@ -79,6 +79,13 @@ class Laws:
             float
         )
 
+    def edges(self) -> Array:
+        """The ends of the support, or of each component's, where censoring does not hide them."""
+        if all(hasattr(part, "components") for part in self.parts):
+            each = zip(*(part.components for part in self.parts))
+            return np.vstack([attrs.evolve(self, parts=own).edges() for own in each])
+        return self.support().clip(self.low, self.high)
+
     def log_density(self, y: Array) -> Array:
         """Or the log probability, for a discrete distribution. Censoring plays no part."""
         return self._each("logpmf" if self.discrete else "logpdf", y)

@@ -88,7 +88,7 @@ class DiscreteEvaluator(Evaluator):
     def each(self, method: str, points: Array, pattern: Pattern, shape: tuple[int, ...]) -> Array:
         """A method's result at each point, unchecked; NaN where the user's code fails."""
         if len(points) > 1 and self.is_vectorized(method):
-            self.check_first_batch(method, points, pattern)
+            self.check_batch(method, points, pattern)
             try:
                 result = self._together(method, points, pattern)
                 if result.shape[1:] == shape:

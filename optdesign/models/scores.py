@@ -29,6 +29,7 @@ _ACCEPTED = 2e-6  # where no step does better
 TELLING = 1e-3
 """An error below this shows which way the step should go; a greater one is not worth refining."""
 _FAILED = 1e3  # stands for the change in log f, where that is not finite
+_SAME_END = 4 * EPSILON  # what rounding leaves in an end that is worked out as loc + scale * a
 _POSSIBLE = -40  # a log density that is no underflow
 
 
@@ -38,6 +39,19 @@ class MovingSupportError(Exception):
 
 class ImpossibleError(Exception):
     """A value has probability zero at the point, but not next to it."""
+
+
+def require_fixed(before: Array, after: Array, points: Array) -> None:
+    """That `Laws.edges` are the same at these points as at others, but for rounding."""
+    if before.shape != after.shape:  # the code failed at one of them
+        return
+    with np.errstate(invalid="ignore"):
+        sizes = np.fmin(np.abs(before), np.abs(after)) + np.abs(points).max(axis=1)
+        moved = np.abs(before - after) > _SAME_END * sizes
+    if moved.any():
+        end, i = np.argwhere(moved)[0]
+        which = ("lower", "upper")[end % 2]
+        raise MovingSupportError(f"its {which} end, {before[end, i]:g}, moves with the parameters")
 
 
 class Scores:
@@ -54,7 +68,7 @@ class Scores:
         self.k = points.shape[1]
         self._build = build
         self._points = points
-        self._support = laws.support()
+        self._edges = laws.edges()
         self._directions = derivatives.directions_into(points, domain)
         ahead, behind = (domain.room(points[:, None], sign * self._directions) for sign in (1, -1))
         self._longest = ahead / 5
@@ -73,15 +87,7 @@ class Scores:
         p = self._points
         self._moves[:, j] = (p + self._steps[:, [j]] * self._directions[:, j]) - p  # once rounded
         beside = [self._build(p + i * self._moves[:, j]) for i in range(1, 5)]
-        # An end that censoring hides may move.
-        limits = self.laws.low, self.laws.high
-        before, after = self._support.clip(*limits), beside[0].support().clip(*limits)
-        moved = (before != after) & ~np.isnan(after)
-        if moved.any():
-            end, i = np.argwhere(moved)[0]
-            raise MovingSupportError(
-                f"its {('lower', 'upper')[end]} end, {before[end, i]:g}, moves with the parameters"
-            )
+        require_fixed(self._edges, beside[0].edges(), p)
         return beside
 
     def of(self, logs: Callable[[Laws], Array], used: Array) -> tuple[Array, Array, Array]:
@@ -147,6 +153,8 @@ class Scores:
 
     def in_parameters(self, rows: Array) -> Array:
         """From changes in a step along each direction to derivatives in p, in the last axis."""
+        if (~rows.any(axis=1) & np.isfinite(self._least_error) & ~self._growing).any():
+            raise FloatingPointError("its log density has a cusp in p: no step is short enough")
         lengths = np.abs(self._moves).max(axis=2, keepdims=True)
         if not lengths.all():
             raise FloatingPointError("its log density jumps, or is too steep in p")

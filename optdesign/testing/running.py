@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from optdesign.display import Sheet
 from optdesign.errors import OptDesignError, listed
+from optdesign.models.distribution import QuadratureError
 from optdesign.models.vectorized import DisagreementError
 from optdesign.testing.places import Draw, Place
 from optdesign.validate import Array
@@ -141,6 +142,9 @@ def run(
             with np.errstate(all="ignore"):
                 check(subject, draw)
         except (PremiseError, OptDesignError, ArithmeticError) as error:
+            is_anywhere = place is not None and place.inside is None
+            if is_anywhere and draw.far is None and isinstance(error, QuadratureError):
+                raise PremiseError("the information cannot be integrated", str(error)) from None
             if draw.far is None or isinstance(error, DisagreementError):
                 raise
             return False

@@ -72,7 +72,8 @@ def fisher_by_sampling(model: ParametricModel, draw: Draw) -> None:
         if max(frequencies.values()) > size - _LEAST_OTHERS * size // DRAWS:
             continue
         scores, sound = _scores(model, case.p, pattern, sample, given)
-        if draw.far is not None and not (np.isfinite(scores).all() and sound.all()):
+        is_extreme = draw.far is not None or isinstance(methods, DistributionEvaluator)
+        if is_extreme and not (np.isfinite(scores).all() and sound.all()):
             continue  # the draws or their likelihood have overflowed, or lost their digits
         judged = True
         products = scores[:, :, None] * scores[:, None]

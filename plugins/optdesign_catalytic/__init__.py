@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from importlib import resources
@@ -31,7 +32,7 @@ class Catalytic(od.DiscreteModel):
         breaks: The ages at which the force of infection changes.
         waning: Whether antibodies are lost at an unknown rate.
         cost: The cost of one sample, or one for each age: a list, or a mapping by age.
-        immune_at: More ages to offer the share immune at.
+        immune_at: More ages, or bands, to offer the share immune at.
         sensitivity: P(positive) for someone with antibodies.
         specificity: P(negative) for someone without.
     """
@@ -48,16 +49,25 @@ class Catalytic(od.DiscreteModel):
         breaks: Iterable[float] = (),
         waning: bool = False,
         cost: float | Iterable[float] = 1,
-        immune_at: Iterable[float] = (),
+        immune_at: Iterable[Any] = (),
         sensitivity: float = 1,
         specificity: float = 1,
     ) -> None:
-        ages = [tuple(age) if np.ndim(age) else age for age in ages]
-        self.edges = [0, *breaks, math.inf]
+        ages, immune_at = _ages("ages", ages), _ages("immune_at", immune_at)
+        self.edges = [0, *_ages("breaks", breaks), math.inf]
         self.waning = waning
         if not ages or not all(map(_is_age, ages)):
             raise od.InputError(
                 f"ages must be positive numbers, or bands such as [5, 10]; not {ages}."
+            )
+        bands = sorted(age for age in ages if isinstance(age, tuple))
+        if len(bands) > 1 and all(a[1] + 1 == b[0] for a, b in itertools.pairwise(bands)):
+            first, last = bands[0]
+            warnings.warn(
+                f"A band ends on a birthday, so a year is missing between each two of {bands}. If "
+                f"the first holds those aged {last:g}, it is [{first:g}, {last + 1:g}].",
+                od.OptDesignWarning,
+                stacklevel=2,
             )
         costs = _costs(cost, ages)
         if len(costs) != len(ages):
@@ -160,6 +170,16 @@ def _phi_2(x: Any) -> Any:
     series = sum((-small) ** n / math.factorial(n + 2) for n in range(6))
     large = np.maximum(x, _SERIES)
     return np.where(x < _SERIES, series, (1 + np.expm1(-large) / large) / large)
+
+
+def _ages(option: str, given: Any) -> list[Any]:
+    """A list of numbers, with any bands as tuples."""
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    ages = [tuple(age) if np.ndim(age) else age for age in given] if is_list else [None]
+    ends = [end for age in ages for end in (age if isinstance(age, tuple) else [age])]
+    if any(end is None or isinstance(end, str) for end in ends):
+        raise od.InputError(f"{option} must be a list of numbers of years, not {given!r}.")
+    return ages
 
 
 def _is_age(age: Age) -> bool:

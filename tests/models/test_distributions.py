@@ -217,3 +217,52 @@ def test_titre_from_a_study_to_its_saved_design(tmp_path, capsys):
     for name, own in [("known_negative", slice(1, 3)), ("known_positive", slice(3, 5))]:
         M[own, own] += saved["counts"][name] * known.censored_normal(*p[own], 4.5, np.inf)
     assert saved["variance"] == approx(np.linalg.inv(M)[0, 0], rel=1e-6)
+
+
+def _of(distribution, *bounds):
+    class Model(od.DistributionModel):
+        parameters = [od.Parameter(f"p{i}", *own) for i, own in enumerate(bounds)]
+        patterns = [od.Pattern("y", 1)]
+
+        def distribution(self, p, pattern):
+            return distribution(p)
+
+    return Model()
+
+
+def test_a_cusp_is_refused_and_not_taken_for_no_information():
+    with pytest.raises(od.ModelError, match="cusp"):
+        _of(lambda p: stats.gennorm(0.7, p[0]), ()).information([0])
+
+
+def test_a_component_whose_end_moves_is_refused():
+    def mixture(p):
+        parts = [stats.Normal(mu=p[0]), stats.Uniform(a=0, b=p[1])]
+        return stats.Mixture(parts, weights=[0.999, 0.001])
+
+    with pytest.raises(od.ModelError, match="support moves"):
+        _of(mixture, (), (0,)).information([1, 2])
+
+
+def test_ends_that_move_only_by_rounding_are_fixed():
+    model = _of(lambda p: stats.truncnorm((1 - p[0]) / p[1], (10 - p[0]) / p[1], *p), (), (0,))
+    for mean, sd in np.random.default_rng(0).uniform([2, 1], [9, 3], (12, 2)):
+        variance = model.distribution([mean, sd], None).var()  # an exponential family
+        assert model.information([mean, sd])[0, 0, 0] == pytest.approx(variance / sd**4, rel=1e-6)
+
+
+def test_fit_refuses_a_moving_support_and_data_at_a_pole():
+    with pytest.raises(od.ModelError, match="support moves"):
+        od.fit(_of(lambda p: stats.uniform(0, p[0]), (0,)), {"y": [0.3, 1.1, 1.9]})
+    with pytest.raises(od.InputError, match=r"observation 0 .*censoring"):
+        od.fit(_of(lambda p: stats.gamma(p[0]), (0,)), {"y": [0, 0.3, 1.1]})
+    exponential = _of(lambda p: stats.expon(scale=p[0]), (0,))
+    assert od.fit(exponential, {"y": [0, 1, 2]}).estimate() == pytest.approx(1, rel=1e-6)
+
+
+def test_a_spike_is_no_estimate():
+    def contaminated(p):
+        return stats.Mixture([stats.Normal(), stats.Normal(mu=2.5, sigma=p[0])], weights=[0.9, 0.1])
+
+    with pytest.raises(od.ConvergenceError, match=r"shrinks onto the observation 2\.5"):
+        od.fit(_of(contaminated, (0, 1)), {"y": [-1, -0.3, 0.1, 0.8, 2.5]})

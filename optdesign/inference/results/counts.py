@@ -117,6 +117,8 @@ def _recorded(what: str, model: DistributionModel, pattern: Pattern, y: Array) -
                 f"{y[beyond][0]:.12g}. Record a censored observation as the limit itself, or "
                 "correct the limit."
             )
+    if y.size and distribution_evaluator(model).derives_likelihood:
+        distribution_evaluator(model).require_fit_for(pattern, y)
     return y
 
 
