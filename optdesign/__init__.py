@@ -26,6 +26,7 @@ from optdesign.inference.simulation import simulate
 from optdesign.models.base import ParametricModel
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.distribution import DistributionModel
+from optdesign.models.evidence import Estimate, Proportion
 from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import MixtureModel
 from optdesign.models.panel import Assay, PanelModel
@@ -53,6 +54,7 @@ __all__ = [
     "DistributionModel",
     "Eigenvalue",
     "Ellipsoid",
+    "Estimate",
     "Fit",
     "InfeasibleError",
     "InputError",
@@ -74,6 +76,7 @@ __all__ = [
     "Pattern",
     "PluginError",
     "Polytope",
+    "Proportion",
     "Scenarios",
     "Simulation",
     "Stratified",

@@ -1,11 +1,11 @@
 """The mathematics of optimal design, in arrays. It knows nothing of models, solvers or names.
 
 A model has k parameters p. A unit, such as a person, is tested in one of several ways, the
-patterns t. A design is a count n_t of units for each pattern, in each of some independent strata.
+patterns t. A design is a count n_t of units for each pattern, in each of some strata.
 A margin, here, is a ceiling on a weighted sum of the strata's variances. Theorems with a number
 are those of Athreya et al. (arXiv:2012.12135). Read in this order:
 
-    information   M(n, p) = Σ n_t I_t(p)
+    information   M(n, p) = M₀(p) + Σ n_t I_t(p)
     candidates    the patterns on offer: their costs c_t, and I_t at any p
     objectives    M becomes a loss at one p; the cone forms can wait for a second reading
     constraints   money, limits and margins
@@ -14,6 +14,7 @@ are those of Athreya et al. (arXiv:2012.12135). Read in this order:
     loss          candidates, objective and uncertainty together, as a function of n
     exchange      how a worst case takes in its points
     game          the worst case over a region, exactly, where probabilities are affine in p
+    joint         the variance over strata that share parameters
     problem       strata, an aim and constraints; and a solution
     allocation    the square-root rule, and all else that needs the loss to fall as 1 / budget
 """

@@ -4,8 +4,7 @@ M = Σ n_t I_t is proportional to the counts, and the loss is homogeneous of deg
 multiplying every count by a factor divides the loss by it, and without limits the best mix of
 patterns does not depend on the budget. Only for that reason is an `Optimum` for a budget
 of 1 good for every budget. Code that turns a loss at one scale into one at another does so here.
-Information that the counts do not pay for would end all this, and add a constant to d @ n in the
-certificate.
+What is known already, M₀, ends all this, as the counts do not pay for it.
 
 If stratum i has the loss a_i / b_i on a budget b_i, then by Cauchy-Schwarz
 
@@ -38,14 +37,14 @@ def factor_for(loss: Losses, ceiling: float | Array) -> Losses:
     return loss / ceiling  # type: ignore[return-value]
 
 
-def least_derivative_sum(loss: Array, ceiling: Array) -> Array:
-    """The least d @ n of counts that meet the ceiling; d is taken where the loss is `loss`."""
-    return loss**2 / ceiling
-
-
 def suits(problem: Problem) -> bool:
-    """Whether the square-root rule solves it, limits aside: one sum, of one loss a stratum."""
+    """Whether the square-root rule solves it, limits aside: one sum, of one loss a stratum.
+
+    With an M₀ it serves only where there is nothing to share out.
+    """
     sums = problem.sums
+    if problem.is_joint or (problem.has_known and (problem.strata > 1 or problem.cost_weight)):
+        return False
     return len(sums) == 1 and len(sums[0].terms) == len(problem.losses) == problem.strata
 
 

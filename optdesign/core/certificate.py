@@ -31,6 +31,9 @@ optimum there are some that make it an equality, which is the equivalence in the
    that term drops out, and (*) bounds the cost. With a budget alone it is the classical
 
        loss  >=  v² / (budget max_t d_t / c_t).
+
+4. What is known already. With M = M₀ + Σ n_t I_t, the denominator of step 1 is d₀ + d @ n, for the
+   constant d₀ = trace(G M₀). It adds up as d does, and joins the second factor of (*).
 """
 
 from collections.abc import Iterable, Sequence
@@ -47,7 +50,7 @@ from optdesign.validate import Array
 
 @attrs.define(eq=False)
 class Tangent:
-    """Steps 1 and 2 for one stratum's loss, scaled to v = 1: loss(n) >= 1 / (derivatives @ n).
+    """Steps 1 and 2 for one stratum's loss, scaled to v = 1: loss(n) >= 1 / (d₀ + d @ n).
 
     Attributes:
         points: Shape (points, k).
@@ -56,6 +59,7 @@ class Tangent:
         x: The same shape as U.
         levels: Shape (points,): that of each x.
         derivatives: d for that x, which is the loss's own over v². Shape (patterns,).
+        known: d₀ for that x.
     """
 
     points: Array
@@ -64,6 +68,7 @@ class Tangent:
     x: Array
     levels: Array
     derivatives: Array
+    known: float = 0.0
 
 
 def linearise(
@@ -90,6 +95,7 @@ class Dual:
             where d and v came from.
         weights: Each loss's w_i in step 2.
         levels: Each loss's v_i, by which its tangent's x is multiplied.
+        known: d₀.
     """
 
     derivatives: Array
@@ -99,6 +105,7 @@ class Dual:
     tangents: Sequence[Tangent | None] = ()
     weights: Array = NONE
     levels: Array = NONE
+    known: float = 0.0
 
     @classmethod
     def of(
@@ -112,12 +119,16 @@ class Dual:
     ) -> "Dual":
         """Step 2 over losses, whose counts are at `spans`. The limits have no price yet."""
         derivatives = np.zeros(len(constraints.costs))
+        known = 0.0
         for tangent, factor, span in zip(tangents, (weights * levels**2).tolist(), spans):
             if tangent is not None:
                 derivatives[span] += factor * tangent.derivatives
+                known += factor * tangent.known
         level = float(weights @ levels)
         limit_prices = np.zeros(len(constraints.bounds))
-        return cls(derivatives, level, limit_prices, margin_prices, tangents, weights, levels)
+        return cls(
+            derivatives, level, limit_prices, margin_prices, tangents, weights, levels, known
+        )
 
     def padded(self, constraints: Constraints) -> "Dual":
         """For constraints with further limits, at a price of zero."""
@@ -145,7 +156,7 @@ def lower_bound(dual: Dual, constraints: Constraints) -> Array:
     """
     assert min([0, *dual.limit_prices.tolist(), *dual.margin_prices.tolist()]) == 0
     price = cost_price(dual, constraints)
-    limits = dual.limit_prices @ constraints.bounds
+    limits = dual.limit_prices @ constraints.bounds + dual.known
     margins = dual.margin_prices @ constraints.ceilings
     if constraints.budget is None:
         return _quotient(_quotient(dual.level**2, margins) - limits, price)
@@ -166,12 +177,20 @@ def slack(dual: Dual, constraints: Constraints, achieved: float) -> float:
     cost, loss = (achieved, 0) if constraints.budget is None else (constraints.budget, achieved)
     charged = prices(dual, constraints) @ np.append(cost, constraints.bounds)
     allowed = loss + dual.margin_prices @ constraints.ceilings
-    return float(charged - _quotient(dual.level**2, allowed))
+    return float(charged + dual.known - _quotient(dual.level**2, allowed))
+
+
+def least_derivative_sum(loss: Array, ceiling: Array, present: Array) -> Array:
+    """The least d @ n of counts that meet the ceiling, by step 1 with v = d₀ + `present`.
+
+    d is taken at counts where the loss is `loss`, and where d @ n is `present`.
+    """
+    return loss**2 / ceiling - (loss - present)
 
 
 def efficiency(bound: float, achieved: float) -> float:
     """bound / achieved, for a design that meets the constraints. It cannot exceed 1."""
-    ratio = bound / achieved
+    ratio = bound / achieved if achieved else 1.0  # a margin may need no money
     if not ratio <= 1 + CERTIFIED_GAP:
         raise ContradictionError(
             f"The certificate contradicts the design: no design should do better than "

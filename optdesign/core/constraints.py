@@ -89,10 +89,12 @@ class Constraints:
 class ConflictError(Exception):
     """These rows of `Constraints.rows`, and these margins, cannot all hold.
 
-    `needed` is what the margins cost at least, if it is the budget that is too small.
+    `needed` is what the margins cost at least, if it is the budget that is too small. `floors` are
+    the least that their sums can be, if no budget would do.
     """
 
     rows: Array
     margins: Array = attrs.field(factory=lambda: np.zeros(0, int))
     proved: bool = True
     needed: float | None = None
+    floors: Array | None = None

@@ -7,7 +7,7 @@ worst case too. What a search cannot prove is the other side: that no point is w
 import numpy as np
 
 from optdesign.core.certificate import Tangent
-from optdesign.core.information import Information
+from optdesign.core.information import Information, support_of
 from optdesign.core.loss import Local, Loss, NullDirectionError
 from optdesign.core.uncertainty import AtPoints, Worst, WorstInRegion, WorstOfList
 from optdesign.numerics import search
@@ -35,6 +35,16 @@ class WorstLoss(Loss):
             return modelled
         return max(modelled, float(self.worst_points(counts)[0][0]))
 
+    def floor(self) -> float:
+        def at(points: Array) -> Array:
+            local = self.evaluate(points, self.candidates)
+            return local.information.saturated(local.targets)
+
+        on_cover = search.in_batches(at, self.uncertainty.cover)
+        if not on_cover.any():
+            return 0.0
+        return float(self.uncertainty.worst_points(at, on_cover, self.local.points[:1])[0][0])
+
     def adopt(self, points: Array) -> None:
         """Design for these points from now on."""
         self.local = self.evaluate(points, self.candidates)
@@ -44,11 +54,11 @@ class WorstLoss(Loss):
         """The loss at each point of the uncertainty's cover, where I_t is worked out only once."""
         if self._cover is None:
             self._cover = _Cover(self)
-        support = np.flatnonzero(counts)
+        support = support_of(counts)
         return self._cover.local(support).losses(self.objective, counts[support])
 
     def as_function_of_p(self, counts: Array) -> AtPoints:
-        support = np.flatnonzero(counts)
+        support = support_of(counts)
         used = self.candidates.take(support)
         return lambda points: self.evaluate(points, used).losses(self.objective, counts[support])
 
@@ -116,6 +126,7 @@ class _Cover:
         self.points = loss.uncertainty.cover
         self.factors: dict[int, Array] = {}
         self.noise = 0.0
+        self.known: Array | None = None
 
         def targets(points: Array) -> Array:
             return loss.uncertainty.scaled(loss.gradients(points), points)
@@ -125,15 +136,22 @@ class _Cover:
     def local(self, patterns: Array) -> Local:
         new = [t for t in patterns.tolist() if t not in self.factors]
 
+        known: list[Array] = []
+
         def factors(points: Array) -> Array:
             information, _ = self.uncertainty.information(used, points)
             self.noise = information.noise
+            if information.known is not None:
+                known.append(information.known)
             return information.factors()
 
         if new:
             used = self.candidates.take(np.array(new))
             self.factors.update(zip(new, search.in_batches(factors, self.points).swapaxes(0, 1)))
+            self.known = np.concatenate(known) if known else None
         each = [self.factors[t] for t in patterns.tolist()]
         starts = np.cumsum([0, *(own.shape[1] for own in each)])
-        information = Information(np.concatenate(each, axis=1), starts, self.noise)
+        information = Information(
+            np.concatenate(each, axis=1), starts, self.noise, known=self.known
+        )
         return Local(self.points, information, self.targets)

@@ -1,4 +1,6 @@
-"""Fisher information: I_t for each pattern t, and a design's information matrix M = Σ n_t I_t.
+"""I_t for each pattern t, and a design's information matrix M = M₀ + Σ n_t I_t.
+
+M₀ is what is known already, from earlier units or outside evidence; often there is none.
 
 Each I_t is kept as a factor F_t with I_t = F_t' F_t. For a discrete model F_t has a row ∇P / √P
 for each outcome. M is often singular, even at the optimum, and no ridge is added: a target u is
@@ -23,11 +25,32 @@ _LEAST_SCALE = 1e-90  # of a parameter that no pattern informs; its inverse squa
 _EMPTY_COLUMN = 1e-15  # of a column's usual size: what is smaller is rounding error
 _ILL_CONDITIONED = 1e-5  # a ratio of eigenvalues at which M has lost too many digits
 _OUT_OF_RANGE = 1e-6  # of a target: a larger part in the null space is never rounding error
+_NULL_NOISE = 1000  # times the noise: what it may leave in a null vector
 _NEGLIGIBLE_TERM = 1e-7  # of a null direction's largest term: left out of messages
 
 
 def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
+
+
+def projected(rows: Array, basis: Array, noise: float) -> Array:
+    """rows @ basis, with zero where its terms cancel but for noise."""
+    result = rows @ basis
+    return result * (np.abs(result) > _NULL_NOISE * noise * (np.abs(rows) @ np.abs(basis)))
+
+
+def square_factor(rows: Array) -> Array:
+    """R with shape (..., k, k), and R'R = rows' rows."""
+    k = rows.shape[-1]
+    padded = np.concatenate([rows, np.zeros((*rows.shape[:-2], k, k))], axis=-2)
+    triangle: Any = np.linalg.qr(padded, mode="r")
+    return np.asarray(triangle)
+
+
+def support_of(counts: Array) -> Array:
+    """The patterns in use; or the first, so that there is an array to work with."""
+    support = np.flatnonzero(counts)
+    return support if support.size else np.zeros(1, int)
 
 
 def segments(starts: Array, chosen: Array) -> tuple[Array, Array]:
@@ -45,12 +68,14 @@ class Information:
         rows: Shape (..., outcomes, k). F_t is `rows[..., starts[t]:starts[t + 1], :]`.
         starts: Shape (patterns + 1,).
         noise: The relative error in `rows`, which decides what counts as singular.
+        known: A factor of M₀, with shape (..., k, k); None if there is none.
     """
 
     rows: Array
     starts: Array
     noise: float = ROUNDING_ERROR
     _scale: Array | None = None
+    known: Array | None = None
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -74,12 +99,45 @@ class Information:
 
     def at(self, which: Any) -> "Information":
         """At some of the points; None adds an axis instead."""
-        return Information(self.rows[which], self.starts, self.noise)
+        known = None if self.known is None else self.known[which]
+        return Information(self.rows[which], self.starts, self.noise, known=known)
 
     def take(self, patterns: Array) -> "Information":
         """For some of the patterns."""
         index, starts = segments(self.starts, patterns)
-        return Information(self.rows[..., index, :], starts, self.noise, self.scale)
+        return Information(self.rows[..., index, :], starts, self.noise, self.scale, self.known)
+
+    def knowing(self, rows: Array) -> "Information":
+        """With M₀ = rows' rows."""
+        return Information(self.rows, self.starts, self.noise, self._scale, square_factor(rows))
+
+    def known_trace(self, x: Array) -> Array:
+        """trace(x' M₀ x)."""
+        if self.known is None:
+            return np.zeros(x.shape[:-2])
+        return ((self.known @ x) ** 2).sum(axis=(-2, -1))
+
+    def known_matrix(self, basis: Array) -> Array:
+        """basis' M₀ basis."""
+        rows = 0 * basis if self.known is None else self.known @ basis
+        return transpose(rows) @ rows
+
+    def folded(self, shares: Array) -> "Information":
+        """With no M₀, but I_t + shares_t M₀ for each pattern: the same if shares @ n = 1."""
+        if self.known is None:
+            return self
+        known = self.known[..., None, :, :] * np.sqrt(shares)[:, None, None]
+        factors = np.concatenate([self.factors(), known], axis=-2)
+        rows = factors.reshape(*factors.shape[:-3], -1, factors.shape[-1])
+        return Information(rows, np.arange(len(self) + 1) * factors.shape[-2], self.noise)
+
+    def saturated(self, U: Array) -> Array:
+        """The limit of trace(U' M⁻ U) as every count grows: only M₀ speaks of their null space."""
+        patterns = Information(self.rows, self.starts, self.noise)
+        N = patterns.matrix(np.ones(len(self))).null_basis
+        known = 0 * N if self.known is None else projected(self.known, N, self.noise)
+        left = Information(known, np.array([0, known.shape[-2]]), self.noise).matrix(np.ones(1))
+        return left.variance(transpose(projected(transpose(U), N, self.noise)))
 
     def _chunks(self) -> Iterator[slice]:
         return (slice(i, i + _CHUNK) for i in range(0, self.rows.shape[-2], _CHUNK))
@@ -126,11 +184,15 @@ class Information:
         return self.matrix(1 / (costs * len(self)))
 
     def matrix(self, counts: Array) -> "InformationMatrix":
-        """M = Σ counts_t I_t."""
+        """M = M₀ + Σ counts_t I_t."""
         roots = np.sqrt(counts).repeat(self.sizes, axis=-1)[..., None]
 
         def weighted() -> Iterator[Array]:
-            return (self.rows[..., c, :] * roots[..., c, :] for c in self._chunks())
+            for c in self._chunks():
+                rows = self.rows[..., c, :] * roots[..., c, :]
+                yield rows
+            if self.known is not None:
+                yield np.broadcast_to(self.known, (*rows.shape[:-2], *self.known.shape[-2:]))
 
         M: Any = sum(transpose(rows) @ rows for rows in weighted())
         own = np.sqrt(M.diagonal(axis1=-2, axis2=-1))
@@ -182,6 +244,12 @@ class InformationMatrix:
         return transpose(
             self.vectors * (self.in_range * self.values)[..., None, :] * self.scale[..., None]
         )
+
+    @property
+    def null_basis(self) -> Array:
+        """Shape (..., k, k), with a column of zeros for each dimension of the range."""
+        vectors = self.vectors * ~self.in_range[..., None, :]
+        return vectors * (np.abs(vectors) > _NULL_NOISE * self.noise) / self.scale[..., None]
 
     def covariance(self, U: Array) -> Array:
         """U' M⁻ U, which has a meaning only where the targets are estimable."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from optdesign.core.candidates import Candidates
 from optdesign.core.certificate import Tangent, linearise
-from optdesign.core.information import Information, transpose
+from optdesign.core.information import Information, support_of, transpose
 from optdesign.core.objectives.base import ConeBuilder, Conic, CountVariables, Minorant, Objective
 from optdesign.core.objectives.trace import TRACE
 from optdesign.core.uncertainty import (
@@ -47,7 +47,7 @@ class Local:
     def shape(self) -> tuple[object, ...]:
         """Those of one shape can be stacked and handled together."""
         own = self.information
-        return own.shape, own.starts.tobytes(), own.noise, self.targets.shape
+        return own.shape, own.starts.tobytes(), own.noise, self.targets.shape, own.known is None
 
     def at(self, which: Array | slice) -> "Local":
         return Local(self.points[which], self.information.at(which), self.targets[which])
@@ -55,12 +55,13 @@ class Local:
     def take(self, patterns: Array) -> "Local":
         return Local(self.points, self.information.take(patterns), self.targets)
 
+    def folded(self, shares: Array) -> "Local":
+        return Local(self.points, self.information.folded(shares), self.targets)
+
     def losses(self, objective: Objective, counts: Array) -> Array:
         information = self.information
         if math.prod(information.shape) >= _FEW_ENTRIES:
-            support = np.flatnonzero(counts)
-            if not support.size:
-                return np.full(len(self.points), np.inf)
+            support = support_of(counts)
             information = information.take(support)
             counts = counts[support]
         return objective.loss(information.matrix(counts), self.targets)
@@ -78,7 +79,7 @@ class Epigraph(NamedTuple):
 
 
 class Loss:
-    """uncertainty.combine of objective.loss(Σ n_t I_t(p), U(p)) over the points p.
+    """uncertainty.combine of objective.loss(M₀(p) + Σ n_t I_t(p), U(p)) over the points p.
 
     Attributes:
         gradients: Gives the targets U for rows of points.
@@ -107,6 +108,11 @@ class Loss:
         """Whether `value` is sure not to understate the loss."""
         return True
 
+    @property
+    def has_known(self) -> bool:
+        """Whether there is an M₀, so that the loss does not fall as 1 / budget."""
+        return self.local.information.known is not None
+
     def evaluate(self, points: Array, candidates: Candidates) -> Local:
         information, points = self.uncertainty.information(candidates, points)
         return Local(points, information, self.uncertainty.scaled(self.gradients(points), points))
@@ -120,6 +126,16 @@ class Loss:
 
     def value(self, counts: Array) -> float:
         return self.modelled(counts)
+
+    def floor(self) -> float:
+        """The limit of a variance as every count grows without bound."""
+        each = self.local.information.saturated(self.local.targets)
+        return float(self.uncertainty.combine(each, self.weights))
+
+    def folded(self, budget: float) -> "Loss":
+        """A mean with no M₀, whose loss on a budget of 1 is `budget` times this one's on that."""
+        local = self.local.folded(self.candidates.costs / budget)
+        return Loss(self.candidates, self.objective, self.gradients, self.uncertainty, local)
 
     def variance_on(self, patterns: Array) -> "Loss":
         """The mean sum of the targets' variances over the points taken in, on some patterns."""
@@ -135,8 +151,9 @@ class Loss:
             local, x, levels, weights = local.at(which), x[which], levels[which], weights[which]
         level = self.uncertainty.level(levels, weights)
         x, derivatives = linearise(local.information, weights, x, level)
+        known = float(weights @ local.information.known_trace(x)) if self.has_known else 0.0
         tangent = Tangent(
-            local.points, weights, local.targets, x, levels / (level or 1), derivatives
+            local.points, weights, local.targets, x, levels / (level or 1), derivatives, known
         )
         return tangent, float(level)
 
@@ -200,10 +217,12 @@ def at_each_point(
 class NullDirectionError(Exception):
     """At this point the patterns have no information on a direction that moves a target.
 
-    `rows` are the limits to blame, if the patterns would do without them.
+    `rows` are the limits to blame, if the patterns would do without them. `stratum` is the one
+    to blame, where the loss is of several.
     """
 
     loss: Loss
     point: Array
     direction: Array
     rows: Array | None = None
+    stratum: int | None = None

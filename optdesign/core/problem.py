@@ -42,15 +42,16 @@ class Largest(WeightedSum):
 
 
 NO_LOSS = WeightedSum(np.zeros(0, int), np.zeros(0))
+ALL = -1
 
 
 @attrs.frozen(eq=False, slots=False)
 class Problem:
-    """Strata are independent, so each loss depends on the counts of one stratum.
+    """Each loss depends on the counts of one stratum; or of all, if they share parameters.
 
     Attributes:
         losses: Each stratum's own, in order; then any for the further targets of margins.
-        owners: The stratum of each loss.
+        owners: The stratum of each loss, or `ALL`.
         offsets: Where each stratum's counts start in the flat vector, and where the last ends.
         aim: `NO_LOSS` if there is no budget, and the cost is minimised instead.
         margins: One for each of `constraints.ceilings`.
@@ -77,6 +78,14 @@ class Problem:
         return all(loss.proved for loss in self.losses)
 
     @property
+    def is_joint(self) -> bool:
+        return self.owners[0] == ALL
+
+    @cached_property
+    def has_known(self) -> bool:
+        return any(loss.has_known for loss in self.losses)
+
+    @property
     def cost_weight(self) -> float:
         """What is minimised is aim(n) + cost_weight * cost."""
         return 1.0 if self.constraints.budget is None else 0.0
@@ -87,6 +96,8 @@ class Problem:
         return [own for own in (self.aim, *self.margins) if len(own.terms)]
 
     def span(self, stratum: int) -> slice:
+        if stratum == ALL:
+            return slice(0, self.offsets[-1])
         return slice(self.offsets[stratum], self.offsets[stratum + 1])
 
     def wanted(self) -> Iterator[tuple[int, Loss, slice]]:
@@ -140,7 +151,10 @@ class Problem:
 
 @attrs.define(eq=False)
 class Optimum:
-    """One loss's best counts for a budget of 1 and no limits, with the bound that shows it."""
+    """One loss's best counts for a budget of 1 and no limits, with the bound that shows it.
+
+    With an M₀ it holds for one budget alone, and is that optimum scaled as if to a budget of 1.
+    """
 
     counts: Array
     loss: float
@@ -182,3 +196,13 @@ class Solution:
     ) -> "Solution":
         bound = float(lower_bound(dual, constraints))
         return cls(counts, losses, dual, prices(dual, constraints), bound, alone)
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "Solution":
+        """No more units. It needs no multipliers, as nothing else costs so little."""
+        constraints = problem.constraints
+        counts = np.zeros(len(constraints.costs))
+        losses = problem.values(counts)
+        limits, margins = np.zeros(len(constraints.bounds)), np.zeros(len(constraints.ceilings))
+        dual = Dual(counts, 0.0, limits, margins)
+        return cls(counts, losses, dual, np.append(1, limits), problem.achieved(counts, losses))

@@ -35,6 +35,7 @@ class Criterion(ABC):
         limits: Iterable[Limit] = (),
         max_patterns: int | None = None,
         strict: bool = False,
+        earlier: Mapping[str, Any] | None = None,
     ) -> Design:
         """The best design for a budget, or the cheapest that meets every margin.
 
@@ -50,6 +51,8 @@ class Criterion(ABC):
             limits: Floors and caps.
             max_patterns: Use at most this many different patterns.
             strict: Raise `AssumptionError` if A1, or A2 for `Minimax`, fails.
+            earlier: Units already tested, in the form that `evaluate` takes. They add to the
+                precision, and are not in the counts, the cost or the limits.
 
         Raises:
             NotEstimableError: No design can estimate the target.
@@ -65,10 +68,11 @@ class Criterion(ABC):
             patterns=patterns,
             limits=limits,
             max_patterns=max_patterns,
+            earlier=earlier,
         )
         strata = self._records()
         if validate.flag("strict", strict):
-            for report in Layout(strata, request.patterns).assumptions().values():
+            for report in Layout(strata, request.patterns_alone()).assumptions().values():
                 if not report.holds:
                     raise AssumptionError(
                         f"{report}. It is sufficient, not necessary: use strict=False to go on."
@@ -86,6 +90,7 @@ class Criterion(ABC):
         response_rate: float = 1,
         patterns: Iterable[str] | None = None,
         limits: Iterable[Limit] = (),
+        earlier: Mapping[str, Any] | None = None,
     ) -> Design:
         """The design with counts of your own, and its efficiency against the optimum at equal cost.
 
@@ -96,6 +101,7 @@ class Criterion(ABC):
             response_rate: The share of those invited who are tested.
             patterns: The only patterns that the optimum may use.
             limits: Floors and caps that the optimum, and these counts, must keep.
+            earlier: Units already tested, in the same form as `counts`, which may then be empty.
         """
         request = Request.of(
             confidence=confidence,
@@ -103,12 +109,13 @@ class Criterion(ABC):
             response_rate=response_rate,
             patterns=patterns,
             limits=limits,
+            earlier=earlier,
         )
         return design_of(runs.evaluate(self._records(), request, counts), self)
 
     def verify(self) -> dict[str, AssumptionReport]:
         """The reports on the paper's assumptions by name: "A1", or "A2" for `Minimax`."""
-        return Layout(self._records(), None).assumptions()
+        return Layout(self._records(), Request(budget=None)).assumptions()
 
     @abstractmethod
     def _records(self) -> Strata: ...

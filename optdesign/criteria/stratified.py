@@ -53,22 +53,25 @@ class Stratified(Criterion):
 
     Args:
         strata: Districts, symptom groups or any other parts whose shares are known.
+        shared: The names of parameters that are one and the same in every stratum that has them,
+            such as a test's accuracy. Those with the same name and evidence are shared anyway.
     """
 
     strata: tuple[Stratum, ...]
+    shared: tuple[str, ...]
 
-    def __init__(self, strata: Iterable[Stratum]) -> None:
+    def __init__(self, strata: Iterable[Stratum], *, shared: Iterable[str] = ()) -> None:
         given = validate.several("strata", strata, Stratum)
         validate.distinct("strata", [stratum.name for stratum in given])
         validate.whole("The number of strata", len(given), most=MAX_STRATA)
-        self.__attrs_init__(given)
+        self.__attrs_init__(given, validate.several("shared", shared, str))
 
     def _records(self) -> Strata:
         total = sum(float(stratum.population) for stratum in self.strata)
-        return [_record(stratum, stratum.population / total) for stratum in self.strata]
+        return [_record(own, own.population / total, self.shared) for own in self.strata]
 
 
-def _record(stratum: Stratum, share: float) -> StratumRecord:
+def _record(stratum: Stratum, share: float, shared: tuple[str, ...]) -> StratumRecord:
     (own,) = strata_of(stratum.criterion)
     return StratumRecord(
         evaluator=own.evaluator,
@@ -81,4 +84,5 @@ def _record(stratum: Stratum, share: float) -> StratumRecord:
         design_effect=stratum.design_effect,
         response_rate=stratum.response_rate,
         size=stratum.size,
+        shared=shared,
     )

@@ -7,6 +7,7 @@ from optdesign.errors import ModelError, listed
 from optdesign.inference import boundary, misfit, selection, starts
 from optdesign.inference.batched import diagonals, outer
 from optdesign.inference.maximum import EQUALLY_HIGH, Peaks
+from optdesign.models.accuracies import has_one_peak
 from optdesign.planning.request import quantile
 from optdesign.tolerances import HUGE, SMALL
 from optdesign.validate import Array
@@ -43,7 +44,11 @@ def of(peaks: Peaks, where: str, strata: int) -> Cautions:
         fault = misfit.contradiction(peaks, strata)
     except ModelError:
         untested = True
-    assay = selection.selecting_assay(peaks.likelihood, strata, misfit=fault is not None)
+    parts = peaks.likelihood.parts
+    each = (
+        selection.selecting_assay(own, strata * len(parts), fault is not None) for own, _ in parts
+    )
+    assay = next(filter(None, each), None)
     if assay is not None:
         fault = None
         sentences.append(
@@ -59,7 +64,7 @@ def of(peaks: Peaks, where: str, strata: int) -> Cautions:
             "The estimates and intervals take the model as true, so none can be trusted; check "
             "its fixed values, such as a test's accuracy, and that the units are independent."
         )
-        if not peaks.likelihood.concave:
+        if not all(own.concave or has_one_peak(own.model) for own, _ in parts):
             sentences[-1] += " If you know a point that fits better, give it as `start`."
     return Cautions(
         tuple(sentences),

@@ -1,19 +1,44 @@
 """Surveys drawn from a model, as their likelihood."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from optdesign.errors import ModelError, OptDesignError
+from optdesign.inference.joint import Joint
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.readings import observed
+from optdesign.inference.space import Space
+from optdesign.models import evidence
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.distribution import DistributionModel
 from optdesign.validate import Array
 
 _UNIT_DECIMALS = 6  # so that rounding error in a whole number of units is not rounded up
+
+Plan = tuple[ParametricModel, Array, Array]
+"""A model, the numbers of some of its patterns, and the units on each."""
+
+
+def redrawn(likelihood: Likelihood, p: Array, count: int, rng: np.random.Generator) -> Likelihood:
+    """`count` surveys with the same plan, drawn at p."""
+    plans = [(part.model, part.columns, part.units) for part, _ in likelihood.parts]
+    space = likelihood.space if isinstance(likelihood, Joint) else None
+    return draw_together(plans, space, p, count, rng)
+
+
+def draw_together(
+    plans: Sequence[Plan], space: Space | None, p: Array, count: int, rng: np.random.Generator
+) -> Likelihood:
+    """Of the strata in a space, with its evidence drawn afresh; without one, of a lone stratum."""
+    if space is None:
+        return draw_surveys(*plans[0], p, count, rng)
+    parts = [draw_surveys(*plan, p[own], count, rng) for plan, own in zip(plans, space.places)]
+    seen = [evidence.draw(piece, p[j], count, rng) for j, piece in space.evidence.items()]
+    return Joint(space, parts, np.reshape(seen, (-1, count)).T)
 
 
 def draw_surveys(

@@ -12,7 +12,7 @@ from optdesign import progress
 from optdesign.core.information import InformationMatrix
 from optdesign.errors import InputError, ModelError, NotEstimableError, combination
 from optdesign.inference import boundary, profile
-from optdesign.inference.likelihood import Counts, Likelihood
+from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
 from optdesign.inference.term import Term
 from optdesign.models.base import evaluator
@@ -47,8 +47,9 @@ def variances(terms: Sequence[Term]) -> Array:
 
 def information(term: Term) -> InformationMatrix:
     """M at the estimates: observed if patterns depend on results, and otherwise expected."""
-    if term.observed and isinstance(term.likelihood, Counts):
-        return term.likelihood.observed_information(term.which, term.points)
+    if term.observed:
+        likelihood = term.likelihood
+        return likelihood.observed_information(term.which, term.points).matrix(likelihood.units)
     return term.peaks.information
 
 
@@ -71,7 +72,8 @@ def _variances_at(likelihood: Likelihood, target: Target, points: Array) -> Arra
 
 def _variances(term: Term) -> Array:
     """Infinite where the estimate stands but the large-sample formula says nothing."""
-    evaluator(term.likelihood.model).require_current("fisher")
+    for part, _ in term.likelihood.parts:
+        evaluator(part.model).require_current("fisher")
     expected = _expected_variances(term)
     for i in np.flatnonzero(~np.isfinite(expected)).tolist():
         _require_identified(term, i)
@@ -166,6 +168,8 @@ def intervals(terms: Sequence[Term], confidence: float, method: str) -> Ends:
             expected = _expected_variances(term)
             for i in np.flatnonzero(~np.isfinite(expected)).tolist():
                 _require_identified(term, i)
+        if all(term.traceable for term in terms):
+            errors = np.sqrt([term.weight**2 * _expected_variances(term) for term in terms])
     low, high, truncated = profile.ends(terms, z, errors)
     # Adding zero turns -0.0, which would be printed with its sign, into 0.0.
     return Ends(np.minimum(low, estimates) + 0, np.maximum(high, estimates) + 0, truncated)

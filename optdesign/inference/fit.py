@@ -12,12 +12,12 @@ from optdesign.criteria.base import strata_of
 from optdesign.criteria.stratified import Stratified
 from optdesign.display import number
 from optdesign.errors import InputError, NotEstimableError, listed, optional, warn
-from optdesign.inference import cautions, estimates, region
+from optdesign.inference import cautions, estimates, region, space, stratum
 from optdesign.inference.report import Report
 from optdesign.inference.results import sources
-from optdesign.inference.stratum import StratumFit, in_stratum
+from optdesign.inference.stratum import Member, StratumFit, in_stratum
 from optdesign.inference.term import Term
-from optdesign.models.base import ParametricModel, TargetLike, checked
+from optdesign.models.base import ParametricModel, TargetLike, checked, schema_of
 from optdesign.models.regions import Ellipsoid
 from optdesign.models.snapshot import frozen
 from optdesign.numerics.domain import Point
@@ -55,17 +55,19 @@ class Fit:
         """The inverse Fisher information at `p`; infinite where a parameter is not identified."""
         k = len(self._shared())
         result = np.zeros((k, k))
-        for own in self._strata:
-            M = estimates.information(own.term(np.ones(k)))
-            known = np.isfinite([M.variance(u[None, :, None])[0] for u in np.eye(k)])
-            covariance = own.weight**2 * M.root[0] @ M.root[0].T
-            result += np.where(np.outer(known, known), covariance, np.inf)
+        for group in stratum.by_peaks(self._strata):
+            M, U = estimates.information(_terms(group, np.ones(k))[0]), _weights(group)
+            known = np.isfinite([M.variance(u[None, :, None])[0] for u in U.T])
+            result += np.where(np.outer(known, known), M.covariance(U)[0], np.inf)
         return result
 
     @property
     def log_likelihood(self) -> float:
-        """The maximum: the sum over units of the log of each one's probability or density."""
-        return sum(own.log_likelihood for own in self._strata)
+        """The maximum: the sum over units of the log of each one's probability or density.
+
+        A `Proportion` counts as that many more units, and an `Estimate` as one normal observation.
+        """
+        return stratum.log_likelihood(self._strata)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -97,7 +99,7 @@ class Fit:
         }
 
     def _terms(self, target: TargetLike | None) -> list[Term]:
-        return [own.term(target) for own in self._strata]
+        return _terms(self._strata, target)
 
     def estimate(self, target: TargetLike | None = None) -> float:
         """The target's value. Raises `NotEstimableError` if the data do not determine it."""
@@ -122,8 +124,9 @@ class Fit:
         if truncated[0]:
             warn([cautions.about_short_interval(terms[0].target.name)])
         if confidence > 0.95:  # the fit has warned of the rivals at that level
-            for own in self._strata:
-                further = cautions.about_rivals(own.peaks, confidence, in_stratum(own.name))
+            for own, *others in stratum.by_peaks(self._strata):
+                where = "" if others else in_stratum(own.name)
+                further = cautions.about_rivals(own.peaks, confidence, where)
                 warn(sentence for sentence in further if sentence not in own.cautions.sentences)
         return float(low[0]), float(high[0])
 
@@ -137,7 +140,8 @@ class Fit:
         """
         level = validate.proportion("level", level, zero=False, one=False)
         self._require_identified("so there is no ellipsoid. Use a Box")
-        shape = region.covariance([(own.weight, own.peaks) for own in self._strata], level)
+        groups = stratum.by_peaks(self._strata)
+        shape = region.covariance([(_weights(own), own[0].peaks) for own in groups], level)
         return Ellipsoid(self.p, shape, level=level)
 
     def _require_identified(self, consequence: str) -> None:
@@ -183,6 +187,20 @@ class Fit:
         return f"<Fit to {number(self.units)} units, {self.unusable} rows unusable>"
 
 
+def _terms(strata: Sequence[StratumFit], target: TargetLike | None) -> list[Term]:
+    for own in strata:
+        own.require_unchanged()
+    return stratum.terms(strata, target)
+
+
+def _weights(group: Sequence[StratumFit]) -> Array:
+    """The matrix that takes a group's parameters to its part in the population-weighted ones."""
+    U = np.zeros((group[0].peaks.estimates.shape[1], len(group[0].p)))
+    for own in group:
+        U[own.places, np.arange(U.shape[1])] += own.weight
+    return U
+
+
 def report_of(fit: Fit) -> Report:
     """What is behind a fit, for the parts of the library that take one from the user."""
     return validate.instance("fit", fit, Fit)._report  # noqa: SLF001
@@ -201,8 +219,11 @@ def fit(
 ) -> Fit:
     """The maximum likelihood estimate within the model's domain.
 
+    The likelihood includes any evidence on the parameters.
+
     Args:
-        model: The model; or a `Stratified` criterion, for its strata's models and populations.
+        model: The model; or a `Stratified` criterion, for its strata's models and populations,
+            and what they share.
         data: By pattern name, the count of each outcome, or the observations if they are
             continuous. Or a table: a file's path, a data frame, a mapping of columns or a list of
             rows. With strata, one of these by stratum name, or one table with a column
@@ -220,6 +241,7 @@ def fit(
         ConvergenceError: The likelihood keeps rising as a parameter grows.
     """
     strata: dict[Any, tuple[float, ParametricModel, Any]]
+    shared = model.shared if isinstance(model, Stratified) else ()
     if isinstance(model, Stratified):
         if populations is not None:
             raise InputError(
@@ -239,7 +261,7 @@ def fit(
             for n, w in weights.items()
         }
     options = sources.Options(columns=columns, values=values, cutoffs=cutoffs, sheet=sheet)
-    return fit_strata(strata, data, options, start)
+    return fit_strata(strata, data, options, start, shared)
 
 
 def fit_strata(
@@ -247,6 +269,7 @@ def fit_strata(
     data: Any,
     options: sources.Options,
     start: Point | None,
+    shared: Sequence[str],
 ) -> Fit:
     """`strata` gives each one's weight, model and default target."""
     models = {name: frozen(model).model for name, (_, model, _) in strata.items()}
@@ -254,10 +277,12 @@ def fit_strata(
         results, readings = sources.read(models, data, options)
     warn(sentence for reading in readings for sentence in reading.warnings)
     total = sum(weight for weight, _, _ in strata.values())
+    members = [Member(name, w / total, results[name], own) for name, (w, _, own) in strata.items()]
+    groups = space.groups(list(map(schema_of, models.values())), list(strata), shared)
     fits = (
-        StratumFit.of(name, weight / total, results[name], default, start, len(strata))
-        for name, (weight, _, default) in strata.items()
+        stratum.fitted([members[s] for s in numbers], own, start, len(groups))
+        for numbers, own in groups
     )
-    fitted = progress.collect(fits, len(strata), "fitting")
-    warn(sentence for own in fitted for sentence in own.cautions.sentences)
-    return Fit(Report(fitted, readings))
+    fitted = progress.collect(fits, len(groups), "fitting")
+    warn(sentence for first, *_ in fitted for sentence in first.cautions.sentences)
+    return Fit(Report([own for group in fitted for own in group], readings))

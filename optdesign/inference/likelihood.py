@@ -1,16 +1,18 @@
 """The log likelihoods of many surveys that share a model and a plan."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from optdesign.core.information import Information, InformationMatrix, transpose
+from optdesign.core.information import Information, InformationMatrix, segments, transpose
 from optdesign.errors import ModelError
 from optdesign.inference import boundary
 from optdesign.inference.batched import outer
 from optdesign.inference.climb import Derivatives, newton_steps
 from optdesign.inference.differences import differences
+from optdesign.models.accuracies import AccuracyEvaluator
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.tolerances import PROBABILITY_DEFICIT, PROBABILITY_SUM
@@ -20,9 +22,10 @@ NOISY = 1e-5
 """With more `noise` than this, a log likelihood is ragged, and may fail at isolated points."""
 SAME_VALUE = 1e-9
 """Two log likelihoods or deviances that differ by less are equal but for rounding error."""
+IMPOSSIBLE = 1e-14
+"""Stands for a probability of zero in the information, which divides by it."""
 
 _LEAST_INVERTIBLE = 1e-150  # a probability whose inverse can still be squared
-_IMPOSSIBLE = 1e-14  # stands for a probability of zero in the information, which divides by it
 _OFF_BOUNDARY = 1e-3  # of the way to the domain's centre, so that a start has a finite value
 
 
@@ -35,10 +38,12 @@ class Likelihood(ABC):
         columns: The numbers of the patterns that were used, among the model's.
         units: How many units had each of them.
         concave: Whether the log likelihood is known to be, so that it has one maximum.
+        unimodal: Whether, short of that, intervals may be traced outward from a lone peak.
         constants: By survey, what is added to `values` to give the log likelihood itself.
     """
 
     concave = False
+    unimodal = False
     constants: Array
 
     def __init__(self, model: ParametricModel, columns: Array, units: Array, count: int) -> None:
@@ -48,6 +53,11 @@ class Likelihood(ABC):
         self.count = count
         self.domain = schema_of(model).domain
         self.patterns = [schema_of(model).patterns[t] for t in columns]
+
+    @property
+    def parts(self) -> list[tuple["Likelihood", Array]]:
+        """Each stratum's own data, with the places of its parameters."""
+        return [(self, np.arange(len(self.domain.names)))]
 
     @abstractmethod
     def values(self, which: Array, points: Array) -> Array:
@@ -100,6 +110,10 @@ class Likelihood(ABC):
                         return self._information(boundary.just_inside(self.domain, points, step))
             raise
 
+    def observed_information(self, which: Array, points: Array) -> Information:
+        """In the same form, for a unit of each pattern. Here the expected stands in for it."""
+        return self.information(points)
+
     def information_matrix(self, points: Array) -> InformationMatrix:
         """The plan's expected information, M = Σ units_t I_t."""
         return self.information(points).matrix(self.units)
@@ -114,7 +128,8 @@ class Counts(Likelihood):
     Attributes:
         counts: Shape (surveys, outcomes), with the outcomes of all patterns side by side.
         starts: Where each pattern's outcomes start.
-        trials: For each outcome, the units on its pattern.
+        trials: For each outcome, the units on its pattern; and `totals`, the same by survey.
+        is_exact: Whether the probabilities and their derivatives are the library's own formulas.
     """
 
     def __init__(self, model: DiscreteModel, columns: Array, counts: Array) -> None:
@@ -129,12 +144,25 @@ class Counts(Likelihood):
         units = np.add.reduceat(counts[0], self.starts[:-1])
         super().__init__(model, columns, units, count=len(counts))
         self.trials = self.units.repeat(np.diff(self.starts))
-        self.saturated = np.where(counts > 0, counts, 1) / self.trials
+        self.is_exact = self.concave or isinstance(self.discrete, AccuracyEvaluator)
+        totals = np.add.reduceat(counts, self.starts[:-1], axis=1).repeat(np.diff(self.starts), 1)
+        self.totals = np.where(totals > 0, totals, _LEAST_INVERTIBLE)
+        self.saturated = np.where(counts > 0, counts / self.totals, 1)
         self.constants = (counts * np.log(self.saturated)).sum(axis=1)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Counts"]) -> "Counts":
+        """All the surveys of each in turn, on one model. `units` is that of the first alone."""
+        columns = np.unique(np.concatenate([part.columns for part in parts]))
+        starts = parts[0].discrete.starts(columns)
+        counts = np.zeros((len(parts), parts[0].count, starts[-1]))
+        for own, part in zip(counts, parts):
+            own[:, segments(starts, columns.searchsorted(part.columns))[0]] = part.counts
+        return cls(parts[0].discrete.model, columns, counts.reshape(-1, starts[-1]))
 
     def probabilities(self, points: Array) -> Array:
         """Shape (points, outcomes); a row of zeros where the model fails."""
-        if self.concave:
+        if self.is_exact:
             return self.discrete.table(points, self.columns)[0]
         table, valid = self._try_probabilities(points)
         if not valid.all():
@@ -169,20 +197,24 @@ class Counts(Likelihood):
         return np.where(impossible, -np.inf, values)
 
     def derivatives(self, which: Array, points: Array) -> Derivatives:
-        if self.concave:
+        if self.is_exact:
             return self._mixture_derivatives(self.counts[which], points)
-        return self._scoring_derivatives(self.counts[which], points)
+        return self._scoring_derivatives(self.counts[which], self.totals[which], points)
 
     def _mixture_derivatives(self, counts: Array, points: Array) -> Derivatives:
-        """The score Σ count ∇P / P, and minus the exact Hessian, Σ count ∇P ∇P' / P²."""
+        """The score Σ count ∇P / P; and Σ count ∇P ∇P' / P², minus the Hessian if P is linear."""
         table, jacobians = self._probabilities_and_jacobians(points)
-        jacobian = jacobians[0]  # P is linear, so all points have the same one
-        outcomes, k = jacobian.shape
         inverse = 1 / np.where(table > _LEAST_INVERTIBLE, table, np.inf)
+        if not self.concave:
+            scores = jacobians * inverse[..., None]
+            weighted = scores * counts[..., None]
+            return Derivatives(weighted.sum(axis=1), transpose(weighted) @ scores)
+        jacobian = jacobians[0]  # all points have the same one
+        outcomes, k = jacobian.shape
         curvature = (counts * inverse**2) @ outer(jacobian).reshape(outcomes, -1)
         return Derivatives(counts * inverse @ jacobian, curvature.reshape(-1, k, k))
 
-    def _scoring_derivatives(self, counts: Array, points: Array) -> Derivatives:
+    def _scoring_derivatives(self, counts: Array, trials: Array, points: Array) -> Derivatives:
         """The score Σ count ∇log P, and for Fisher scoring Σ trials P ∇log P ∇log P'.
 
         An outcome that was never seen is not to put unbounded curvature on its own zero, so in
@@ -197,8 +229,8 @@ class Counts(Likelihood):
         jacobian, _, radius, values = differences(cells, points, self.domain)
         weights = np.where(
             counts > 0,
-            np.maximum(self.trials * np.exp(values), counts / 100),
-            self.trials / np.maximum(values, 1 / self.trials),
+            np.maximum(trials * np.exp(values), counts / 100),
+            trials / np.maximum(values, 1 / trials),
         )
         with np.errstate(all="ignore"):
             score = (counts[:, None] @ jacobian)[:, 0]
@@ -225,11 +257,11 @@ class Counts(Likelihood):
     def _information(self, points: Array) -> Information:
         # An impossible outcome has infinite information; the floor gives its limit, variance 0.
         table, jacobians = self._probabilities_and_jacobians(points)
-        rows = jacobians / np.sqrt(np.where(table > 0, table, _IMPOSSIBLE))[..., None]
+        rows = jacobians / np.sqrt(np.where(table > 0, table, IMPOSSIBLE))[..., None]
         return Information(rows, self.starts, self.discrete.noise)
 
-    def observed_information(self, which: Array, points: Array) -> InformationMatrix:
-        """A mixture's observed information, Σ count ∇P ∇P' / P²."""
+    def observed_information(self, which: Array, points: Array) -> Information:
+        """Σ count ∇P ∇P' / P², which holds however the patterns were chosen."""
         table, jacobians = self._probabilities_and_jacobians(points)
         weights = np.sqrt(self.counts[which] / self.trials) / np.where(table > 0, table, np.inf)
-        return Information(jacobians * weights[..., None], self.starts).matrix(self.units)
+        return Information(jacobians * weights[..., None], self.starts, self.discrete.noise)

@@ -100,7 +100,7 @@ def estimate(
     `near` is where like surveys were found to have their only peak. It shortens the search.
     """
     if likelihood.concave:
-        return _only_peak(likelihood, which)
+        return only_peak(likelihood, which, likelihood.rough_estimates(which))
 
     approximation = likelihood.approximation()
     cloud_values = approximation.grid(which, spread.points(likelihood.domain))
@@ -113,7 +113,18 @@ def estimate(
         rough = _search(approximation, which, cloud_values, start, near, window)
         ends = _climb_from(likelihood, which, Starts(rough.points, rough.values > -np.inf), _WINDOW)
         peaks = _distinct(likelihood, which, ends, _WINDOW)
+    found = _finished(likelihood, which, peaks)
+    return attrs.evolve(found, cloud=cloud_values if exact else None, familiar=near is not None)
 
+
+def from_starts(likelihood: Likelihood, which: Array, origins: Starts) -> Peaks:
+    """The peaks that these starts lead to."""
+    ends = _climb_from(likelihood, which, origins, _WINDOW)
+    return _finished(likelihood, which, _distinct(likelihood, which, ends, _WINDOW))
+
+
+def _finished(likelihood: Likelihood, which: Array, peaks: Maxima) -> Peaks:
+    """With the highest taken past any kink, in from infinity, and onto any bound that it nears."""
     # These are views, so what is written to them is written to `peaks`.
     best = Maxima(peaks.points[:, 0], peaks.values[:, 0], peaks.converged[:, 0])
     stuck = ~best.converged & np.isfinite(best.values) & ~boundary.on_horizon(best.points)
@@ -131,14 +142,12 @@ def estimate(
         values=peaks.values,
         exists=exists,
         converged=best.converged,
-        cloud=cloud_values if exact else None,
-        familiar=near is not None,
     )
 
 
-def _only_peak(likelihood: Likelihood, which: Array) -> Peaks:
-    """Of a concave likelihood, by Newton's method."""
-    points, _, converged = climb(likelihood, which, likelihood.rough_estimates(which))
+def only_peak(likelihood: Likelihood, which: Array, origins: Array) -> Peaks:
+    """Of a likelihood that has no other, by Newton's method."""
+    points, _, converged = climb(likelihood, which, origins)
     points = likelihood.domain.snap(points)
     return Peaks(
         likelihood,

@@ -9,7 +9,8 @@ import numpy as np
 from optdesign.display import number
 from optdesign.inference import boundary
 from optdesign.inference.climb import climb
-from optdesign.inference.drawing import draw_surveys
+from optdesign.inference.drawing import draw_surveys, redrawn
+from optdesign.inference.joint import Joint
 from optdesign.inference.likelihood import SAME_VALUE, Counts, Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.inference.observations import Means
@@ -47,16 +48,42 @@ def contradiction(peaks: Peaks, strata: int) -> str | None:
     deviance = -2 * float(peaks.values[0, 0])
     if isinstance(likelihood, Means):
         return _chi_squared_tests(likelihood, deviance, LEVEL / strata)
-    if isinstance(likelihood, Counts) and deviance < _SMALL_DEVIANCE:
+    parts = likelihood.parts
+    if all(isinstance(part, Counts) for part, _ in parts) and deviance < _SMALL_DEVIANCE:
         return None
-    wrong_shape = _kolmogorov_smirnov(likelihood, p, LEVEL / strata)
-    if wrong_shape:
-        return wrong_shape
+    level = LEVEL / (strata * len(parts))
+    for part, places in parts:
+        if isinstance(part, Means):
+            wrong_shape = _chi_squared_tests(part, 0, level)
+        else:
+            wrong_shape = _kolmogorov_smirnov(part, p[places], level)
+        if wrong_shape:
+            return wrong_shape
     if not _bootstrap_rejects(likelihood, p, deviance - _bonferroni_shift(likelihood, strata)):
         return None
+    return _joint_fault(likelihood, p) if isinstance(likelihood, Joint) else _fault(likelihood, p)
+
+
+def _fault(likelihood: Likelihood, p: Array) -> str:
     if isinstance(likelihood, Counts):
         return _worst_outcome(likelihood, p)
     return "the observations are far less likely at the best fit than those that it would produce"
+
+
+def _joint_fault(joint: Joint, p: Array) -> str:
+    """Evidence that is far from the best fit; or else the stratum that fits worst."""
+    first = np.zeros(1, int)
+    ratios = {j: ratio[0] for j, ratio, _, _ in joint.evidence_terms(first, p[None])}
+    if ratios and -2 * min(ratios.values()) > _SMALL_DEVIANCE:
+        j = min(ratios, key=ratios.__getitem__)
+        return (
+            f"the best fit needs {joint.domain.names[j]} to be {p[j]:.4g}, but its evidence is "
+            f"{joint.space.evidence[j]}"
+        )
+    s = int(np.argmin([part.values(first, p[None, own])[0] for part, own in joint.parts]))
+    part, places = joint.parts[s]
+    where = f"in stratum {joint.space.strata[s]!r}, " if len(joint.parts) > 1 else ""
+    return where + _fault(part, p[places])
 
 
 def _kolmogorov_smirnov(likelihood: Likelihood, p: Array, level: float) -> str | None:
@@ -107,7 +134,10 @@ def _bonferroni_shift(likelihood: Likelihood, strata: int) -> float:
     """How much worse the worst of several strata may be: the shift in chi-squared's quantile."""
     from scipy.special import chdtri
 
-    cells = likelihood.counts.shape[1] if isinstance(likelihood, Counts) else likelihood.units.sum()
+    cells = sum(
+        part.counts.shape[1] if isinstance(part, Counts) else part.units.sum()
+        for part, _ in likelihood.parts
+    )
     return float(chdtri(cells, LEVEL / strata) - chdtri(cells, LEVEL))
 
 
@@ -121,9 +151,7 @@ def _bootstrap_rejects(likelihood: Likelihood, p: Array, deviance: float) -> boo
     done = 0
     count = _FIRST_BATCH
     while done < _MAX_DRAWS:
-        surveys = draw_surveys(
-            likelihood.model, likelihood.columns, likelihood.units, p=p, count=count, rng=rng
-        )
+        surveys = redrawn(likelihood, p, count, rng)
         at_p = -2 * surveys.grid(np.arange(count), p[None])[:, 0]
         if done == 0 and deviance > at_p.mean() + _OBVIOUS * max(at_p.std(), 3):
             return True

@@ -16,10 +16,26 @@ def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
     """Where the profile log likelihood of the terms' sum has fallen by z² / 2.
 
     Args:
-        errors: Standard errors with shape (terms, surveys), if all terms are concave; else None.
+        errors: Standard errors with shape (terms, surveys), if all are traceable; else None.
     """
-    if errors is not None:
-        return _concave_ends(terms, errors, z)
+    if errors is None:
+        return _searched_ends(terms, z)
+    if all(term.concave for term in terms):
+        return _traced_ends(terms, errors, z)
+    # Trace what can be, and search where there is a second peak or the tracing fails.
+    is_plain: Array = np.isfinite(errors.T).all(axis=1).ravel()
+    for term in terms:
+        is_plain &= (term.peaks.values[:, 1:] < term.peaks.values[:, :1] - z**2 / 2).all(axis=1)
+    low, high = np.full((2, len(is_plain)), np.nan)
+    truncated = np.zeros(len(is_plain), bool)
+    if (rows := np.flatnonzero(is_plain)).size:
+        low[rows], high[rows], _ = _traced_ends([t.take(rows) for t in terms], errors[:, rows], z)
+    if (rows := np.flatnonzero(np.isnan(low + high))).size:
+        low[rows], high[rows], truncated[rows] = _searched_ends([t.take(rows) for t in terms], z)
+    return Ends(low, high, truncated)
+
+
+def _searched_ends(terms: Sequence[Term], z: float) -> Ends:
     if len(terms) > 1:
         return sharing.ends(terms, z)
     (term,) = terms
@@ -33,14 +49,14 @@ def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
 
 def prepare(terms: Sequence[Term], z: float) -> None:
     """Work out together the intervals of some named targets of one stratum, for `ends` to find."""
-    searched = [term for term in terms if not term.concave and isinstance(term.target.given, str)]
+    searched = [term for term in terms if not term.traceable and isinstance(term.target.given, str)]
     if len(searched) > 1:
         peaks = searched[0].peaks
         found = ranges(peaks, z**2 / 2, [term.target.values_or_nan for term in searched])
         peaks.intervals.update(zip([(z, term.target.given) for term in searched], found))
 
 
-def _concave_ends(terms: Sequence[Term], errors: Array, z: float) -> Ends:
+def _traced_ends(terms: Sequence[Term], errors: Array, z: float) -> Ends:
     scales = np.array([_scale(term, error) for term, error in zip(terms, errors)])
     scale = np.linalg.norm(scales, axis=0)
     # Drop the digits that are noise, so that an end on the domain's boundary is exactly there.

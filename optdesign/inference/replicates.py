@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optdesign.errors import ConvergenceError, OptDesignError
-from optdesign.inference import cautions, drawing, estimates, maximum
+from optdesign.inference import cautions, drawing, estimates, joint_search, maximum
+from optdesign.inference.joint import Joint
 from optdesign.inference.likelihood import Counts, Likelihood
+from optdesign.inference.space import Space
 from optdesign.inference.stratum import NO_MAXIMUM
 from optdesign.inference.term import Term
-from optdesign.models.base import ParametricModel
 from optdesign.models.targets import Target
 from optdesign.validate import Array
 
@@ -19,20 +20,19 @@ _SAME = 1e-3  # of the estimates' standard deviation
 
 
 class TrueStratum(NamedTuple):
-    """A stratum's plan, `units` on each of the patterns `columns`, and its true point `p`."""
+    """A stratum's plan and its true point `p`; or those of all that share parameters."""
 
     name: str | None
     share: float
-    model: ParametricModel
-    columns: Array
-    units: Array
+    plans: Sequence[drawing.Plan]
+    space: Space | None
     p: Array
     target: Target
     start: Array | None
     near: Array | None = None  # as for `maximum.estimate`
 
     def draw(self, count: int, rng: np.random.Generator) -> Likelihood:
-        return drawing.draw_surveys(self.model, self.columns, self.units, self.p, count, rng)
+        return drawing.draw_together(self.plans, self.space, self.p, count, rng)
 
     def term(self, peaks: maximum.Peaks) -> Term:
         return Term(self.name, self.share, peaks, self.target)
@@ -101,7 +101,7 @@ def _fitted(
         # Small surveys often come out alike, and each different one is fitted once.
         counts = np.hstack(counted)
         _, which, copies = np.unique(counts, return_index=True, return_inverse=True, axis=0)
-    peaks = [maximum.estimate(own, which, s.start, s.near) for s, own in zip(strata, surveys)]
+    peaks = [joint_search.estimate(own, which, s.start, s.near) for s, own in zip(strata, surveys)]
     table = np.zeros((5, len(which)))
     causes = np.full(len(which), NO_MAXIMUM, object)
 
@@ -128,6 +128,9 @@ def _joined(parts: list[Any]) -> Likelihood:
     first = parts[0]
     if len(parts) == 1:
         return first
+    if isinstance(first, Joint):
+        each = [_joined([own.parts[s][0] for own in parts]) for s in range(len(first.parts))]
+        return Joint(first.space, each, np.vstack([own.seen for own in parts]))
     return Counts(first.model, first.columns, np.vstack([own.counts for own in parts]))
 
 

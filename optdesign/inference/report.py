@@ -11,7 +11,8 @@ from optdesign import progress
 from optdesign.display import Grid, Sheet, number
 from optdesign.errors import ConvergenceError, ModelError, NotEstimableError, listed
 from optdesign.inference import cautions, estimates, profile
-from optdesign.inference.stratum import StratumFit
+from optdesign.inference.joint import Joint
+from optdesign.inference.stratum import StratumFit, log_likelihood, terms
 from optdesign.inference.term import Term
 from optdesign.models.base import schema_of
 from optdesign.plain import plain
@@ -48,7 +49,7 @@ class Report:
     def warnings(self) -> tuple[str, ...]:
         about_tables = [sentence for reading in self.readings for sentence in reading.warnings]
         about_fits = [sentence for own in self.strata for sentence in own.cautions.sentences]
-        return (*about_tables, *self.doubts, *about_fits)
+        return (*about_tables, *self.doubts, *dict.fromkeys(about_fits))
 
     @property
     def _units(self) -> float:
@@ -60,12 +61,12 @@ class Report:
 
     @property
     def _log_likelihood(self) -> float:
-        return sum(stratum.log_likelihood for stratum in self.strata)
+        return log_likelihood(self.strata)
 
     def _own_target(self) -> str | None:
         """The name of the target that the fit was asked for."""
         first = self.strata[0]
-        return None if first.default is None else first.term(None).target.name
+        return None if first.default is None else first.target(None).name
 
     def quantities(self, stratum: StratumFit | None = None, main: bool = False) -> list[str]:
         """The fit's own target, and the named targets and parameters that all strata have."""
@@ -96,10 +97,10 @@ class Report:
             try:
                 for own in strata:
                     own.require_unchanged()
-                terms = [[own.unwatched_term(target) for own in strata] for target in targets]
+                each = [terms(strata, target) for target in targets]
                 if len(strata) == 1 and self.method == "profile":
-                    profile.prepare([term for (term,) in terms], quantile(self.confidence))
-                found = list(map(self._compute_figures, new, terms))
+                    profile.prepare([term for (term,) in each], quantile(self.confidence))
+                found = list(map(self._compute_figures, new, each))
             except ModelError as failure:
                 found = [{"error": str(failure)}] * len(new)
             self._cache.update(zip([(place, name) for name in new], found))
@@ -217,6 +218,7 @@ class Report:
         if self._unusable:
             counted = any(reading.used.keys() & {"count", "positive"} for reading in self.readings)
             yield f"{'units' if counted else 'rows'} with no usable result", f"{self._unusable:,}"
+        yield from self._about_evidence()
         yield "log likelihood", f"{self._log_likelihood:,.2f}"
         shown = {name: self.figures(name) for name in self.quantities(main=True)}
         rest = [name for name in self.quantities() if name not in shown]
@@ -235,6 +237,22 @@ class Report:
         for figures in shown.values():
             if "warning" in figures:
                 yield "warning", figures["warning"]
+
+    def _about_evidence(self) -> Iterator[tuple[str, str]]:
+        likelihoods = dict.fromkeys(own.peaks.likelihood for own in self.strata)
+        joints = [own for own in likelihoods if isinstance(own, Joint)]
+        pieces = (
+            f"{own.domain.names[j]} ({piece})"
+            for own in joints
+            for j, piece in own.space.evidence.items()
+        )
+        if included := listed(dict.fromkeys(pieces), 12):
+            yield "evidence", f"in the likelihood: {included}"
+        for own in joints:
+            if own.space.shared:
+                yield "shared", f"by the strata: {listed(own.domain.names[: own.space.shared])}"
+            if own.unimodal and not own.is_regular:
+                yield "search", "in full on the largest strata, and from their peaks on the rest"
 
     def _patterns_used(self) -> str:
         used: Counter[str] = Counter()

@@ -18,7 +18,7 @@ _LEVEL_OF_CONFIRMATION = 0.05  # for one pattern that an assay's positives had, 
 
 def selecting_assay(likelihood: Likelihood, strata: int, misfit: bool) -> str | None:
     """The assay whose results differ most significantly between patterns, if any do."""
-    if not isinstance(likelihood, Counts) or not likelihood.concave:
+    if not isinstance(likelihood, Counts) or not likelihood.is_exact:
         return None
     if not isinstance(likelihood.model, PanelModel):
         return None
@@ -43,6 +43,8 @@ def _contingency_tables(likelihood: Counts) -> dict[str, list[tuple[float, float
     tables: dict[str, list[tuple[float, float]]] = {}
     by_pattern = np.split(likelihood.counts[0], likelihood.starts[1:-1])
     for pattern, counts in zip(likelihood.patterns, by_pattern):
+        if pattern.control:
+            continue
         positives = counts @ np.array(likelihood.discrete.labels(pattern))
         for assay, positive in zip(pattern.setting, positives):
             tables.setdefault(assay, []).append((positive, counts.sum()))

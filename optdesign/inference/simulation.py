@@ -10,10 +10,12 @@ import numpy as np
 
 from optdesign import progress, validate, workers
 from optdesign.errors import ConvergenceError, InputError, listed, unknown, warn
-from optdesign.inference import estimates, replicates
+from optdesign.inference import drawing, estimates, replicates, space
 from optdesign.inference.replicates import TrueStratum
 from optdesign.inference.simulated import Simulation
+from optdesign.inference.stratum import in_stratum
 from optdesign.models import targets
+from optdesign.models.accuracies import has_one_peak
 from optdesign.models.base import TargetLike, evaluator
 from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import is_mixture
@@ -29,6 +31,7 @@ _BATCH = 100, 2000  # surveys at a time: the least, and the most for mixtures
 _TOGETHER = 40  # batches of a vectorised model with one parameter
 _PILOT = 5, 20  # surveys: the second where they are cheap
 _CELLS = 1_000_000  # numbers that a batch of mixtures holds
+_MOST_ENTRIES = 5_000_000  # of the information matrices of any batch
 _TOUCHING = 1e-9  # of the standard error: an interval that ends this near the truth holds it
 
 
@@ -44,6 +47,8 @@ def simulate(
     start: Point | None = None,
 ) -> Simulation:
     """Draw surveys from a plan, fit each, and compare with the prediction.
+
+    Any earlier units and evidence are drawn afresh for each survey too.
 
     Args:
         design: The plan. Fractional counts are first rounded by `design.round()`.
@@ -126,38 +131,66 @@ def _true_strata(
     if validate.is_frame(p):  # a row for each stratum
         p = dict(p.iterrows())
     points = _by_stratum(plan, p)
-    strata = []
-    for stratum in plan.layout.strata:
+    layout = plan.layout
+    each = []
+    for i, stratum in enumerate(layout.strata):
         stratum.require_unchanged()
         if stratum.name not in points:
             raise InputError(f"p has no point for stratum {stratum.name!r}.")
         model, schema = stratum.evaluator.model, stratum.evaluator.schema
-        counts, _ = plan.parts[stratum.name].totals
         is_own = target is None and stratum.measure.is_variance
-        strata.append(
+        each.append(
             TrueStratum(
                 name=stratum.name,
                 share=stratum.share,
-                model=model,
-                columns=np.array([schema.index(name) for name in counts]),
-                units=np.array(list(counts.values()), float),
+                plans=[_all_units(plan, i)],
+                space=None,
                 p=schema.domain.point(points[stratum.name]),
                 target=stratum.measure.target if is_own else targets.resolve(model, target),
                 start=None if start is None else schema.domain.point(start, "start"),
             )
         )
-    return strata
+    names = [own.name for own in each]
+    groups = space.groups([own.schema for own in layout.candidates], names, layout.strata[0].shared)
+    if not layout.joint:
+        return [own._replace(space=its) for own, (_, its) in zip(each, groups)]
+    layout.joint.sharing.values([own.p for own in each], names)
+    ((_, joint),) = groups
+    assert joint
+    starts = [own.start for own in each if own.start is not None]
+    together = TrueStratum(
+        name=None,
+        share=1.0,
+        plans=[own.plans[0] for own in each],
+        space=joint,
+        p=joint.point([own.p for own in each]),
+        target=joint.target([(s, own.share, own.target) for s, own in enumerate(each)]),
+        start=joint.point(starts) if starts else None,
+    )
+    return [together]
+
+
+def _all_units(plan: Outcome, i: int) -> drawing.Plan:
+    """Those of stratum i, with the earlier ones, whose results are drawn afresh too."""
+    candidates = plan.layout.candidates[i]
+    schema = candidates.schema
+    units = np.zeros(len(schema.costs)) if candidates.earlier is None else candidates.earlier.copy()
+    units[candidates.select(schema.everything)] += plan.counts[plan.layout.span(i)]
+    if not units.any():
+        where = in_stratum(plan.layout.strata[i].name)
+        raise InputError(f"The plan has no units{where}, so there is no survey to simulate.")
+    return candidates.evaluator.model, np.flatnonzero(units), units[units > 0]
 
 
 def _by_stratum(plan: Outcome, p: Any) -> Mapping[Any, Any]:
     """A mapping may be one point by parameter name, or a point for each stratum."""
-    names = plan.parts.keys()
+    names = dict.fromkeys(own.name for own in plan.layout.strata).keys()
     if plan.layout.stratified and isinstance(p, Mapping):
         holds_points = any(np.ndim(own) or isinstance(own, Mapping) for own in p.values())
         if holds_points or p.keys() <= names:
             for name in p:
                 if name not in names:
-                    raise unknown("stratum", name, names)
+                    raise unknown("stratum", name, map(str, names))
             return p
     return dict.fromkeys(names, p)
 
@@ -165,16 +198,17 @@ def _by_stratum(plan: Outcome, p: Any) -> Mapping[Any, Any]:
 def _batch_sizes(strata: Sequence[TrueStratum], repeats: int) -> list[int]:
     """They depend on the problem alone, never on the workers; and so do their seeds."""
     size = _BATCH[0]
-    if all(is_mixture(stratum.model) for stratum in strata):
-        cells = sum(4 * len(stratum.columns) * len(stratum.p) ** 2 for stratum in strata)
+    if all(map(_has_one_peak, strata)):
+        cells = sum(4 * len(plan[1]) * len(own.p) ** 2 for own in strata for plan in own.plans)
         size = int(np.clip(_CELLS / cells, *_BATCH))
+    size = min(size, _MOST_ENTRIES // max(len(own.p) for own in strata) ** 2 + 1)
     return [min(size, repeats - done) for done in range(0, repeats, size)]
 
 
 def _pilot_size(strata: Sequence[TrueStratum], repeats: int) -> int:
     """How many surveys to search in full first; 0 where a short search would save little."""
-    searched = [own for own in strata if not is_mixture(own.model)]
-    searched = [own for own in searched if not isinstance(own.model, LinearModel)]
+    searched = [own for own in strata if not _has_one_peak(own)]
+    searched = [own for own in searched if not isinstance(own.plans[0][0], LinearModel)]
     if all(_takes_many_points(own) for own in searched):
         size = _PILOT[1] if any(len(own.p) > 1 for own in searched) else 0
     else:
@@ -183,7 +217,11 @@ def _pilot_size(strata: Sequence[TrueStratum], repeats: int) -> int:
 
 
 def _takes_many_points(stratum: TrueStratum) -> bool:
-    return evaluator(stratum.model).is_vectorized("probabilities")
+    return all(evaluator(model).takes_many_points for model, _, _ in stratum.plans)
+
+
+def _has_one_peak(stratum: TrueStratum) -> bool:
+    return all(is_mixture(model) or has_one_peak(model) for model, _, _ in stratum.plans)
 
 
 def _batches_together(strata: Sequence[TrueStratum]) -> int:
@@ -200,7 +238,12 @@ def _notes(
     notes = []
     if not was_whole:
         notes.append(("plan", "the design was rounded to whole numbers first"))
-    if any(part.request.design_effect != 1 for part in plan.parts.values()):
+    candidates = plan.layout.candidates
+    if any(own.schema.evidence for own in candidates):
+        notes.append(("evidence", "drawn afresh for each survey"))
+    if any(own.earlier is not None for own in candidates):
+        notes.append(("earlier units", "drawn afresh for each survey"))
+    if any(own.design_effect != 1 for own in candidates):
         notes.append(("design effect", "not simulated, and left out of the prediction"))
     if plan.layout.strata[0].members:
         notes.append(("model", "that of the first criterion of the compromise"))

@@ -92,7 +92,14 @@ def initial(likelihood: Likelihood, which: Array, cloud_values: Array) -> Starts
     others = cloud_values.copy()
     others[np.nonzero(found)[0], indices[found]] = -np.inf
     in_bands = banded(likelihood, others, FEW_BANDS if k > 1 else 0)
-    return Starts.joined([maxima, in_bands, _suggested(likelihood, which)])
+    parts = [maxima, in_bands, _suggested(likelihood, which)]
+    domain = likelihood.domain
+    if domain.defaults:  # and the cloud's best, once the evidence's values are put into it
+        values = np.array([domain.defaults.get(name, np.nan) for name in domain.names])
+        points = domain.clip(np.where(np.isnan(values), spread.points(domain), values))
+        indices, found = highest(likelihood.grid(which, points), 2)
+        parts.append(Starts(points[indices], found))
+    return Starts.joined(parts)
 
 
 def is_rugged(peak_values: Array) -> Array:

@@ -1,22 +1,28 @@
 """One stratum's fit. Without strata there is one, with no name."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from optdesign.errors import ConvergenceError, InputError, ModelError
-from optdesign.inference import cautions, maximum
+from optdesign.inference import cautions, joint_search
 from optdesign.inference.cautions import Cautions
+from optdesign.inference.joint import Joint
 from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.inference.observations import Observations
 from optdesign.inference.results.counts import Results
+from optdesign.inference.space import Space
 from optdesign.inference.term import Term
 from optdesign.models import targets
 from optdesign.models.base import TargetLike
 from optdesign.models.snapshot import Watch
+from optdesign.models.targets import Target
 from optdesign.numerics.domain import Point
 from optdesign.validate import Array
 
@@ -26,67 +32,56 @@ NO_MAXIMUM = (
 )
 
 
-@attrs.frozen(eq=False)
-class StratumFit:
-    """A stratum's maximum likelihood fit.
+class Member(NamedTuple):
+    """What is given for a stratum.
 
     Attributes:
         weight: Its share of the population.
-        watch: Notices if the user's code gives other values than it did at the fit.
-        unusable: How many of its units had no usable result.
         default: The target where none is given; None for the model's own.
     """
 
     name: str | None
     weight: float
+    results: Results
+    default: Any
+
+
+@attrs.frozen(eq=False)
+class StratumFit:
+    """A stratum's maximum likelihood fit, with the fields of its `Member`.
+
+    Attributes:
+        peaks: Strata that share parameters have the same ones, of their joint likelihood.
+        number: Its place among the parts of that.
+        watch: Notices if the user's code gives other values than it did at the fit.
+        unusable: How many of its units had no usable result.
+    """
+
+    name: str | None
+    weight: float
     peaks: Peaks
+    number: int
     cautions: Cautions
     watch: Watch | None
     unusable: int
     default: Any
 
-    @classmethod
-    def of(
-        cls,
-        name: str | None,
-        weight: float,
-        results: Results,
-        default: Any,
-        start: Point | None,
-        strata: int,
-    ) -> "StratumFit":
-        """Fit the results of one stratum, and test the fit. `strata` is how many there are."""
-        likelihood = results.likelihood(in_stratum(name))
-        peaks = _maximised(likelihood, start, in_stratum(name))
-        watched = [default] if callable(default) else []
-        if not likelihood.concave:
-            watched.append(partial(_log_likelihood_at, likelihood.approximation()))
-        watch = Watch.of(likelihood.model, peaks.estimates, *watched)
-        return cls(
-            name=name,
-            weight=weight,
-            peaks=peaks,
-            cautions=cautions.of(peaks, in_stratum(name), strata),
-            watch=watch,
-            unusable=results.unusable,
-            default=default,
-        )
-
     @property
     def likelihood(self) -> Likelihood:
-        return self.peaks.likelihood
+        """Of its own data."""
+        return self.peaks.likelihood.parts[self.number][0]
+
+    @property
+    def places(self) -> Array:
+        return self.peaks.likelihood.parts[self.number][1]
 
     @property
     def p(self) -> Array:
-        return self.peaks.estimates[0]
+        return self.peaks.estimates[0, self.places]
 
     @property
     def units(self) -> float:
         return float(self.likelihood.units.sum())
-
-    @property
-    def log_likelihood(self) -> float:
-        return float(self.peaks.values[0, 0] + self.likelihood.constants[0])
 
     @property
     def on_boundary(self) -> bool:
@@ -100,16 +95,64 @@ class StratumFit:
         if self.watch is not None:
             self.watch.check("it was fitted")
 
-    def term(self, target: TargetLike | None) -> Term:
-        """This stratum's part in a population-weighted target."""
-        self.require_unchanged()
-        return self.unwatched_term(target)
+    def target(self, target: TargetLike | None) -> Target:
+        return targets.resolve(self.likelihood.model, self.default if target is None else target)
 
-    def unwatched_term(self, target: TargetLike | None) -> Term:
-        resolved = targets.resolve(
-            self.likelihood.model, self.default if target is None else target
+
+def fitted(
+    members: Sequence[Member], space: Space | None, start: Point | None, groups: int
+) -> list[StratumFit]:
+    """Fit the results of one of so many groups of strata, and test the fit."""
+    parts = [own.results.likelihood(in_stratum(own.name)) for own in members]
+    where = in_stratum(members[0].name) if len(members) == 1 else ""
+    point = None
+    if start is not None:
+        points = [part.domain.point(start, "start") for part in parts]
+        point = space.point(points) if space else points[0]
+    peaks = _maximised(Joint.as_observed(space, parts) if space else parts[0], point, where)
+    found = cautions.of(peaks, where, groups)
+    fits = []
+    for number, (own, (part, places)) in enumerate(zip(members, peaks.likelihood.parts)):
+        watched = [own.default] if callable(own.default) else []
+        if not part.concave:
+            watched.append(partial(_log_likelihood_at, part.approximation()))
+        watch = Watch.of(part.model, peaks.estimates[:, places], *watched)
+        unusable = own.results.unusable
+        fits.append(
+            StratumFit(own.name, own.weight, peaks, number, found, watch, unusable, own.default)
         )
-        return Term(self.name, self.weight, self.peaks, resolved, observed=self.cautions.selected)
+    return fits
+
+
+def by_peaks(strata: Sequence[StratumFit]) -> list[list[StratumFit]]:
+    """In the groups that were fitted together."""
+    return [list(group) for _, group in groupby(strata, attrgetter("peaks"))]
+
+
+def terms(strata: Sequence[StratumFit], target: TargetLike | None) -> list[Term]:
+    """Each group's part in a population-weighted target."""
+    found = []
+    for group in by_peaks(strata):
+        first, likelihood = group[0], group[0].peaks.likelihood
+        name, weight, own = first.name, first.weight, first.target(target)
+        if isinstance(likelihood, Joint) and likelihood.space.shared:
+            name, weight = None, 1.0
+            own = likelihood.space.target([(s.number, s.weight, s.target(target)) for s in group])
+        found.append(Term(name, weight, first.peaks, own, observed=first.cautions.selected))
+    return found
+
+
+def log_likelihood(strata: Sequence[StratumFit]) -> float:
+    """Of their data and of the evidence, at the estimate."""
+    total = 0.0
+    for group in by_peaks(strata):
+        peaks = group[0].peaks
+        total += float(peaks.values[0, 0] + peaks.likelihood.constants[0])
+        inside = {own.number for own in group}
+        for s, (part, places) in enumerate(peaks.likelihood.parts):
+            if s not in inside:
+                total -= part.values(peaks.which, peaks.estimates[:, places])[0] + part.constants[0]
+    return float(total)
 
 
 def in_stratum(stratum: str | None) -> str:
@@ -117,19 +160,18 @@ def in_stratum(stratum: str | None) -> str:
     return "" if stratum is None else f" in stratum {stratum!r}"
 
 
-def _maximised(likelihood: Likelihood, start: Point | None, place: str) -> Peaks:
+def _maximised(likelihood: Likelihood, start: Array | None, place: str) -> Peaks:
     """The peaks of the one survey. Raises unless it has a maximum at a finite point."""
-    point = None if start is None else likelihood.domain.point(start, "start")
-    peaks = maximum.estimate(likelihood, np.zeros(1, int), point)
+    peaks = joint_search.estimate(likelihood, np.zeros(1, int), start)
     if peaks.values[0, 0] == -np.inf:
         advice = "" if likelihood.concave else " If you know a better point, give it as `start`."
-        if isinstance(likelihood, Observations):
-            likelihood.values(peaks.which, likelihood.domain.centre[None])  # sets `failure`
-            if likelihood.failure and not likelihood.worked:
-                name = type(likelihood.model).__name__
-                raise ModelError(
-                    f"{name}.likelihood failed on the data{place}. {likelihood.failure}"
-                )
+        observed = [part for part, _ in likelihood.parts if isinstance(part, Observations)]
+        for part in observed:
+            part.values(peaks.which, part.domain.centre[None])  # sets `failure`
+            if part.failure and not part.worked:
+                name = type(part.model).__name__
+                raise ModelError(f"{name}.likelihood failed on the data{place}. {part.failure}")
+        if observed:
             advice += " If the likelihood underflows, give the model a `log_likelihood`."
         raise InputError(
             f"The data{place} are impossible under the model: an outcome was seen that has "

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from optdesign.inference import boundary
+from optdesign.inference.joint import MANY_PARAMETERS
 from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.models.targets import LinearTarget, Target
@@ -40,6 +41,15 @@ class Term:
     def concave(self) -> bool:
         """Whether the target's profile is concave, and so has just one crossing on each side."""
         return self.likelihood.concave and isinstance(self.target, LinearTarget)
+
+    @property
+    def traceable(self) -> bool:
+        """Whether the profile is expected to have one crossing on each side of a lone peak."""
+        is_plain = isinstance(self.target, LinearTarget) or self.points.shape[1] > MANY_PARAMETERS
+        return self.concave or (self.likelihood.unimodal and is_plain)
+
+    def take(self, rows: Array) -> "Term":
+        return attrs.evolve(self, peaks=self.peaks.take(rows))
 
     @cached_property
     def values(self) -> Array:

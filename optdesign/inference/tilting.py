@@ -3,6 +3,9 @@
 The maximiser of log likelihood + tilt * target lies on the target's profile: the tilt is a
 Lagrange multiplier. One tilt serves all strata, which shares the deviance among them in the best
 way. It is adjusted until the root of the deviance is z.
+
+It also serves a likelihood that is not concave but has one peak, as long as the profile does not
+jump. Where it does, or a climb fails, the end is NaN.
 """
 
 from collections.abc import Sequence
@@ -77,6 +80,7 @@ def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
     greatest_tilt = _GREATEST_TILT / scale
     bracket = Bracket(at_zero=np.full(len(scale), -z))
     ends = estimate.copy()
+    is_concave = all(term.concave for term in terms)
     rows = np.arange(len(scale))
     for _ in range(_MAX_TRIALS):
         fall = np.zeros(len(rows))
@@ -105,7 +109,12 @@ def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
 
         tilt[rows] = bracket.next(rows, tilt[rows], excess)
         jump = bracket.high[rows] - bracket.low[rows] < _CLOSED_BRACKET * tilt[rows]
+        if not is_concave:
+            at_edge = (excess < 0) & converged & (tilt[rows] > greatest_tilt[rows])
+            ends[rows[~(close | at_edge)]] = np.nan
         rows = rows[~(close | jump | (tilt[rows] > greatest_tilt[rows]))]
         if not rows.size:
             return ends
+    if not is_concave:
+        return ends
     raise ConvergenceError("The profile likelihood interval did not converge; try method='wald'.")

@@ -38,6 +38,8 @@ class ParametricModel(ABC):
         unit: What reports call the things that are counted, such as "pools". Optional.
         setting_name: The column of a table of results that has each row's setting, such as "age".
             Optional.
+        taken_as_exact: Fixed values that reports should say were taken to be known without
+            error, such as "the sensitivity". Optional.
     """
 
     parameters: Sequence[Parameter]
@@ -46,6 +48,7 @@ class ParametricModel(ABC):
     targets: Mapping[str, TargetLike] = MappingProxyType({})
     unit: str = "participants"
     setting_name: str | None = None
+    taken_as_exact: Sequence[str] = ()
 
     @abstractmethod
     def likelihood(self, p: Any, pattern: Pattern, y: Any) -> float:

@@ -151,6 +151,11 @@ class Evaluator:
             )
         return self._vectorized[method]
 
+    @property
+    def takes_many_points(self) -> bool:
+        """Whether probabilities cost little more for many points than for one."""
+        return self.is_vectorized("probabilities")
+
     def require_agreement(
         self, method: str, points: Array, pattern: Pattern, which: Iterable[int]
     ) -> None:

@@ -88,6 +88,7 @@ class Kronecker(Information):
         sizes = np.outer(np.diff(self.left.starts), np.diff(self.right.starts)).ravel()
         self.starts = np.append(0, sizes[1:].cumsum())  # 0 is the empty set
         self.noise = ROUNDING_ERROR
+        self.known = None
         self._all_assays = self._listed(np.array([len(self) - 1]))
         self._scale = self._all_assays.scale
 

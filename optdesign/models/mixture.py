@@ -14,7 +14,7 @@ from optdesign.models.discrete import DiscreteModel
 from optdesign.models.outcomes import DiscreteEvaluator
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Polytope
-from optdesign.models.schema import Schema, domain_of
+from optdesign.models.schema import Schema, domain_of, evidence_of
 from optdesign.models.targets import as_given
 from optdesign.validate import Array
 
@@ -40,6 +40,8 @@ class MixtureModel(DiscreteModel):
     _layout: Schema
     _state_tables: Tables
 
+    taken_as_exact: Sequence[str] = ("each state's probabilities of the outcomes",)
+
     def __init__(
         self,
         states: Sequence[str],
@@ -51,7 +53,8 @@ class MixtureModel(DiscreteModel):
         declared = validate.several("patterns", patterns, Pattern)
         names = [pattern.name for pattern in declared]
         validate.distinct("patterns", names)
-        self._declare(state_names(states), declared, names, [t.cost for t in declared], targets)
+        costs, controls = [t.cost for t in declared], [t.control for t in declared]
+        self._declare(state_names(states), declared, names, costs, targets, controls=controls)
         if validate.is_labelled(tables):
             tables = validate.mapping("tables", tables)
             for name in tables.keys() - set(names):
@@ -71,11 +74,22 @@ class MixtureModel(DiscreteModel):
         names: Sequence[str],
         costs: Any,
         targets: Mapping[str, TargetLike] | None,
+        further: Sequence[Parameter] = (),
+        controls: Sequence[bool] = (),
     ) -> None:
-        parameters = tuple(Parameter(state, 0, 1) for state in states[:-1])
-        domain = Polytope(np.ones((1, len(parameters))), [1])
-        schema = Schema(domain_of(parameters, domain), patterns, names, np.array(costs, float))
-        schema.domain.__dict__["centre"] = np.full(len(parameters), 1 / len(states))
+        """`further` parameters are proportions, and come after the shares."""
+        parameters = (*(Parameter(state, 0, 1) for state in states[:-1]), *further)
+        is_share = np.arange(len(parameters)) < len(states) - 1
+        domain = Polytope(is_share[None] * 1.0, [1])
+        schema = Schema(
+            domain_of(parameters, domain),
+            patterns,
+            names,
+            np.array(costs, float),
+            evidence=evidence_of(parameters),
+            controls=np.array(controls) if any(controls) else None,
+        )
+        schema.domain.__dict__["centre"] = np.where(is_share, 1 / len(states), 0.5)
         self.__dict__.update(
             states=states, parameters=parameters, patterns=patterns, domain=domain, _layout=schema
         )
@@ -84,8 +98,8 @@ class MixtureModel(DiscreteModel):
             self.__dict__["targets"] = {name: as_given(own) for name, own in given.items()}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        frozen = ("states", "parameters", "patterns", "domain", "assays", "participant_cost")
-        if name in frozen and "_layout" in self.__dict__:
+        frozen = ("states", "parameters", "patterns", "domain", "assays")
+        if name in (*frozen, "participant_cost", "control_cost") and "_layout" in self.__dict__:
             refuse_edit(self, name)
         super().__setattr__(name, value)
 

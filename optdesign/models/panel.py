@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -11,22 +11,31 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InputError, unknown
 from optdesign.models import overrides
+from optdesign.models.accuracies import Accuracy, AccuracyEvaluator, Outcomes
 from optdesign.models.base import TargetLike
+from optdesign.models.discrete import DiscreteModel
+from optdesign.models.evidence import Evidence, from_table, planning_value
 from optdesign.models.kronecker import PanelTables
 from optdesign.models.mixture import MixtureModel, state_names
-from optdesign.models.parts import Pattern
+from optdesign.models.outcomes import DiscreteEvaluator
+from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.schema import Lazy
 from optdesign.validate import Array
 
 MAX_CELLS = 200_000_000  # outcomes times states, at 8 bytes each
+_KINDS = {"sensitivity": "positive", "specificity": "negative"}  # and the controls for each
+
+Rate: TypeAlias = float | Mapping[str, float] | Evidence
 
 
 def _names(value: Sequence[str]) -> tuple[str, ...]:
     return validate.several("`detects`", value, str)
 
 
-def _copied(value: float | Mapping[str, float]) -> float | Mapping[str, float]:
-    return validate.mapping("An accuracy", value) if validate.is_labelled(value) else value
+def _copied(value: Rate) -> Rate:
+    return (
+        from_table(validate.mapping("An accuracy", value)) if validate.is_labelled(value) else value
+    )
 
 
 @attrs.frozen
@@ -36,19 +45,16 @@ class Assay:
     Attributes:
         name: Pattern names join these with "+".
         cost: The cost of running it once.
-        sensitivity: P(positive) in the states that it detects: one number, or one by state.
-        specificity: P(negative) in the other states: one number, or one by state.
+        sensitivity: P(positive) in the states that it detects: one number, one by state, or
+            evidence such as a `Proportion`, which makes it a parameter.
+        specificity: P(negative) in the other states, in the same forms.
         detects: The states in which it is nominally positive.
     """
 
     name: str
     cost: float = attrs.field(kw_only=True)
-    sensitivity: float | Mapping[str, float] = attrs.field(
-        kw_only=True, hash=False, converter=_copied
-    )
-    specificity: float | Mapping[str, float] = attrs.field(
-        kw_only=True, hash=False, converter=_copied
-    )
+    sensitivity: Rate = attrs.field(kw_only=True, hash=False, converter=_copied)
+    specificity: Rate = attrs.field(kw_only=True, hash=False, converter=_copied)
     detects: tuple[str, ...] = attrs.field(kw_only=True, converter=_names)
 
     def __attrs_post_init__(self) -> None:
@@ -57,6 +63,15 @@ class Assay:
         validate.positive(f"The cost of assay {self.name!r}", self.cost)
         for kind in ("sensitivity", "specificity"):
             given = getattr(self, kind)
+            if isinstance(given, Evidence):
+                given = planning_value(given)
+            if isinstance(given, Mapping) and any(
+                isinstance(from_table(x), Evidence) for x in given.values()
+            ):
+                raise InputError(
+                    f"The {kind} of assay {self.name!r} takes one piece of evidence for all its "
+                    "states, not one by state."
+                )
             for value in given.values() if isinstance(given, Mapping) else [given]:
                 validate.proportion(f"The {kind} of assay {self.name!r}", value)
 
@@ -70,6 +85,10 @@ def _by_state(assay: Assay, states: tuple[str, ...]) -> Array:
     others = [state for state in states if state not in assay.detects]
     for kind, group in (("sensitivity", assay.detects), ("specificity", others)):
         given = getattr(assay, kind)
+        if isinstance(given, Evidence):
+            if not group:
+                raise InputError(f"Assay {assay.name!r} has no state for its {kind} to apply to.")
+            given = planning_value(given)
         by_state = given if isinstance(given, Mapping) else dict.fromkeys(group, given)
         if by_state.keys() != set(group):
             raise InputError(
@@ -89,15 +108,22 @@ class PanelModel(MixtureModel):
     A pattern's outcomes are tuples of 0 (negative) and 1, in binary order, with the last assay
     changing fastest.
 
+    An accuracy that is given as evidence is a parameter too, such as `RAT_sensitivity`. After the
+    shares come the sensitivities, and then the specificities.
+
     Args:
         states: The states' names. Each but the last is a parameter.
         assays: The tests on offer.
         participant_cost: What each participant costs, whatever the tests.
         targets: Quantities of interest by name; the first is the default.
+        control_cost: Offers patterns such as "RAT positive control", for each accuracy that has
+            evidence, at the assay's cost plus this.
     """
 
     assays: tuple[Assay, ...]
     participant_cost: float
+    control_cost: float | None = None
+    _outcomes: Outcomes | None = None
 
     def __init__(
         self,
@@ -106,47 +132,115 @@ class PanelModel(MixtureModel):
         *,
         participant_cost: float = 0,
         targets: Mapping[str, TargetLike] | None = None,
+        control_cost: float | None = None,
     ) -> None:
         states = state_names(states)
         self.assays = validate.several("assays", assays, Assay)
         self.participant_cost = validate.positive("participant_cost", participant_cost, zero=True)
         validate.distinct("assays", [assay.name for assay in self.assays])
-        most = max(n for n in range(17) if 3**n * len(states) <= MAX_CELLS)
+        uncertain = [
+            (kind, assay)
+            for kind in _KINDS
+            for assay in self.assays
+            if isinstance(getattr(assay, kind), Evidence)
+        ]
+        width = len(states) * (1 + len(self.assays) * bool(uncertain))
+        most = max(n for n in range(17) if 3**n * width <= MAX_CELLS)
         if len(self.assays) > most:
             raise InputError(
                 f"A panel of {len(self.assays)} assays has too many patterns: with {len(states)} "
                 f"states the limit is {most} assays. Drop some, or list the patterns of interest "
                 "in a MixtureModel."
             )
-        self._state_tables = PanelTables([_by_state(assay, states) for assay in self.assays])
+        rates = [_by_state(assay, states) for assay in self.assays]
+        self._state_tables = PanelTables(rates)
         names, costs = [""], [self.participant_cost]
         for assay in reversed(self.assays):
             names += [f"{assay.name}+{name}" if name else assay.name for name in names]
             costs += [assay.cost + cost for cost in costs]
-        patterns = Lazy(len(names) - 1, partial(_pattern, names[1:], costs[1:]))
+        controls = [] if control_cost is None else self._controls(uncertain, control_cost)
+        if uncertain:
+            accuracies = [self._accuracy(kind, assay, states) for kind, assay in uncertain]
+            self._outcomes = Outcomes.of(rates, accuracies, bool(controls))
+        count = len(names) - 1
+        patterns = Lazy(count + len(controls), partial(_pattern, names[1:], costs[1:], controls))
         self._declare(
             states,
             tuple(patterns) if len(patterns) < 64 else patterns,
-            names[1:],
-            costs[1:],
+            names[1:] + [control.name for control in controls],
+            costs[1:] + [control.cost for control in controls],
             targets,
+            further=[
+                Parameter(f"{assay.name}_{kind}", 0, 1, evidence=getattr(assay, kind))
+                for kind, assay in uncertain
+            ],
+            controls=[False] * count + [True] * len(controls) if controls else (),
         )
+
+    def _controls(self, uncertain: list[tuple[str, Assay]], cost: float) -> list[Pattern]:
+        self.control_cost = validate.positive("control_cost", cost, zero=True)
+        if not uncertain:
+            raise InputError(
+                "control_cost needs an accuracy that is given as evidence, such as "
+                "Proportion(count=100, total=200): controls add nothing to one that is exact."
+            )
+        return [
+            Pattern(
+                f"{assay.name} {_KINDS[kind]} control",
+                assay.cost + self.control_cost,
+                setting=(assay.name,),
+                uses={assay.name: 1},
+                control=True,
+            )
+            for kind, assay in uncertain
+        ]
+
+    def _accuracy(self, kind: str, assay: Assay, states: tuple[str, ...]) -> Accuracy:
+        result = int(kind == "sensitivity")
+        where = np.array([(state in assay.detects) == result for state in states])
+        return Accuracy(self.assays.index(assay), result, where)
+
+    @property
+    def taken_as_exact(self) -> list[str]:  # type: ignore[override]
+        """The accuracies that are taken to be known without error."""
+        pairs = [(kind, assay) for kind in _KINDS for assay in self.assays]
+        exact = [(kind, a) for kind, a in pairs if not isinstance(getattr(a, kind), Evidence)]
+        given = [f"{assay.name} {kind}" for kind, assay in exact]
+        return ["the sensitivities and specificities"] if len(given) == len(pairs) else given
+
+    def probabilities(self, p: Any, pattern: Pattern) -> Any:
+        """Σ over states of the state's share times the product of each result's probability."""
+        if self._outcomes is None:
+            return super().probabilities(p, pattern)
+        _, points, chosen = self._locate(p, pattern)
+        return self._outcomes.at(points, chosen, derivatives=False)[0][0]
+
+    def _make_evaluator(self) -> DiscreteEvaluator:
+        own = super()._make_evaluator()
+        if self._outcomes is None or own.overrides("probabilities"):
+            return own
+        return AccuracyEvaluator(self, self._layout, DiscreteModel, self._outcomes)
 
     def __repr__(self) -> str:
         assays = [assay.name for assay in self.assays]
         return f"<{type(self).__name__}: states {list(self.states)}, assays {assays}>"
 
     def _description(self) -> dict[str, Any]:
-        fields = ("states", "assays", "participant_cost", "targets")
+        fields = ["states", "assays", "participant_cost", "targets"]
+        if self.control_cost is not None:
+            fields.append("control_cost")
         own = {"name": "panel"} if type(self) is PanelModel else {"class": type(self).__qualname__}
         return own | {name: getattr(self, name) for name in fields}
 
     def outcomes(self, pattern: Pattern) -> Sequence[Any]:
         """Tuples with a 0 or a 1 for each assay in the pattern."""
-        size = (self._layout.index(pattern) + 1).bit_count()
+        subset = self._layout.index(pattern) + 1
+        size = subset.bit_count() if subset < 2 ** len(self.assays) else 1
         return list(itertools.product((0, 1), repeat=size))
 
 
-def _pattern(names: list[str], costs: list[float], index: int) -> Pattern:
+def _pattern(names: list[str], costs: list[float], controls: list[Pattern], index: int) -> Pattern:
+    if index >= len(names):
+        return controls[index - len(names)]
     assays = tuple(names[index].split("+"))
     return Pattern(names[index], costs[index], setting=assays, uses=dict.fromkeys(assays, 1))

@@ -155,21 +155,33 @@ Region: TypeAlias = Box | Polytope | Ellipsoid | Scenarios
 
 
 def ordered_polytope(polytope: Polytope, domain: Domain) -> Polytope:
-    """With a column for each parameter, in the model's order."""
+    """With a column for each parameter, in the model's order.
+
+    One that has a default, and is left out, is held there by two more rows.
+    """
     names = polytope._names  # noqa: SLF001
-    if names is None:
+    if names is None and (not domain.defaults or polytope.A.shape[1] != len(domain.required)):
         return polytope
+    names = names or domain.required
     validate.distinct("the polytope's columns", names)
     rows = [domain.vector("the polytope", dict(zip(names, row)), 0) for row in polytope.A]
-    return Polytope(rows, polytope.b)
+    held = [name for name in domain.defaults if name not in names]
+    axes = np.eye(len(domain.names))[[domain.names.index(name) for name in held]]
+    values = np.array([domain.defaults[name] for name in held])
+    return Polytope(
+        np.vstack([*rows, *axes, *-axes]), np.concatenate([polytope.b, values, -values])
+    )
 
 
 def ordered_ellipsoid(ellipsoid: Ellipsoid, domain: Domain) -> Ellipsoid:
-    """With everything in the model's order."""
+    """With everything in the model's order. It is flat in a parameter that is left out."""
     centre = domain.vector("the ellipsoid's center", ellipsoid.center)
-    names = ellipsoid._names or domain.names  # noqa: SLF001
-    places = validate.order("the covariance", names, domain.names)
-    return Ellipsoid(centre, ellipsoid.covariance[np.ix_(places, places)], level=ellipsoid.level)
+    size = len(ellipsoid.covariance)
+    names = ellipsoid._names or (domain.names if size == len(centre) else domain.required)  # noqa: SLF001
+    held = [name for name in domain.defaults if name not in names]
+    places = validate.order("the covariance", [*names, *held], domain.names)
+    covariance = np.pad(ellipsoid.covariance, (0, len(held)))[np.ix_(places, places)]
+    return Ellipsoid(centre, covariance, level=ellipsoid.level)
 
 
 def points_of(scenarios: Scenarios, domain: Domain) -> Array:
@@ -228,4 +240,4 @@ def cut(domain: Domain, region: Box | Polytope) -> Domain:
         else:
             low[j] = max(low[j], limit / row[j])
     A, b = np.vstack([domain.A, region.A[terms > 1]]), np.append(domain.b, region.b[terms > 1])
-    return Domain(domain.names, low, high, A, b)
+    return attrs.evolve(domain, low=low, high=high, A=A, b=b)

@@ -40,7 +40,12 @@ class _Hooks:
 
 
 def _panel(
-    *, states: Any, assays: Any, participant_cost: float = 0, targets: Any = None
+    *,
+    states: Any,
+    assays: Any,
+    participant_cost: float = 0,
+    targets: Any = None,
+    control_cost: float | None = None,
 ) -> PanelModel:
     """States and assays of your own."""
     if validate.is_frame(assays):
@@ -54,7 +59,9 @@ def _panel(
         call(Assay, "an assay", assay) if isinstance(assay, Mapping) else assay
         for assay in validate.several("assays", assays)
     ]
-    return PanelModel(states, built, participant_cost=participant_cost, targets=targets)
+    return PanelModel(
+        states, built, participant_cost=participant_cost, targets=targets, control_cost=control_cost
+    )
 
 
 @attrs.frozen

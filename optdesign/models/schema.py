@@ -1,6 +1,6 @@
 """A model's declarations, checked once and laid out as arrays. Costs are read here alone."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import InputError, ModelError, unknown
+from optdesign.models.evidence import Evidence, Proportion, planning_value
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Polytope, cut
 from optdesign.numerics.domain import Domain
@@ -36,12 +37,19 @@ class Lazy(Sequence[T], Generic[T]):
 
 @attrs.frozen(eq=False, slots=False)
 class Schema:
-    """A model's domain, and its patterns with their names and costs in the same order."""
+    """A model's domain, and its patterns with their names and costs in the same order.
+
+    Attributes:
+        evidence: By the place of the parameter that it is on.
+        controls: Which patterns are; None if none is.
+    """
 
     domain: Domain
     patterns: Sequence[Pattern]
     names: Sequence[str]
     costs: Array
+    evidence: Mapping[int, Evidence] = attrs.field(factory=dict)
+    controls: Array | None = None
 
     @cached_property
     def everything(self) -> Array:
@@ -89,15 +97,22 @@ def domain_of(parameters: Iterable[Parameter], region: Box | Polytope | None) ->
     validate.distinct("parameters", names)
     validate.whole("The number of parameters", len(names), most=MAX_PARAMETERS)
     low, high = np.array([(p.low, p.high) for p in declared], dtype=float).T
+    is_proportion = [isinstance(p.evidence, Proportion) for p in declared]
+    low, high = np.where(is_proportion, np.clip([low, high], 0, 1), [low, high])
     bounds = Domain(names, low, high, A=np.zeros((0, len(names))), b=np.zeros(0))
+    defaults = {p.name: planning_value(p.evidence) for p in declared if p.evidence is not None}
     if region is None:
-        return bounds
+        return attrs.evolve(bounds, defaults=defaults)
     if not isinstance(region, Box | Polytope):
         raise InputError(f"`domain` must be a Box or a Polytope, not {validate.brief(region)}.")
     domain = cut(bounds, region)
     if (domain.low >= domain.high).any():
         raise InputError("`domain` leaves no room inside the parameters' bounds.")
-    return domain
+    return attrs.evolve(domain, defaults=defaults)
+
+
+def evidence_of(parameters: Iterable[Parameter]) -> dict[int, Evidence]:
+    return {j: p.evidence for j, p in enumerate(parameters) if p.evidence is not None}
 
 
 def declare(owner: str, parameters: Any, patterns: Any, region: Any) -> Schema:
@@ -107,6 +122,15 @@ def declare(owner: str, parameters: Any, patterns: Any, region: Any) -> Schema:
         names = [pattern.name for pattern in declared]
         validate.distinct("patterns", names)
         costs = np.array([pattern.cost for pattern in declared], dtype=float)
-        return Schema(domain_of(parameters, region), declared, names, costs)
+        parameters = validate.several("`parameters`", parameters, Parameter)
+        controls = np.array([pattern.control for pattern in declared])
+        return Schema(
+            domain_of(parameters, region),
+            declared,
+            names,
+            costs,
+            evidence=evidence_of(parameters),
+            controls=controls if controls.any() else None,
+        )
     except InputError as error:
         raise ModelError(f"{owner} is not declared correctly. {error}") from error

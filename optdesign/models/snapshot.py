@@ -26,7 +26,7 @@ from optdesign.validate import Array
 T = TypeVar("T")
 
 # The library's own attributes of a model, which are never edited and can be large.
-_SHARED = {"_agreed", "_declared", "_layout", "_origin", "_snapshot", "_state_tables"}
+_SHARED = {"_agreed", "_declared", "_layout", "_origin", "_outcomes", "_snapshot", "_state_tables"}
 _BLANKED = dict.fromkeys(_SHARED)  # laid over two models' attributes, to compare the rest
 _SAME_MODEL = 1e-10  # relative: evaluations that agree this far come from the same model
 _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`

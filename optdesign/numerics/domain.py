@@ -17,13 +17,14 @@ Point: TypeAlias = Sequence[float] | Mapping[str, float] | Array
 
 @attrs.frozen(eq=False, slots=False)
 class Domain:
-    """low <= p <= high and A p <= b."""
+    """low <= p <= high and A p <= b. A point may leave out the parameters that have `defaults`."""
 
     names: tuple[str, ...]
     low: Array
     high: Array
     A: Array
     b: Array
+    defaults: Mapping[str, float] = attrs.field(factory=dict)
 
     @cached_property
     def faces(self) -> tuple[Array, Array]:
@@ -33,6 +34,10 @@ class Domain:
         h = np.concatenate([-self.low, self.high, self.b])
         finite = np.isfinite(h)
         return G[finite], h[finite]
+
+    @cached_property
+    def required(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name not in self.defaults)
 
     @cached_property
     def widths(self) -> Array:
@@ -71,6 +76,8 @@ class Domain:
             for name in given:
                 if name not in self.names:
                     raise unknown(f"parameter in {what}:", name, self.names)
+            if default is None:
+                given = {**self.defaults, **given}
             missing = [name for name in self.names if name not in given]
             if missing and default is None:
                 raise InputError(f"No value for {listed(missing)} in {what}.")
@@ -79,10 +86,17 @@ class Domain:
                 for name in self.names
             ]
         result = validate.array(what, value, infinite=infinite)
+        if self.defaults and result.ndim <= 1 and result.size == len(self.required):
+            given = dict(zip(self.required, result.ravel().tolist()))
+            rest = self.defaults if default is None else dict.fromkeys(self.defaults, default)
+            return np.array([given.get(name, rest.get(name)) for name in self.names], float)
         if result.ndim > 1 or result.size != len(self.names):
+            shorter = ""
+            if self.defaults and self.required:
+                shorter = f" (or {len(self.required)}, without those that have evidence)"
             raise InputError(
                 f"Expected {len(self.names)} numbers for {what}, one for each of "
-                f"{listed(self.names)}, not {validate.brief(value)}."
+                f"{listed(self.names)}{shorter}, not {validate.brief(value)}."
             )
         return result if result.ndim else result.reshape(1)
 

@@ -11,6 +11,8 @@ _DEPENDENT_FACES = 1e-30  # keeps the KKT system regular when active faces are d
 _PARALLEL = 1e-12  # of a move's largest entry: a face approached more slowly never blocks it
 _NEGATIVE_MULTIPLIER = -1e-12  # above this, a Lagrange multiplier is zero but for rounding
 
+_MANY = 12  # variables
+
 
 def steps(
     gradient: Array, curvature: Array, G: Array, h: Array, widths: Array | float = 1.0
@@ -49,6 +51,8 @@ def _active_set(H: Array, g: Array, G: Array, h: Array) -> Array:
     count, faces, k = G.shape
     d = np.zeros((count, k))
     active = np.zeros((count, faces), bool)
+    if k > _MANY:  # begin with the bounds that hold already, as adding them singly takes long
+        active = (h <= 0) & (np.count_nonzero(G, axis=2) == 1)
     rows = np.arange(count)
     for _ in range(4 * faces + 4):
         held = active[rows]
@@ -79,8 +83,12 @@ def _active_set(H: Array, g: Array, G: Array, h: Array) -> Array:
 def _solve_kkt(H: Array, g: Array, G: Array, active: Array) -> tuple[Array, Array]:
     """The move d along the active faces, and their multipliers m: H d + G'm = g and G d = 0.
 
-    An inactive face has the equation m = 0 instead, so that all systems have one size.
+    So that all systems have one size, each is filled up with inactive faces, for which m = 0.
     """
+    multipliers = np.zeros(active.shape)
+    taken = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max()]
+    each = np.arange(len(G))[:, None]
+    G, active = G[each, taken], active[each, taken]
     count, faces, k = G.shape
     system = np.zeros((count, k + faces, k + faces))
     system[:, :k, :k] = H
@@ -89,4 +97,5 @@ def _solve_kkt(H: Array, g: Array, G: Array, active: Array) -> tuple[Array, Arra
     system[:, k:, k:] = np.eye(faces) * np.where(active, -_DEPENDENT_FACES, 1)[:, None]
     right_side = np.hstack([g, np.zeros((count, faces))])
     solution = np.linalg.solve(system, right_side[..., None])[..., 0]
-    return solution[:, :k], solution[:, k:]
+    multipliers[each, taken] = solution[:, k:]
+    return solution[:, :k], multipliers

@@ -32,6 +32,7 @@ class AssumptionReport:
         witness: The point where that eigenvalue is smallest.
         lower_bound: What is proved of that eigenvalue at every point; 0 if nothing.
         where: The stratum or scenario that the report is about, if there are several.
+        with_evidence: Whether the parameters' evidence was added to the pattern's information.
     """
 
     name: str
@@ -42,6 +43,7 @@ class AssumptionReport:
     witness: Array
     lower_bound: float
     where: str | None = None
+    with_evidence: bool = False
 
     def __bool__(self) -> bool:
         return self.holds
@@ -49,7 +51,8 @@ class AssumptionReport:
     def __str__(self) -> str:
         basis = "" if self.proved else " (searched, not proved)"
         if self.holds:
-            return f"{self.name} holds{basis}: {self.pattern} alone identifies every parameter"
+            alone = "and the evidence identify" if self.with_evidence else "alone identifies"
+            return f"{self.name} holds{basis}: {self.pattern} {alone} every parameter"
         place = f" in {self.where}" if self.where else ""
         point = ", ".join(f"{value:.4g}" for value in self.witness)
         at = f", as p = ({point}) shows" if self.name == "A2" else ""
@@ -63,7 +66,7 @@ def a1(candidates: ModelCandidates, points: Array, among: Array | None = None) -
     least = _least_eigenvalues(candidates.information(points[numbers]))
     i = int(least.max(axis=1).argmin())
     t = int(least[i].argmax())
-    report = _report("A1", candidates.name(t), least[i, t], points[numbers[i]])
+    report = _report("A1", candidates, t, least[i, t], points[numbers[i]])
     return attrs.evolve(report, where=f"scenario {numbers[i] + 1}") if len(points) > 1 else report
 
 
@@ -73,7 +76,7 @@ def a2(candidates: ModelCandidates, worst: WorstInRegion | WorstOfList) -> Assum
         least = _least_eigenvalues(candidates.information(worst.points))
         t = int(least.min(axis=0).argmax())
         i = int(least[:, t].argmin())
-        report = _report("A2", candidates.name(t), least[i, t], worst.points[i])
+        report = _report("A2", candidates, t, least[i, t], worst.points[i])
         return attrs.evolve(report, where=f"scenario {i + 1}") if len(least) > 1 else report
     probabilities = candidates.affine()
     if probabilities is None:
@@ -87,7 +90,7 @@ def a2(candidates: ModelCandidates, worst: WorstInRegion | WorstOfList) -> Assum
     floors = _least_eigenvalues(Information(rows[None], probabilities.starts))[0]
     t = int(floors.argmax())
     value, point = _weakest_point(candidates, worst, t) if floors[t] > 0 else (0.0, region.centre)
-    report = _report("A2", candidates.name(t), max(value, floors[t]), point)
+    report = _report("A2", candidates, t, max(value, floors[t]), point)
     return attrs.evolve(report, lower_bound=max(float(floors[t]), 0.0))
 
 
@@ -109,7 +112,7 @@ def _a2_searched(candidates: ModelCandidates, worst: WorstInRegion) -> Assumptio
         least = np.vstack([least, row])
         points = np.vstack([points, point])
     i = int(least[:, t].argmin())
-    report = _report("A2", candidates.name(t), least[i, t], points[i])
+    report = _report("A2", candidates, t, least[i, t], points[i])
     all_singular = bool((least.min(axis=0) < 0).all())  # each somewhere, which proves a failure
     return attrs.evolve(report, proved=all_singular, lower_bound=0.0)
 
@@ -129,7 +132,8 @@ def _weakest_point(
 
 
 def _least_eigenvalues(information: Information) -> Array:
-    """For each point and pattern. Where it is singular, minus the rank that it lacks."""
+    """For each point and pattern, with any evidence. If singular, minus the rank that it lacks."""
+    information = information.folded(np.ones(len(information)))
     points, k = len(information.rows), information.rows.shape[-1]
     if information.sizes.max() < k:
         return np.broadcast_to(information.sizes - float(k), (points, len(information)))
@@ -141,16 +145,19 @@ def _least_eigenvalues(information: Information) -> Array:
     return np.where(lacking, -lacking, least)
 
 
-def _report(name: str, pattern: str, eigenvalue: float, point: Array) -> AssumptionReport:
+def _report(
+    name: str, candidates: ModelCandidates, t: int, eigenvalue: float, point: Array
+) -> AssumptionReport:
     least = max(float(eigenvalue), 0.0)
     return AssumptionReport(
         name=name,
         holds=least > 0,
         proved=True,
-        pattern=pattern,
+        pattern=candidates.name(t),
         min_eigenvalue=least,
         witness=point,
         lower_bound=least,
+        with_evidence=candidates.has_known,
     )
 
 

@@ -59,7 +59,8 @@ class Belief(ABC):
         """Rows of points that it holds."""
 
     @abstractmethod
-    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss: ...
+    def loss(self, candidates: ModelCandidates, measure: Measure, budget: float = 1.0) -> Loss:
+        """The budget is that of any local optima, and matters only where something is known."""
 
     @abstractmethod
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport: ...
@@ -98,7 +99,7 @@ class Guess(Belief):
     def examples(self) -> Array:
         return self.p[None]
 
-    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
+    def loss(self, candidates: ModelCandidates, measure: Measure, budget: float = 1.0) -> Loss:
         return _mean(candidates, measure, Mean(self.p[None], ONE))
 
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
@@ -126,7 +127,7 @@ class Prior(Belief):
     def examples(self) -> Array:
         return self.points
 
-    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
+    def loss(self, candidates: ModelCandidates, measure: Measure, budget: float = 1.0) -> Loss:
         likely = self.weights > 0
         mean = GeometricMean if measure.objective.logarithmic else Mean
         return _mean(candidates, measure, mean(self.points[likely], self.weights[likely]))
@@ -173,14 +174,14 @@ class Anywhere(Belief):
             return WorstInRegion(self.inside, self.domain)
         return WorstOfList(self.inside)
 
-    def loss(self, candidates: ModelCandidates, measure: Measure) -> Loss:
+    def loss(self, candidates: ModelCandidates, measure: Measure, budget: float = 1.0) -> Loss:
         worst: Worst = self.uncertainty()
         if isinstance(measure.objective, Custom):  # before any local optimum is solved for
             information, points = worst.information(candidates, worst.first_points())
             local = Local(points, information, measure.gradients(points))
             _require_contract(candidates, measure, local)
         if self.relative:
-            worst = attrs.evolve(worst, optima=LocalOptima(candidates, measure, worst))
+            worst = attrs.evolve(worst, optima=LocalOptima(candidates, measure, worst, budget))
         elif isinstance(worst, WorstInRegion) and measure.is_variance:
             target = measure.target
             probabilities = candidates.affine() if isinstance(target, LinearTarget) else None

@@ -23,10 +23,12 @@ STEPS = 25
 @progress.shown("solving")
 def margins(outcome: Outcome, budgets: list[float]) -> dict[float, float]:
     """The least margin at each budget that the limits allow, with the other settings kept."""
+    _require_whole(outcome)
+    is_proportional = not (outcome.limits.limits or outcome.layout.has_known)
     kept = () if outcome.request.minimises_cost else outcome.request.margins
     found: dict[float, float] = {}
     for budget in budgets:
-        if found and not outcome.limits.limits and not kept:  # the mix is the same at any budget
+        if found and is_proportional and not kept:  # the mix is the same at any budget
             square = allocation.scaled_loss(found[budgets[0]] ** 2, budget / budgets[0])
             found[budget] = math.sqrt(square)
             continue
@@ -36,6 +38,13 @@ def margins(outcome: Outcome, budgets: list[float]) -> dict[float, float]:
             )
             found[budget] = runs.solve(outcome.layout.strata, request).margin
     return found
+
+
+def _require_whole(outcome: Outcome) -> None:
+    if outcome.borrows:
+        raise InputError(
+            "This stratum shares parameters with the others, so it cannot be varied on its own."
+        )
 
 
 class Surface(NamedTuple):
@@ -54,6 +63,7 @@ def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
         raise unknown("choice for show:", show, ["efficiency", "variance"])
     if outcome.layout.stratified:
         raise InputError("Choose one stratum: design.strata[name].")
+    _require_whole(outcome)
     (stratum,) = outcome.layout.strata
     if stratum.members:
         raise InputError("Choose one of the criteria: criterion.evaluate(design.counts).")
@@ -104,7 +114,9 @@ def _at(outcome: Outcome, show: str, points: Array) -> Array:
         )  # a target that does not move
         if show == "variance":
             return losses * outcome.request.design_effect
-        optima = relative.solve(local, candidates, measure)
+        if not outcome.cost:
+            return np.where(np.isfinite(losses), 1.0, np.nan)
+        optima = relative.solve(local, candidates, measure, outcome.cost)
         return allocation.scaled_loss(optima, outcome.cost) / losses
     except (InputError, ModelError, NullDirectionError):
         if len(points) == 1:

@@ -12,21 +12,31 @@ from optdesign.errors import InputError, unknown
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.schema import Schema
 from optdesign.planning.assumptions import AssumptionReport, weakest
+from optdesign.planning.request import Request
+from optdesign.planning.sharing import Joint, sharing_of
 from optdesign.planning.strata import Strata, StratumRecord
 from optdesign.validate import Array
 
 
 class Layout:
-    """Strata go by their numbers. `patterns` names the only ones allowed, or is None for all."""
+    """Strata go by their numbers. The request has the allowed patterns, and earlier units."""
 
-    def __init__(self, strata: Strata, patterns: tuple[str, ...] | None) -> None:
+    def __init__(self, strata: Strata, request: Request) -> None:
         self.strata = strata
         for stratum in strata:
             stratum.require_unchanged()
-        allowed = {} if patterns is None else _allowed(strata, patterns)
-        models = {stratum.evaluator for stratum in strata}
-        of_model = {own: ModelCandidates(own, allowed.get(own.schema)) for own in models}
-        self.candidates = [of_model[stratum.evaluator] for stratum in strata]
+        allowed = {} if request.patterns is None else _allowed(strata, request.patterns)
+        kinds = [(own.evaluator, own.design_effect * request.design_effect) for own in strata]
+        of_kind = {
+            (model, effect): ModelCandidates(model, allowed.get(model.schema), None, effect)
+            for model, effect in set(kinds)
+        }
+        self.candidates = [of_kind[kind] for kind in kinds]
+        for i, by_name in self._by_stratum("earlier", request.earlier or {}).items():
+            own = self.candidates[i]
+            earlier = _counts(own.schema, by_name, "earlier count")
+            if earlier.any():
+                self.candidates[i] = own.after(earlier)
         costs = [own.costs for own in self.candidates]
         self.costs = np.concatenate(costs)
         self.offsets = np.array([0, *accumulate(map(len, costs))])
@@ -37,6 +47,18 @@ class Layout:
     @property
     def stratified(self) -> bool:
         return self.strata[0].name is not None
+
+    @cached_property
+    def has_known(self) -> bool:
+        """Whether there are earlier units or evidence."""
+        members = (candidates for _, candidates in self.members)
+        return any(own.has_known for own in {*self.candidates, *members})
+
+    @cached_property
+    def joint(self) -> Joint | None:
+        """None unless the strata share parameters."""
+        sharing = sharing_of(self.strata) if self.stratified else None
+        return sharing and Joint.of(self.strata, self.candidates, sharing)
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
@@ -59,12 +81,15 @@ class Layout:
         first = self.candidates[0]
         members = []
         for record in self.strata[0].members:
-            schema, chosen = record.evaluator.schema, first.chosen
+            schema, chosen, earlier = record.evaluator.schema, first.chosen, first.earlier
             if schema is not first.schema:
                 chosen = np.array([schema.index(name) for name in first.names()])
                 if np.array_equal(chosen, schema.everything):
                     chosen = None
-            members.append((record, ModelCandidates(record.evaluator, chosen)))
+                if earlier is not None:
+                    earlier = earlier[[first.schema.index(name) for name in schema.names]]
+            own = ModelCandidates(record.evaluator, chosen, earlier, first.design_effect)
+            members.append((record, own))
         return members
 
     @progress.shown("checking assumptions")
@@ -88,22 +113,33 @@ class Layout:
         names = (name for own in self.candidates for name in own.names())
         return np.array([ids.setdefault(name, len(ids)) for name in names])
 
-    def flatten(self, given: Any) -> Array:
-        """A user's counts as the flat vector."""
-        entries = validate.mapping("counts", given)
+    def _by_stratum(self, what: str, given: Any) -> dict[int, dict[Any, Any]]:
+        """A user's counts by pattern, for each stratum that has any."""
+        entries = validate.mapping(what, given)
         if not self.stratified:
-            by_stratum = {0: entries}
-        elif all(map(validate.is_labelled, entries.values())):
-            by_stratum = {self.number(s): validate.mapping("counts", n) for s, n in entries.items()}
-        else:
+            return {0: entries}
+        if not all(map(validate.is_labelled, entries.values())):
             raise InputError(
-                "For strata, counts is a mapping of mappings, such as "
+                f"For strata, {what} is a mapping of mappings, such as "
                 "{name: part.counts for name, part in design.strata.items()}."
             )
+        return {self.number(name): validate.mapping(what, own) for name, own in entries.items()}
+
+    def flatten(self, given: Any) -> Array:
+        """A user's counts as the flat vector. There may be none, if something is known."""
         flat = np.zeros(len(self.costs))
-        for stratum, own in by_stratum.items():
-            flat[self.span(stratum)] = _counts(self.candidates[stratum], own)
-        if flat.max() < validate.SMALLEST:
+        for stratum, by_name in self._by_stratum("counts", given).items():
+            candidates = self.candidates[stratum]
+            counts = _counts(candidates.schema, by_name, "count")
+            if candidates.chosen is not None:
+                barred = np.setdiff1d(np.flatnonzero(counts), candidates.chosen)
+                if barred.size:
+                    name = candidates.schema.names[barred[0]]
+                    raise InputError(
+                        f"{name!r} has a count, but is not among the allowed patterns."
+                    )
+            flat[self.span(stratum)] = candidates.select(counts)
+        if flat.max() < validate.SMALLEST and (flat.any() or not self.has_known):
             raise InputError("counts is empty or all zero.")
         return flat
 
@@ -134,11 +170,10 @@ def _allowed(strata: Strata, patterns: tuple[str, ...]) -> dict[Schema, Array]:
     return allowed
 
 
-def _counts(candidates: ModelCandidates, by_name: dict[Any, Any]) -> Array:
-    counts = np.zeros(len(candidates.schema.costs))
+def _counts(schema: Schema, by_name: dict[Any, Any], what: str) -> Array:
+    """For each of the model's patterns."""
+    counts = np.zeros(len(schema.costs))
     for pattern, count in by_name.items():
-        t = candidates.schema.index(pattern)
-        counts[t] = validate.positive(f"The count of {pattern!r}", count, zero=True)
-        if count and candidates.chosen is not None and t not in candidates.chosen:
-            raise InputError(f"{pattern!r} has a count, but is not among the allowed patterns.")
-    return candidates.select(counts)
+        t = schema.index(pattern)
+        counts[t] = validate.positive(f"The {what} of {pattern!r}", count, zero=True)
+    return counts

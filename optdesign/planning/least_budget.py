@@ -1,7 +1,8 @@
 """The least budget at which a relative minimax design meets a margin.
 
-That design minimises a ratio, not the margin. Under limits its mix changes with the budget, and
-its margin need not even fall, so the budget is searched for and the design says so.
+That design minimises a ratio, not the margin. Under limits, or if something is known already, its
+mix changes with the budget and its margin need not even fall. So the budget is searched for, and
+the design says so.
 """
 
 import itertools
@@ -14,6 +15,7 @@ from optdesign.core import allocation
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, InputError, SearchError, listed
 from optdesign.planning import runs
+from optdesign.planning.layout import Layout
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import Request
 from optdesign.planning.strata import Strata
@@ -39,7 +41,7 @@ def solve(strata: Strata, request: Request) -> Outcome:
     def at(budget: float) -> Outcome:
         return runs.solve(strata, attrs.evolve(request, budget=budget, budget_is_sought=True))
 
-    if not request.limits:  # the mix is fixed, so only the scale is sought
+    if not request.limits and not Layout(strata, request).has_known:  # only the scale is sought
         budget = allocation.factor_for(at(1.0).margin ** 2, width**2)
         while True:
             outcome = at(budget * (1 + CONE_ACCURACY))
@@ -50,11 +52,14 @@ def solve(strata: Strata, request: Request) -> Outcome:
     # No design at all meets the margin for less than the least worst-case variance needs.
     absolute = [own._replace(belief=own.belief.absolute()) for own in strata]
     cheapest = runs.solve(absolute, request)
+    if not cheapest.cost:
+        return attrs.evolve(cheapest, layout=Layout(strata, request))
     found = _search(at, width, cheapest.cost)
     if found is None:
+        within = f" within: {listed(request.limits)}" if request.limits else ""
         raise SearchError(
             f"The search failed: no budget was found whose relative minimax design meets the "
-            f"margin {width:g} within: {listed(request.limits)}. With relative=False, a design "
+            f"margin {width:g}{within}. With relative=False, a design "
             f"meets it for {number(cheapest.cost, 2)}, which is the least that any can."
         )
     note = (

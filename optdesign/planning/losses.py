@@ -6,27 +6,38 @@ from collections.abc import Sequence
 import numpy as np
 
 from optdesign.core.candidates import FEW_PATTERNS
+from optdesign.core.joint import JointLoss
 from optdesign.core.loss import Local, Loss, at_each_point
+from optdesign.core.problem import ALL
+from optdesign.errors import InputError
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.targets import LinearTarget, Target
 from optdesign.planning.beliefs import Belief, Guess
 from optdesign.planning.layout import Layout
 from optdesign.planning.measures import Measure
+from optdesign.validate import Array
+
+_MOST_JOINT = 4000  # margins times strata, where these share parameters
 
 
 class Losses:
-    """`known` has some of them already, in the same order, and None for the rest."""
+    """`built` has some of them already, in the same order, and None for the rest."""
 
-    def __init__(self, layout: Layout, known: Sequence[Loss | None]) -> None:
+    def __init__(self, layout: Layout, budget: float | None, built: Sequence[Loss | None]) -> None:
         self._layout = layout
-        self._known = dict(enumerate(known)) if known else _alike_strata(layout)
+        self._budget = budget or 1.0
+        self._built = dict(enumerate(built)) if built else _alike_strata(layout)
         self._named: dict[tuple[int, str | None], int] = {}
         self.losses: list[Loss] = []
         self.owners: list[int] = []
         self.measures: list[Measure] = []
 
     def add_own(self) -> None:
-        """Each stratum's, or each criterion's in a compromise."""
+        """Each stratum's; or each criterion's in a compromise; or one for strata that share."""
+        if self._layout.joint:
+            strata = self._layout.strata
+            shares = np.array([own.share for own in strata])
+            self.joint(range(len(strata)), shares, [own.measure.target for own in strata])
         for record, candidates in self._layout.members:
             self._add(0, record.belief, candidates, record.measure)
         if not self.losses:
@@ -39,8 +50,25 @@ class Losses:
         j = len(self.losses)
         self.owners.append(stratum)
         self.measures.append(measure)
-        self.losses.append(self._known.get(j) or belief.loss(candidates, measure))
+        self.losses.append(self._built.get(j) or belief.loss(candidates, measure, self._budget))
         return j
+
+    def joint(self, strata: Sequence[int], shares: Array, targets: Sequence[Target]) -> int:
+        """The number of the loss that is the variance of Σ share * target over these strata."""
+        assert self._layout.joint
+        loss = self._layout.joint.loss(strata, shares, targets)
+        if self.losses and isinstance(first := self.losses[0], JointLoss):
+            if np.array_equal(loss.u, first.u):
+                return 0
+            if len(self.losses) * len(loss.u) > _MOST_JOINT:
+                raise InputError(
+                    f"These {len(loss.u):,} strata share parameters, so each margin depends on all "
+                    f"of them; at most {_MOST_JOINT // len(loss.u)} margins can be asked for."
+                )
+        self.owners.append(ALL)
+        self.measures.append(Measure.variance(targets[0]))
+        self.losses.append(loss)
+        return len(self.losses) - 1
 
     def variance(self, stratum: int, target: Target, name: str | None) -> int:
         """The number of the loss that is this target's variance; a named one is built once."""
@@ -57,7 +85,7 @@ class Losses:
 
 def _alike_strata(layout: Layout) -> dict[int, Loss]:
     """A short cut for strata on one small mixture that differ only in their guesses."""
-    if not layout.stratified:
+    if not layout.stratified or layout.joint:
         return {}
     alike = defaultdict(list)
     for i, (stratum, candidates) in enumerate(zip(layout.strata, layout.candidates)):

@@ -1,7 +1,8 @@
 """Margins of error as ceilings on weighted sums of variances.
 
 The overall estimate is Σ share_i estimate_i, so its variance is Σ share_i² effect_i variance_i.
-A margin m at the quantile z keeps that at or below (m / z)².
+A margin m at the quantile z keeps that at or below (m / z)². Strata that share parameters have one
+joint variance in place of the sum.
 """
 
 import math
@@ -61,7 +62,7 @@ class Margins:
             self._add(margin)
         covered = {losses.owners[j] for own in self.sums for j in own.terms}
         bare = [stratum.name for i, stratum in enumerate(layout.strata) if i not in covered]
-        if bare and request.budget is None:
+        if bare and request.budget is None and not layout.joint:
             raise InputError(
                 f"No margin calls for anyone in {listed(bare)}. Add one, overall or per_stratum."
             )
@@ -81,24 +82,29 @@ class Margins:
     def _add_sum(
         self, margin: Margin, strata: Sequence[int], shares: Array, where: str | None
     ) -> None:
-        terms, sizes, effects = [], [], []
+        chosen, names, sizes = [], [], []
         for i in strata:
             stratum = self._layout.strata[i]
             plain = self._target(i, margin)
             target, size = plain, 1.0
             if margin.relative:
                 target, size = stratum.belief.for_relative_margin(plain, alone=len(strata) == 1)
-            name = margin.target if isinstance(margin.target, str) and target is plain else None
-            terms.append(self._losses.variance(i, target, name))
+            is_named = isinstance(margin.target, str) and target is plain
+            chosen.append(target)
+            names.append(str(margin.target) if is_named else None)
             sizes.append(size)
-            effects.append(stratum.design_effect * self._request.design_effect)
         size = float(shares @ sizes)
         if not size:
             raise InputError(
                 f"A relative margin needs {target.name} to stay away from zero. Give an absolute "
                 "one."
             )
-        self.sums.append(WeightedSum(np.array(terms), shares**2 * effects))
+        if self._layout.joint:
+            terms, weights = [self._losses.joint(strata, shares, chosen)], np.ones(1)
+        else:
+            terms = list(map(self._losses.variance, strata, chosen, names))
+            weights = shares**2 * [self._layout.candidates[i].design_effect for i in strata]
+        self.sums.append(WeightedSum(np.array(terms), weights))
         self.ceilings.append((margin.width * size / quantile(self._request.confidence)) ** 2)
         self.wanted.append(
             MarginReport(target.name, where, margin.relative, margin.width, math.inf)

@@ -1,7 +1,7 @@
 """Counts, with all that is known of them: the problem's labels, and its solution."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Literal
 
@@ -9,10 +9,11 @@ import attrs
 import numpy as np
 
 from optdesign.core import allocation, certificate
+from optdesign.core.certificate import Dual
 from optdesign.core.constraints import Constraints
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.loss import Loss
-from optdesign.core.problem import Solution
+from optdesign.core.problem import Optimum, Solution
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.layout import Layout
 from optdesign.planning.limits import LimitRows
@@ -20,6 +21,7 @@ from optdesign.planning.margins import MarginReport
 from optdesign.planning.posing import Posed
 from optdesign.planning.request import Request, quantile
 from optdesign.rounding.sizes import ANY_SIZE, Sizes
+from optdesign.solvers import route
 from optdesign.tables.review import Reading
 from optdesign.tolerances import ROUNDING_ERROR, TARGET_GAP
 from optdesign.validate import Array
@@ -45,7 +47,8 @@ class Outcome:
         sizes: Those that a plan is in, or that a design is to be rounded to.
         unrounded: What a plan was rounded from.
         best_subset: Whether the choice under `max_patterns` is proved.
-        tied: Whether it is one stratum of a design with limits or margins.
+        tied: Whether it is one stratum of a design with limits, margins or shared parameters.
+        borrows: Whether it is one that shares, so that its M₀ has what the other strata say.
         broken: Whether given counts break a limit, and so have no efficiency.
         notes: More facts for the report, each with its heading.
         readings: Of the tables that the study was read from.
@@ -71,6 +74,7 @@ class Outcome:
     unrounded: "Outcome | None" = None
     best_subset: bool = True
     tied: bool = False
+    borrows: bool = False
     broken: bool = False
     notes: tuple[tuple[str, str], ...] = ()
     warnings: tuple[str, ...] = ()
@@ -136,7 +140,7 @@ class Outcome:
 
     @cached_property
     def cost(self) -> float:
-        cost, budget = sum(self.totals[1].values()), self.request.budget
+        cost, budget = sum(self.totals[1].values(), 0.0), self.request.budget
         return budget if budget and abs(cost - budget) <= ROUNDING_ERROR * budget else cost
 
     @property
@@ -161,6 +165,8 @@ class Outcome:
             return 0.0
         constraints, bound = self.constraints, self.optimum.bound
         achieved = self.cost if constraints.budget is None else self.loss
+        if not self.counts.any() and not self.optimum.counts.any():
+            return 1.0
         if self.kind == "rounded" or bound > achieved * (1 + TARGET_GAP):
             # A random plan may overspend or miss a margin, and any counts may overstep a limit by
             # a hair. They then belong to a looser problem, and are judged against its bound.
@@ -173,31 +179,58 @@ class Outcome:
 
     @cached_property
     def assumptions(self) -> dict[str, AssumptionReport]:
-        return Layout(self.layout.strata, self.request.patterns).assumptions()
+        return Layout(self.layout.strata, self.request.patterns_alone()).assumptions()
+
+    def own_loss(self, i: int) -> Loss:
+        """Stratum i's variance as a function of its counts; or the one of strata that share."""
+        stratum, candidates = self.layout.strata[i], self.layout.candidates[i]
+        return self.means[i] or stratum.belief.absolute().loss(candidates, stratum.measure)
 
     @cached_property
     def parts(self) -> dict[Any, "Outcome"]:
         """Each stratum's by its name; without strata, this one under None."""
-        if not self.layout.stratified:
+        layout = self.layout
+        if not layout.stratified:
             return {None: self}
-        return {own.name: self._part(i) for i, own in enumerate(self.layout.strata)}
+        numbers = range(len(layout.strata))
+        if not layout.joint and not layout.has_known:
+            each: Iterable[tuple[Loss | None, float, Optimum | None]]
+            each = zip(self.means, self.losses.tolist(), self.optimum.alone)
+        else:
+            if layout.joint:
+                functions = layout.joint.stratum_losses(layout.strata, self.counts, layout.costs)
+            else:
+                functions = list(map(self.own_loss, numbers))
+            values = [own.value(self.counts[layout.span(i)]) for i, own in enumerate(functions)]
+            costs = np.add.reduceat(layout.costs * self.counts, layout.offsets[:-1])
+            means = [None if isinstance(own, WorstLoss) else own for own in functions]
+            each = zip(means, values, _optima(functions, values, costs))
+        return {layout.strata[i].name: self._part(i, *own) for i, own in zip(numbers, each)}
 
-    def _part(self, i: int) -> "Outcome":
+    def _part(self, i: int, mean: Loss | None, loss: float, alone: Optimum | None) -> "Outcome":
         """One stratum, judged against its own optimum at equal cost without limits."""
         stratum, candidates, whole = self.layout.strata[i], self.layout.candidates[i], self.request
         counts = self.counts[self.layout.span(i)]
         request = Request(
             budget=float(candidates.costs @ counts),
             confidence=whole.confidence,
-            design_effect=whole.design_effect * stratum.design_effect,
+            design_effect=candidates.design_effect,
             response_rate=whole.response_rate * stratum.response_rate,
             patterns=None if whole.patterns is None else tuple(candidates.names()),
+            earlier=(whole.earlier or {}).get(stratum.name or ""),
         )
-        layout = Layout([stratum.alone()], request.patterns)
+        layout = Layout([stratum.alone()], request)
         constraints = Constraints(candidates.costs, request.budget)
-        weights = np.array([request.design_effect])
-        optimum = allocation.square_root_rule([self.optimum.alone[i]], weights, constraints)
-        variance = request.design_effect * float(self.losses[i])
+        variance = request.design_effect * loss
+        if alone is None or not request.budget:  # there is no choice to be made, or to be judged
+            bound = 0.0 if request.budget else variance
+            optimum = Solution(counts, np.array([loss]), Dual(0 * counts, 0.0), np.ones(1), bound)
+        else:
+            if self.layout.joint:
+                alone = attrs.evolve(alone, tangent=self.layout.joint.in_stratum(alone.tangent, i))
+            weights = np.array([request.design_effect])
+            optimum = allocation.square_root_rule([alone], weights, constraints)
+        borrows = self.layout.joint is not None
         return Outcome(
             kind=self.kind,
             layout=layout,
@@ -205,16 +238,24 @@ class Outcome:
             limits=LimitRows(layout, request),
             constraints=constraints,
             counts=counts,
-            losses=self.losses[[i]],
+            losses=np.array([loss]),
             owners=[0],
-            means=[self.means[i]],
+            means=[mean],
             loss=variance,
             variance=variance,
             optimum=optimum,
             prices=optimum.prices,
             proved=self.proved or i not in self.worst,
             worst={0: self.worst[i]} if i in self.worst else {},
-            tied=bool(self.limits.owners or whole.margins or whole.max_patterns),
+            tied=bool(self.limits.owners or whole.margins or whole.max_patterns or borrows),
+            borrows=borrows,
             sizes=self.sizes,
             broken=self.broken,
         )
+
+
+def _optima(functions: Sequence[Loss], values: list[float], costs: Array) -> list[Optimum | None]:
+    """Each for its own cost; None where that is nothing, or the target is left out."""
+    live = np.flatnonzero((costs > 0) & np.isfinite(values)).tolist()
+    found = dict(zip(live, route.optima([functions[i] for i in live], costs[live])))
+    return [found.get(i) for i in range(len(functions))]

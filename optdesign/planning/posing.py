@@ -1,5 +1,6 @@
 """From strata and a request to the core's problem, and from its failures to messages."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -39,20 +40,24 @@ class Posed:
         self,
         layout: Layout,
         request: Request,
-        known: Sequence[Loss | None] = (),
+        built: Sequence[Loss | None] = (),
         alone: Sequence[Optimum] = (),
     ) -> None:
         self.layout = layout
         self.request = request
         self.limits = LimitRows(layout, request)
-        self.losses = Losses(layout, known)
+        self.losses = Losses(layout, request.budget, built)
         with self.explained():
             self.losses.add_own()
             self.margins = Margins(layout, request, self.losses)
-            self.alone = alone or (route.optima(self.losses.losses) if layout.members else ())
+            self.alone = alone
+            if layout.members and not alone:
+                self.alone = route.optima(self.losses.losses, request.budget)
         # A design effect cancels in a ratio to the local optimum.
         effect = 1.0 if layout.strata[0].is_ratio else request.design_effect
         weights = [own.share**2 * (own.design_effect * effect) for own in layout.strata]
+        if layout.joint:  # its one loss has the shares and the design effects in it
+            weights = [1.0]
         self.overall = WeightedSum(np.arange(len(weights)), np.array(weights))
         if layout.members:
             weights = [1 / optimum.loss for optimum in self.alone]
@@ -96,6 +101,16 @@ class Posed:
             margin = self.margins.wanted[i]
             where = f" in {margin.stratum}" if margin.stratum else ""
             margins.append(f"±{margin.wanted:g} on {margin.target}{where}")
+        if error.floors is not None:
+            least = []
+            for i, floor in zip(error.margins, error.floors):
+                wanted = self.margins.wanted[i].wanted
+                least.append(f"±{wanted * math.sqrt(floor / self.margins.ceilings[i]):.4g}")
+            return InfeasibleError(
+                f"No budget can meet the margin {listed(margins)}: the least possible is "
+                f"{listed(least)}, as more units cannot remove the error in what is already known. "
+                "Widen the margin, or offer patterns such as controls that add to that knowledge."
+            )
         if error.needed is not None:
             limits = self.limits.words(error.rows[error.rows > 0] - 1)
             within = f" within the limits ({limits})" if limits else ""
@@ -118,7 +133,8 @@ class Posed:
         losses = self.losses.losses
         same = (j for j, loss in enumerate(losses) if loss.candidates is error.loss.candidates)
         j = losses.index(error.loss) if error.loss in losses else next(same, -1)
-        i, measure = self.losses.owners[j], self.losses.measures[j]
+        i = self.losses.owners[j] if error.stratum is None else error.stratum
+        measure = self.losses.measures[j]
         stratum, candidates = self.layout.strata[i].name, self.layout.candidates[i]
         if self.layout.members:
             candidates = self.layout.members[j][1]
@@ -139,14 +155,14 @@ class Posed:
         names = candidates.names()
         advice = "Bring in a pattern that responds to that change, or choose another target."
         if given is not None:
-            used = np.flatnonzero(given[self.layout.span(i)]).tolist()
+            own = given[self.layout.span(i)]
+            used = np.flatnonzero(own).tolist()
             if not used:
-                return NotEstimableError(
-                    f"There are no counts for stratum {stratum!r}; it needs some."
-                )
+                needy = f"stratum {stratum!r}" if stratum else what
+                return NotEstimableError(f"There are no counts for {needy}; it needs some.")
             whose = "the patterns with counts"
             names = map(candidates.name, used)
-            miss = error.loss.miss(given[self.layout.span(i)])
+            miss = 1 if self.layout.has_known or self.layout.joint else error.loss.miss(own)
             if miss < _NEAR_MISS:
                 advice = (
                     f"It only just misses, by {100 * miss:.2g}% of the target, as a singular "

@@ -12,9 +12,12 @@ from optdesign.validate import Array
 
 
 class LocalOptima:
-    """The least loss at each point for a budget of 1, solved once. It is 1 where there is none."""
+    """The budget times its least loss at each point, solved once. It is 1 where there is none."""
 
-    def __init__(self, candidates: Candidates, measure: Measure, uncertainty: Uncertainty) -> None:
+    def __init__(
+        self, candidates: Candidates, measure: Measure, uncertainty: Uncertainty, budget: float
+    ) -> None:
+        self.budget = budget
         self.candidates = candidates
         self.measure = measure
         self.uncertainty = uncertainty
@@ -26,20 +29,19 @@ class LocalOptima:
         if new:
             information, moved = self.uncertainty.information(self.candidates, points[new])
             local = Local(moved, information, self.measure.gradients(moved))
-            self.known.update(
-                zip([keys[i] for i in new], solve(local, self.candidates, self.measure))
-            )
+            optima = solve(local, self.candidates, self.measure, self.budget)
+            self.known.update(zip([keys[i] for i in new], optima))
         return np.array([self.known[key] for key in keys])
 
 
-def solve(local: Local, candidates: Candidates, measure: Measure) -> Array:
+def solve(local: Local, candidates: Candidates, measure: Measure, budget: float) -> Array:
     """At each of its points."""
     optima = np.full(len(local.points), np.nan)
     if isinstance(measure.objective, Trace):
-        optima = elfving.least_variances(local, candidates.costs)
+        optima = elfving.least_variances(local.folded(candidates.costs / budget), candidates.costs)
     optima[~local.targets.any(axis=(1, 2))] = 1
     left = np.flatnonzero(np.isnan(optima))
     if left.size:
         losses = at_each_point(candidates, measure.objective, measure.gradients, local.at(left))
-        optima[left] = [optimum.loss for optimum in route.optima(losses)]
+        optima[left] = [optimum.loss for optimum in route.optima(losses, budget)]
     return optima

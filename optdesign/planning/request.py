@@ -108,12 +108,18 @@ class Request:
     patterns: tuple[str, ...] | None = None
     limits: tuple[Limit, ...] = ()
     max_patterns: int | None = None
+    earlier: dict[str, Any] | None = None
+    """Counts by pattern; or with strata, such counts by stratum."""
     budget_is_sought: bool = False
     """Whether the budget is only a trial one, on the way to the least that meets a margin."""
 
     @property
     def minimises_cost(self) -> bool:
         return self.budget is None or self.budget_is_sought
+
+    def patterns_alone(self) -> "Request":
+        """With nothing else that bears on the information of a pattern."""
+        return Request(budget=None, patterns=self.patterns)
 
     @classmethod
     def of(
@@ -127,6 +133,7 @@ class Request:
         patterns: Any = None,
         limits: Any = (),
         max_patterns: Any = None,
+        earlier: Any = None,
     ) -> "Request":
         if margin is None or budget is not None:
             budget = validate.positive("budget", 1 if budget is None else budget)
@@ -142,6 +149,7 @@ class Request:
             patterns=None if patterns is None else _names(patterns),
             limits=() if limits is None else validate.several("limits", limits, Limit),
             max_patterns=max_patterns,
+            earlier=None if earlier is None else _earlier(earlier),
         )
 
 
@@ -151,6 +159,14 @@ def as_margins(margin: Any) -> tuple[Margin, ...]:
     if not given:
         raise InputError("The list of margins is empty.")
     return tuple(own if isinstance(own, Margin) else Margin(own) for own in given)
+
+
+def _earlier(given: Any) -> dict[str, Any]:
+    """A copy in plain data. `Layout` checks the names and the counts."""
+    return {
+        getattr(key, "name", key): _earlier(value) if validate.is_labelled(value) else value
+        for key, value in validate.mapping("earlier", given).items()
+    }
 
 
 def _names(patterns: Any) -> tuple[str, ...]:

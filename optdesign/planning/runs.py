@@ -8,7 +8,8 @@ import numpy as np
 from optdesign import progress
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
-from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, listed
+from optdesign.errors import InfeasibleError, InputError, NotEstimableError, SearchError, listed
+from optdesign.planning import controls
 from optdesign.planning.layout import Layout
 from optdesign.planning.margins import MarginReport
 from optdesign.planning.outcome import Outcome
@@ -24,9 +25,11 @@ class _NoSubsetFoundError(SearchError, NotEstimableError):
 
 
 def solve(strata: Strata, request: Request) -> Outcome:
-    posed = Posed(Layout(strata, request.patterns), request)
+    posed = Posed(Layout(strata, request), request)
     with posed.explained():
         optimum = route.solve(posed.problem, posed.alone)
+        if posed.layout.joint:
+            optimum = controls.gathered(posed.problem, posed.layout, optimum)
         if request.max_patterns is None:
             return Outcome.of(posed, "solved", optimum.counts, optimum.losses, optimum, optimum)
         ids = posed.layout.pattern_ids()
@@ -54,8 +57,10 @@ def _no_subset(posed: Posed, needed: int, proved: bool) -> Exception:
 @progress.shown("solving")
 def evaluate(strata: Strata, request: Request, given: Any, lenient: bool = False) -> Outcome:
     """Counts that break a limit are an error; or, if `lenient`, get figures but no efficiency."""
-    layout = Layout(strata, request.patterns)
+    layout = Layout(strata, request)
     counts = layout.flatten(given)
+    if strata[0].is_ratio and not counts.any():
+        raise InputError("counts is empty or all zero, so there is no ratio to an optimum.")
     posed = Posed(layout, attrs.evolve(request, budget=float(layout.costs @ counts)))
     problem = posed.problem
     warnings = _broken_limits(posed, counts)
@@ -64,7 +69,10 @@ def evaluate(strata: Strata, request: Request, given: Any, lenient: bool = False
     with posed.explained(counts):
         _require_estimable(problem, counts)
     with posed.explained():
-        optimum = _without_limits(posed) if warnings else route.solve(problem, posed.alone)
+        if not counts.any():
+            optimum = Solution.empty(problem)
+        else:
+            optimum = _without_limits(posed) if warnings else route.solve(problem, posed.alone)
         outcome = Outcome.of(posed, "given", counts, problem.values(counts), optimum)
     return attrs.evolve(outcome, broken=bool(warnings), warnings=warnings)
 

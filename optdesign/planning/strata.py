@@ -27,6 +27,7 @@ class StratumRecord(NamedTuple):
         name: None without strata.
         share: Its population over that of all the strata.
         members: For a compromise, each criterion's record. This one is then a copy of the first.
+        shared: The parameters that the user named as common to the strata.
     """
 
     evaluator: Evaluator
@@ -40,6 +41,7 @@ class StratumRecord(NamedTuple):
     response_rate: float = 1.0
     size: int | None = None
     members: tuple[Any, ...] = ()
+    shared: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, evaluator: Evaluator, belief: Belief, measure: Measure) -> "StratumRecord":
@@ -62,7 +64,7 @@ class StratumRecord(NamedTuple):
 
     @property
     def is_ratio(self) -> bool:
-        """Whether the loss is measured against optima for a budget of 1."""
+        """Whether the loss is measured against optima, which are scaled to a budget of 1."""
         return bool(self.members) or self.belief.relative
 
     @property
@@ -83,6 +85,8 @@ class StratumRecord(NamedTuple):
 
     def value(self, loss: float, budget: float) -> tuple[float, float]:
         """What users see as a design's `value`, and its derivative in the loss."""
+        if self.is_ratio and not budget:  # the empty design is the only one
+            return 1.0, 0.0
         if self.is_ratio:
             optimum = allocation.scaled_loss(1.0, budget)
             return loss / optimum, 1 / optimum

@@ -46,7 +46,8 @@ def rounded(
         return outcome
     if outcome.tied:
         raise InputError(
-            "Limits or margins tie this stratum to the others: use design.round().strata[name]."
+            "Limits, margins or shared parameters tie this stratum to the others: use "
+            "design.round().strata[name]."
         )
     outcome = outcome.unrounded or outcome
     random = validate.flag("random", random)
@@ -96,7 +97,7 @@ def _cost_of_sizes(posed: Posed, outcome: Outcome, achieved: float) -> str:
     with suppress(InfeasibleError):
         free = min(_best(posed, outcome, ANY_SIZE).achieved, achieved)
     first = posed.layout.strata[0]
-    rise = 1 - free / achieved
+    rise = 1 - free / achieved if achieved else 0.0
     if rise <= TARGET_GAP:
         return "; that costs nothing"
     if posed.request.budget is None:

@@ -19,7 +19,7 @@ _LEAST_RANGE = 0.001  # of the colour bar, so that it does not magnify rounding 
 def margin(
     design: Design, ax: Axes | None = None, *, budgets: Iterable[float] | None = None
 ) -> Axes:
-    """The least margin of error against the budget, with the design marked.
+    """The least margin of error against the budget, with the design and any floor marked.
 
     Args:
         design: Gives the criterion, the limits and the other settings.
@@ -28,6 +28,8 @@ def margin(
     """
     outcome = outcome_of(design)
     own = design.margin
+    if budgets is None and not design.cost:
+        raise InputError("This design costs nothing, so give the budgets to draw.")
     amounts = (
         design.cost * np.geomspace(0.25, 3, 25)
         if budgets is None
@@ -41,6 +43,9 @@ def margin(
     ax = style.axes(ax)
     ax.plot(list(curve), list(curve.values()), color=style.INK, label="best for the budget")
     ax.plot(design.cost, own, "o", color=style.COLOURS[5], label="this design")
+    if design.least_margin:
+        label = f"least at any budget, ±{design.least_margin:.3g}"
+        ax.axhline(design.least_margin, color=style.INK, linestyle="--", linewidth=1, label=label)
     ax.set(
         xlabel="budget",
         ylabel=f"absolute margin of error ({100 * outcome.request.confidence:g}% confidence)",

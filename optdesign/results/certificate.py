@@ -1,5 +1,7 @@
 """The certificate as users read it, in the terms of the mathematics page."""
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 
@@ -41,12 +43,13 @@ class Certificate:
         on: "value" or "cost".
         proved: False where a worst case rests on a search of a region.
         witnesses: One for each stratum, each further target of a margin, or each criterion of a
-            compromise.
+            compromise. Where strata share parameters, each variance has one in every stratum.
         cost_price: The multiplier of the budget.
         limit_prices: The multiplier of each of `Design.limits`: positive for a cap, negative
             for a floor.
         margin_prices: The multiplier of each of `Design.margins`.
         contracts: The names of your own objectives, which the bound takes to keep their contract.
+        known: d₀, the part that earlier units and evidence have in the bound.
     """
 
     bound: float
@@ -57,8 +60,11 @@ class Certificate:
     limit_prices: tuple[float, ...]
     margin_prices: tuple[float, ...]
     contracts: tuple[str, ...] = ()
+    known: float = 0.0
 
     def _local(self, name: str) -> Array:
+        if not self.witnesses:
+            raise InputError(f"A design that costs nothing needs no {name} to prove it.")
         if len(self.witnesses) > 1 or len(self.witnesses[0].points) > 1:
             raise InputError(f"This certificate has several {name}: read its `witnesses`.")
         matrix = getattr(self.witnesses[0], name)[0]
@@ -75,32 +81,36 @@ class Certificate:
         return self._local("u")
 
 
+def _witnesses(outcome: Outcome) -> Iterator[Witness]:
+    dual, layout = outcome.optimum.dual, outcome.layout
+    each = zip(dual.tangents, outcome.owners, dual.weights, dual.levels)
+    for tangent, owner, weight, level in each:
+        if tangent is None:
+            continue
+        if not layout.joint:
+            weights, levels = weight * tangent.weights, level * tangent.levels
+            name = layout.strata[owner].name
+            yield Witness(name, tangent.points, weights, tangent.targets, level * tangent.x, levels)
+            continue
+        for i, places in enumerate(layout.joint.blocks.places):
+            effect, point = layout.candidates[i].design_effect, layout.joint.points[i]
+            u, x = tangent.targets[None, i, places], tangent.x[None, i, places] * level / effect
+            weights, levels = np.array([weight * effect]), (u * x).sum(axis=(1, 2))
+            yield Witness(layout.strata[i].name, point[None], weights, u, x, levels)
+
+
 def certificate_of(outcome: Outcome) -> Certificate:
     dual, bound, budget = outcome.optimum.dual, outcome.optimum.bound, outcome.request.budget
-    strata = outcome.layout.strata
-    witnesses = tuple(
-        Witness(
-            stratum=strata[owner].name,
-            points=tangent.points,
-            weights=weight * tangent.weights,
-            u=tangent.targets,
-            x=level * tangent.x,
-            levels=level * tangent.levels,
-        )
-        for tangent, owner, weight, level in zip(
-            dual.tangents, outcome.owners, dual.weights, dual.levels
-        )
-        if tangent is not None
-    )
     return Certificate(
-        bound=bound if budget is None else strata[0].value(bound, budget)[0],
+        bound=bound if budget is None else outcome.layout.strata[0].value(bound, budget)[0],
         on="cost" if budget is None else "value",
         proved=outcome.proved,
-        witnesses=witnesses,
+        witnesses=tuple(_witnesses(outcome)),
         cost_price=float(certificate.cost_price(dual, outcome.constraints)),
         limit_prices=outcome.limits.signed(dual.limit_prices),
         margin_prices=tuple(dual.margin_prices.tolist()),
         contracts=tuple(figures.contracts(outcome)),
+        known=dual.known,
     )
 
 

@@ -10,7 +10,7 @@ import attrs
 from optdesign import validate
 from optdesign.errors import InputError, optional
 from optdesign.models.regions import Scenarios
-from optdesign.planning import whole
+from optdesign.planning import sources, whole
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.margins import MarginReport
@@ -46,6 +46,9 @@ class Design:
     @property
     def variance(self) -> float:
         """With the design effect. The worst case for `Minimax`, and the mean for `Bayesian`."""
+        return self._require_variance()
+
+    def _require_variance(self) -> float:
         if self._outcome.variance is None:
             raise InputError(
                 f"{type(self.criterion).__name__} has no single variance, standard error or "
@@ -62,6 +65,18 @@ class Design:
     def margin(self) -> float:
         """Half the width of the confidence interval: absolute, in the target's own units."""
         return quantile(self._outcome.request.confidence) * self.standard_error
+
+    @cached_property
+    def least_margin(self) -> float:
+        """What the margin tends to as the budget grows: above 0 if outside evidence limits it."""
+        self._require_variance()
+        return figures.least_margin(self._outcome)
+
+    @cached_property
+    def sources(self) -> dict[str, float]:
+        """The variance in parts: the field sample, earlier units, controls and each evidence."""
+        self._require_variance()
+        return sources.by_source(self._outcome)
 
     @cached_property
     def certificate(self) -> Certificate:
@@ -167,7 +182,7 @@ class StratifiedDesign(Design):
     @property
     def gain(self) -> float:
         """The variance with this cost split by population, limits aside, over this design's."""
-        return figures.proportional_variance(self._outcome) / self.variance
+        return figures.gain(self._outcome)
 
 
 @attrs.frozen(repr=False)

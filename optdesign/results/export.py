@@ -8,7 +8,7 @@ import attrs
 from optdesign.errors import OptDesignError
 from optdesign.models.registry import describe
 from optdesign.plain import plain
-from optdesign.planning import whole
+from optdesign.planning import sources, whole
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.strata import Strata, StratumRecord
 from optdesign.results import figures
@@ -28,16 +28,22 @@ def records(outcome: Outcome) -> list[dict[str, Any]]:
             row = {} if stratum is None else {"stratum": stratum}
             row |= {"pattern": pattern, "participants": count}
             if with_invitations:
-                row["invited"] = invitations[pattern]
+                row["invited"] = invitations.get(pattern, 0)
             rows.append(row | {"cost": costs[pattern], "share": costs[pattern] / outcome.cost})
     return rows
 
 
 def table(outcome: Outcome) -> list[dict[str, Any]]:
     """The records for a file that people read: costs and shares without idle digits."""
+    rows = records(outcome)
+    if not rows:  # a table needs one
+        layout = outcome.layout
+        place = {"stratum": layout.strata[0].name} if layout.stratified else {}
+        none = {"participants": 0, "cost": 0, "share": 0}
+        rows = [place | {"pattern": layout.candidates[0].name(0)} | none]
     return [
         row | {"cost": float(f"{row['cost']:.10g}"), "share": float(f"{row['share']:.4g}")}
-        for row in records(outcome)
+        for row in rows
     ]
 
 
@@ -54,6 +60,7 @@ def to_dict(outcome: Outcome, criterion: str) -> dict[str, Any]:
         "assumptions": outcome.assumptions,
         "certificate": None if outcome.broken else certificate_of(outcome),
         "tables": [reading.to_dict() for reading in outcome.readings],
+        "taken_as_exact": figures.taken_as_exact(outcome),
         "notes": dict(outcome.notes),
         "warnings": outcome.warnings,
         "inputs": {"format": FORMAT, **_settings(outcome), **_criterion(outcome.layout.strata)},
@@ -74,6 +81,8 @@ def _results(outcome: Outcome) -> dict[str, Any]:
         "variance": variance,
         "standard_error": None if variance is None else math.sqrt(variance),
         "margin": None if variance is None else outcome.margin,
+        "least_margin": None if variance is None else figures.least_margin(outcome),
+        "sources": None if variance is None else sources.by_source(outcome),
         "confidence": outcome.request.confidence,
         "design_effect": outcome.request.design_effect,
         "efficiency": None if outcome.broken else outcome.efficiency,
@@ -83,7 +92,7 @@ def _results(outcome: Outcome) -> dict[str, Any]:
     }
     if outcome.layout.stratified:
         data["strata"] = {name: _results(part) for name, part in outcome.parts.items()}
-        data["gain"] = figures.proportional_variance(outcome) / outcome.loss
+        data["gain"] = figures.gain(outcome)
     elif outcome.layout.strata[0].members:
         data["efficiencies"] = figures.efficiencies(outcome)
     elif outcome.worst:
@@ -117,16 +126,17 @@ def _criterion(strata: Strata) -> dict[str, Any]:
     key, records = ("criteria", strata[0].members) if strata[0].members else ("strata", strata)
     models = {id(own.evaluator.model): own.evaluator.model for own in records}
     described = {number: describe(model) for number, model in models.items()}
-    shared = {"model": next(iter(described.values()))} if len(models) == 1 else {}
+    common = {"model": next(iter(described.values()))} if len(models) == 1 else {}
     if key == "strata" and strata[0].name is None:
-        return shared | _question(strata[0])
+        return common | _question(strata[0])
     entries = []
     for record in records:
         entry = _place(record) if key == "strata" else {}
-        if not shared:
+        if not common:
             entry["model"] = described[id(record.evaluator.model)]
         entries.append(entry | _question(record))
-    return shared | {key: entries}
+    named = {"shared": strata[0].shared} if strata[0].shared else {}
+    return common | named | {key: entries}
 
 
 def _place(stratum: StratumRecord) -> dict[str, Any]:

@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
+from optdesign import validate
 from optdesign.core import allocation
 from optdesign.core.objectives.custom import Custom
+from optdesign.planning import proportional, sources
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.outcome import Outcome
+from optdesign.planning.request import quantile
 from optdesign.tolerances import TARGET_GAP
 
 _WHOLE = 1e-12  # relative: a sum this near a whole number is that number
@@ -21,6 +24,28 @@ def unit(outcome: Outcome) -> str:
 
 def counts(outcome: Outcome) -> dict[str, float]:
     return dict(outcome.totals[0])
+
+
+def participants(outcome: Outcome) -> dict[str, float]:
+    """The counts without the controls."""
+    controls = {
+        own.names[t]
+        for own in {candidates.schema for candidates in outcome.layout.candidates}
+        if own.controls is not None
+        for t in np.flatnonzero(own.controls).tolist()
+    }
+    return {name: count for name, count in outcome.totals[0].items() if name not in controls}
+
+
+def least_margin(outcome: Outcome) -> float:
+    return quantile(outcome.request.confidence) * math.sqrt(sources.least_variance(outcome))
+
+
+def taken_as_exact(outcome: Outcome) -> list[str]:
+    records = outcome.layout.strata[0].members or outcome.layout.strata
+    evaluators = dict.fromkeys(record.evaluator for record in records)
+    each = (validate.several("`taken_as_exact`", own.model.taken_as_exact) for own in evaluators)
+    return list(dict.fromkeys(str(words) for own in each for words in own))
 
 
 def fractions(outcome: Outcome) -> dict[str, float]:
@@ -45,8 +70,8 @@ def resources(outcome: Outcome) -> dict[str, float]:
 
 
 def invitations(outcome: Outcome) -> dict[str, float]:
-    """By pattern, summed over any strata."""
-    totals: dict[str, float] = dict.fromkeys(counts(outcome), 0)
+    """By pattern, summed over any strata. Controls are not invited."""
+    totals: dict[str, float] = dict.fromkeys(participants(outcome), 0)
     for part in outcome.parts.values():
         for name, count in _invitations(part).items():
             totals[name] += count
@@ -54,7 +79,7 @@ def invitations(outcome: Outcome) -> dict[str, float]:
 
 
 def _invitations(part: Outcome) -> dict[str, float]:
-    exact = {name: count / part.request.response_rate for name, count in counts(part).items()}
+    exact = {name: n / part.request.response_rate for name, n in participants(part).items()}
     if not part.whole:
         return exact
     # Round the total up, not every pattern, so that a stratum's size still holds.
@@ -75,13 +100,8 @@ def limits(outcome: Outcome) -> tuple[LimitReport, ...]:
     return outcome.limits.reports(outcome.counts, outcome.prices[1:] * factor, negligible)
 
 
-def proportional_variance(outcome: Outcome) -> float:
-    """With the same money split by population, each stratum at its optimum, and limits aside."""
-    cost = float(outcome.layout.costs @ outcome.counts)
-    return outcome.request.design_effect * sum(
-        own.share**2 * own.design_effect * allocation.scaled_loss(best.loss, own.share * cost)
-        for own, best in zip(outcome.layout.strata, outcome.optimum.alone)
-    )
+def gain(outcome: Outcome) -> float:
+    return proportional.variance(outcome) / outcome.loss
 
 
 def efficiencies(outcome: Outcome) -> tuple[float, ...]:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from optdesign.display import Grid, Sheet, number, percent_at_least
 from optdesign.errors import listed
 from optdesign.planning.outcome import Outcome
-from optdesign.results import figures
+from optdesign.results import figures, known
 from optdesign.results.export import records
 from optdesign.tables import review
 
@@ -27,6 +29,8 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
         grids.append(_by_stratum(outcome))
     if outcome.layout.strata[0].members:
         grids.append(_by_criterion(outcome))
+    if not brief:
+        grids += known.by_source(outcome)
     facts = [*_precision(outcome), *_optimality(outcome), *_spending(outcome)]
     if not brief:
         facts += _background(outcome)
@@ -35,6 +39,7 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
 
 def latex(outcome: Outcome) -> str:
     shown = ["standard error", "margin of error", "design effect", "response rate"]
+    shown += ["least margin", "earlier", "taken as exact"]
     shown += ["resources", "warning", outcome.layout.strata[0].value_name or "margins"]
     return describe(outcome).latex(2 if outcome.layout.strata[0].members else 1, shown)
 
@@ -69,23 +74,32 @@ def _margin(outcome: Outcome) -> str:
 
 def _by_pattern(outcome: Outcome) -> Grid:
     rows = records(outcome)
-    amounts = ["participants", "invited"] if "invited" in rows[0] else ["participants"]
+    amounts = ["participants", *(["invited"] if rows and "invited" in rows[0] else [])]
+    people = figures.participants(outcome)
+    if any(row["pattern"] not in people for row in rows):
+        amounts.append("controls")
+    for row in rows:
+        if row["pattern"] not in people:
+            row["controls"] = row.pop("participants")
+            row.pop("invited", None)
 
     def cells(row: dict[str, Any]) -> list[str]:
-        share = f"{row['share']:.1%}" if row["share"] >= _INVISIBLE else "<0.1%"
-        return [*(_amount(outcome, row[name]) for name in amounts), number(row["cost"]), share]
+        share = "<0.1%" if 0 < row["share"] < _INVISIBLE else f"{row['share']:.1%}"
+        units = (_amount(outcome, row[name]) if name in row else "" for name in amounts)
+        return [*units, number(row["cost"]), share]
 
     header = ["pattern", figures.unit(outcome), *amounts[1:], "cost", "share"]
-    total = cells({key: sum(row[key] for row in rows) for key in (*amounts, "cost", "share")})
+    sums = {key: sum(row.get(key, 0) for row in rows) for key in (*amounts, "cost", "share")}
+    total = cells(sums)
     if not outcome.layout.stratified:
         return Grid(header, [[row["pattern"], *cells(row)] for row in rows], 1, ["total", *total])
+    nothing = {"pattern": "nothing more", "participants": 0, "cost": 0, "share": 0}
+    by_stratum = {name: list(own) for name, own in groupby(rows, itemgetter("stratum"))}
     table = []
-    previous = None
-    for row in rows:
-        name = row["stratum"]
-        first, last = (name, _margin(outcome.parts[name])) if name != previous else ("", "")
-        table.append([first, row["pattern"], *cells(row), last])
-        previous = name
+    for name, part in outcome.parts.items():
+        first, *others = by_stratum.get(name, [nothing])
+        table.append([name, first["pattern"], *cells(first), _margin(part)])
+        table += [["", row["pattern"], *cells(row), ""] for row in others]
     return Grid(["stratum", *header, "margin"], table, 2, ["total", "", *total, _margin(outcome)])
 
 
@@ -96,7 +110,7 @@ def _by_stratum(outcome: Outcome) -> Grid:
     def cells(own: Outcome) -> list[str]:
         used = figures.resources(own)
         kits = (_amount(outcome, used.get(name, 0)) for name in resources)
-        return [_amount(outcome, sum(figures.counts(own).values())), number(own.cost), *kits]
+        return [_amount(outcome, sum(figures.participants(own).values())), number(own.cost), *kits]
 
     rows = [[name, *cells(part)] for name, part in outcome.parts.items()]
     header = ["stratum", figures.unit(outcome), "cost", *resources]
@@ -151,6 +165,8 @@ def _applied(overall: float, own: list[float], form: str, scale: float = 1) -> s
 def _optimality(outcome: Outcome) -> Facts:
     if outcome.broken:
         yield "efficiency", "none, as the counts break a limit"
+    elif not outcome.cost and outcome.request.minimises_cost:
+        yield "efficiency", "nothing more is needed: what is known already meets the margins"
     else:
         rivals = {"given": "the optimum at equal cost", "rounded": "the fractional optimum"}
         rival = rivals.get(outcome.kind, "the optimum")
@@ -163,7 +179,7 @@ def _optimality(outcome: Outcome) -> Facts:
         yield "patterns", f"at most {most} ({how}); efficiency is against any number"
     if not outcome.layout.stratified:
         yield from _some("worst case", _worst_points(outcome), "points")
-    elif outcome.variance != math.inf:
+    elif outcome.variance != math.inf and outcome.cost and not outcome.layout.joint:
         yield "allocation", _against_proportional(outcome)
 
 
@@ -188,7 +204,7 @@ def _worst_points(outcome: Outcome) -> list[str]:
 
 
 def _against_proportional(outcome: Outcome) -> str:
-    change = outcome.loss / figures.proportional_variance(outcome) - 1
+    change = 1 / figures.gain(outcome) - 1
     rival = "with the same money split in proportion to population"
     if abs(change) < _INVISIBLE:
         return f"the variance is the same as {rival}"
@@ -240,6 +256,7 @@ def _limits(outcome: Outcome) -> Facts:
 
 
 def _background(outcome: Outcome) -> Facts:
+    yield from known.facts(outcome)
     for name, assumption in outcome.assumptions.items():
         verdict = str(assumption).removeprefix(f"{name} ")
         aside = "" if assumption else ". The efficiency does not depend on it"

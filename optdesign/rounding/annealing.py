@@ -46,6 +46,7 @@ class _Guide:
         self.U = screen.whitened[place]
         points, k, _ = self.U.shape
         self.matrices = screen.matrices[place]
+        self.known = screen.known[place]
         self.by_point = self.matrices.reshape(-1, points, k * k).transpose(1, 2, 0).copy()
         squares = (self.by_point**2).sum(axis=1)
         traces = self.by_point[:, :: k + 1].sum(axis=1)
@@ -64,7 +65,7 @@ class _Guide:
     def around(self, plans: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
         """The losses, their directional derivatives, and the losses with more of each pattern."""
         points, k, _ = self.U.shape
-        M = (plans @ self.matrices).reshape(-1, points, k, k)
+        M = (plans @ self.matrices).reshape(-1, points, k, k) + self.known
         ridge = _RIDGE * (np.einsum("...ii", M) / k).clip(_RIDGE)
         inverse = np.linalg.inv(M + ridge[..., None, None] * np.eye(k))
         x = inverse @ self.U

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import scipy
 
-from optdesign.core import allocation
+from optdesign.core import certificate
 from optdesign.rounding.screen import Screen
 from optdesign.rounding.task import Task
 from optdesign.validate import Array
@@ -81,9 +81,10 @@ def cheapest(task: Task, least: Array) -> tuple[Array | None, float]:
 def _for_margins(task: Task, counts: Array, missed: Array, hurry: bool) -> _Cuts:
     """Tangents. Alone they close in slowly, so in a hurry they ask for twice the shortfall."""
     totals, derivatives = task.tangents(counts, task.margin_rows[missed])
-    tangent = allocation.least_derivative_sum(totals, task.constraints.ceilings[missed])
-    asked = 2 * tangent - totals if hurry else tangent
-    asked = np.maximum(asked, totals + _HIGHS_ERROR * derivatives.max(axis=1))
+    present = derivatives @ counts
+    tangent = certificate.least_derivative_sum(totals, task.constraints.ceilings[missed], present)
+    asked = 2 * tangent - present if hurry else tangent
+    asked = np.maximum(asked, present + _HIGHS_ERROR * derivatives.max(axis=1))
     return _Cuts(scipy.sparse.csr_matrix(-derivatives), -asked, (asked == tangent).all())
 
 
@@ -106,7 +107,8 @@ def _for_estimability(task: Task, counts: Array, infinite: list[int]) -> _Cuts:
         U = screen.whitened[which, 0]
         matrices = screen.matrices[which, :, : len(U) ** 2].reshape(-1, len(U), len(U))
         rows[2 * i + 1, columns] = -np.linalg.matrix_rank(matrices, hermitian=True)
-        bounds += [-1, -np.linalg.matrix_rank(U, _RANK * np.abs(U).max())]
+        needed = np.linalg.matrix_rank(U, _RANK * np.abs(U).max())
+        bounds += [-1, -needed if screen.information.known is None else 0]
     return _Cuts(rows.tocsr(), np.array(bounds, float) * task.sizes.least, valid=True)
 
 

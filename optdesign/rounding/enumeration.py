@@ -7,7 +7,7 @@ tangent even with the rest of the money spent in the best way.
 
 import numpy as np
 
-from optdesign.core import allocation
+from optdesign.core import certificate
 from optdesign.rounding.task import SAME, Task
 from optdesign.tolerances import FEASIBILITY, HUGE
 from optdesign.validate import Array
@@ -59,9 +59,11 @@ def _cuts(task: Task, counts: Array, rows: Array, ceilings: Array, columns: Arra
         near = (task.fractional + counts) * rng.lognormal(0, spread, len(counts)) / 2
         near[columns] += spread * rng.exponential(0.3, len(columns))
         totals, derivatives = task.tangents(near, rows)
-        estimable = totals < HUGE
-        needed = allocation.least_derivative_sum(totals[estimable], ceilings[estimable])
-        cuts.append(derivatives[estimable][:, columns] / needed[:, None])
+        needed = certificate.least_derivative_sum(
+            totals.clip(max=HUGE), ceilings, derivatives @ near
+        )
+        telling = (totals < HUGE) & (needed > 0)
+        cuts.append(derivatives[telling][:, columns] / needed[telling, None])
     return np.vstack(cuts)
 
 

@@ -129,7 +129,7 @@ class Neighbourhood:
         """Each stratum's patterns in order, and from how many of the first units may be taken."""
         columns = self.group.columns
         used = int((counts > 0).sum(axis=1).max())
-        width = int(at.not_excluded[columns].sum(axis=1).max())
+        width = int(at.not_excluded[columns].sum(axis=1).max(initial=1))
         key = np.where(counts > 0, -1, self.task.reduced_costs[columns])
         if width > _IN_PLAY:  # too many: take those most worth adding, or dropping
             to_add = merit_rates.argsort(axis=1).argsort(axis=1)

@@ -9,16 +9,17 @@ from optdesign.core.certificate import Dual, lower_bound
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
 from optdesign.errors import ConvergenceError
-from optdesign.rounding import annealing, descent, enumeration, moves, start
+from optdesign.rounding import annealing, descent, enumeration, moves, separate, start
 from optdesign.rounding.cutting import NoPlanError
 from optdesign.rounding.sizes import Sizes
-from optdesign.rounding.task import Task
+from optdesign.rounding.task import SAME, Task
 from optdesign.solvers import subsets
 from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY
 from optdesign.validate import Array
 
 _CLOSE = 1e-3  # a gap at which a plan is not worth a longer search
 _EXCHANGES = 30  # of a worst case's points
+_TIGHTENINGS = 8
 _MOST_ANNEALED = 10  # strata; among more, rounding errors have other strata to make up for them
 
 
@@ -32,6 +33,10 @@ class Plan(NamedTuple):
 
 def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes: Sizes) -> Plan:
     """On the allowed patterns. `dual` is that of the optimum."""
+    if problem.is_joint:
+        return _joint(problem, fractional, dual, allowed, sizes)
+    if not fractional.any():  # what is known already meets the margins
+        return Plan(0.0, fractional, problem.values(fractional))
     pairs = zip(problem.losses, problem.owners)
     worst = [(loss, problem.span(owner)) for loss, owner in pairs if isinstance(loss, WorstLoss)]
     ceilings = problem.constraints.ceilings * (1 + FEASIBILITY)
@@ -55,6 +60,29 @@ def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes:
             "No whole-number plan could be verified: the target is barely estimable."
         )
     return min(plans, key=lambda plan: plan.achieved)
+
+
+def _joint(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes: Sizes) -> Plan:
+    """Each stratum is rounded as if the others kept their counts, and then the whole is checked.
+
+    That errs only by products of two strata's changes. A margin that it misses is tightened.
+    """
+    ceilings = problem.constraints.ceilings
+    spare = np.zeros(len(ceilings))
+    for _ in range(_TIGHTENINGS):
+        apart, its_dual = separate.problem_at(problem, fractional, dual, spare)
+        try:
+            counts = best(apart, fractional, its_dual, allowed, sizes).counts
+        except NoPlanError as error:
+            raise NoPlanError(None if problem.margins else error.enough) from None
+        losses = problem.values(counts)
+        if not np.isfinite(problem.totals(losses)).all():
+            break
+        excess = problem.margin_totals(losses) - ceilings * (1 + SAME)
+        if (excess <= 0).all():
+            return Plan(problem.achieved(counts, losses), counts, losses)
+        spare = np.where(excess > 0, 2 * (spare + excess), spare)
+    raise NoPlanError
 
 
 def _search(task: Task, counts: Array | None) -> Array:

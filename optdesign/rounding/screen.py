@@ -33,6 +33,7 @@ class Screen:
         targets: Shape (strata, points, k, s).
         weights: Shape (strata, points).
         matrices: I_t whitened and flattened, with shape (strata, patterns, points * k * k).
+        known: M₀ whitened, with shape (strata, points, k, k).
         whitened: The targets, whitened.
         has_tiny_share: Strata in which only an exact test can tell if a plan is estimable.
     """
@@ -43,6 +44,7 @@ class Screen:
     targets: Array
     weights: Array
     matrices: Array
+    known: Array
     whitened: Array
     has_tiny_share: Array
 
@@ -53,7 +55,10 @@ class Screen:
         """`reference` has counts for each stratum, whose M becomes the identity."""
         objective, first = losses[0].objective, locals_[0].information
         rows = np.array([local.information.rows for local in locals_])
-        information = Information(rows, first.starts, first.noise)
+        known = None
+        if first.known is not None:
+            known = np.array([local.information.known for local in locals_])
+        information = Information(rows, first.starts, first.noise, known=known)
         targets = np.array([local.targets for local in locals_])
         M = information.matrix(reference[:, None])
         return cls(
@@ -63,6 +68,7 @@ class Screen:
             targets=targets,
             weights=np.array([loss.weights for loss in losses]),
             matrices=information.matrices(M.root).swapaxes(1, 2).reshape(*reference.shape, -1),
+            known=information.known_matrix(M.root),
             whitened=objective.fewest(objective.whitened(M, targets)),
             has_tiny_share=has_tiny_share,
         )
@@ -80,6 +86,8 @@ class Screen:
         else:
             M, U = plans[:, None] @ self.matrices[which], self.whitened[which]
         M = M.reshape(-1, points, k, k)
+        if self.information.known is not None:
+            M += self.known[which]
         shift = (_SHIFT[0] + _SHIFT[1] * np.einsum("...ii", M))[..., None, None]
         M += shift * np.eye(k)
         x = np.linalg.solve(M, U)

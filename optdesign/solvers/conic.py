@@ -17,6 +17,7 @@ from optdesign.core.candidates import FEW_PATTERNS, PROMISING, most_promising
 from optdesign.core.constraints import ConflictError
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.game import Game
+from optdesign.core.information import support_of
 from optdesign.core.loss import NullDirectionError
 from optdesign.core.objectives import contract
 from optdesign.core.objectives.base import Minorant
@@ -38,6 +39,7 @@ _SPARE_SCALINGS = 3  # likewise
 _AT_A_TIME = 30  # patterns that are brought into a stratum
 _TROUBLED_GAP = 1e-3  # a programme that is solved no better needs rescaling, not more points
 _LEAST_SHARE = 1e-9  # of the largest stratum's money: the scale of one that has less
+_LEAST_SHARE_KNOWING = 0.01  # of the mean stratum's
 # For each scaling in turn, how much of the uniform design goes into the reference counts. Less
 # suits an optimum with tiny counts; the last two are other scales to try when that fails.
 _BLENDS = (0.1, 1e-2, 1e-4, 1e-6, 1.0, 1e-3)
@@ -68,13 +70,19 @@ def _require_contracts(problem: Problem, solution: Solution) -> None:
     for j, loss, span in problem.wanted():
         tangent = solution.dual.tangents[j]
         if tangent and isinstance(loss.objective, Custom):
-            support = np.flatnonzero(solution.counts[span])
+            support = support_of(solution.counts[span])
             information, _ = loss.uncertainty.information(
                 loss.candidates.take(support), tangent.points
             )
             M = information.matrix(solution.counts[span][support])
             minorant = Minorant(tangent.x, tangent.levels)
             contract.require_bound(loss.objective, M, tangent.targets, minorant)
+
+
+def _spread(problem: Problem) -> Array:
+    """A few patterns from all along each stratum's list."""
+    places = np.arange(problem.offsets[-1]) - problem.offsets[:-1].repeat(problem.sizes)
+    return places % (problem.sizes // _AT_A_TIME + 1).repeat(problem.sizes) == 0
 
 
 class _Run:
@@ -87,10 +95,16 @@ class _Run:
         self.scaling = 0  # which of the blends is in use
         self.by_newton = smooth.suits(problem)
         self.cutting_planes = CuttingPlanes(problem, self.face)
-        seeded = (self.face.example if guess is None else self.face.example + guess) > 0
+        seeded = self.face.example > 0
+        if guess is not None and not guess.all():  # a uniform design singles out no pattern
+            seeded |= guess > 0
         few = (problem.sizes <= FEW_PATTERNS).repeat(problem.sizes)
         self.working = self.face.usable & (few | seeded)
+        if problem.has_known:  # the target may be estimable with no pattern at all
+            self.working |= self.face.usable & _spread(problem)
         self.guess = 1 / (self.costs * len(self.costs)) if guess is None else guess
+        # A size for trial designs; without an M₀, any will do.
+        self.money = self.costs @ self.guess / len(self.costs) if problem.has_known else 1.0
 
     def gap(self, found: Solution | None, bound: float | None = None) -> float:
         """1 - efficiency, against the solution's own bound unless another is given."""
@@ -180,7 +194,7 @@ class _Run:
                 multipliers.dual(self.working), problem.constraints
             )
             for kept in project.pruned(counts, unit, multipliers):
-                found = project.scaled_to_fit(problem, kept, problem.modelled(kept), dual)
+                found = project.scaled_to_fit(problem, kept, problem.modelled, dual)
                 if (1 - self.gap(found)) * (1 - TARGET_GAP) > 1 - self.gap(best):
                     best, its_multipliers = found, multipliers
                 gap = self.gap(found, float(on_working))
@@ -205,8 +219,11 @@ class _Run:
         """Make sure that the working set can estimate every target at every present point."""
         for _, loss, span in self.problem.wanted():
             costs, usable, working = self.costs[span], self.face.usable[span], self.working[span]
-            if self.problem.strata > 1 and working.all() and len(loss.local.points) == 1:
+            if self.problem.is_joint:
+                working |= usable
+            elif self.problem.strata > 1 and working.all() and len(loss.local.points) == 1:
                 continue  # known from solving each stratum alone
+            costs = costs / self.money
             if loss.modelled(working / costs) < np.inf:
                 continue
             if loss.modelled(usable / costs) == np.inf:
@@ -217,7 +234,7 @@ class _Run:
             chosen = np.flatnonzero(usable)
             working[chosen[np.linspace(0, len(chosen) - 1, _AT_A_TIME).astype(int)]] = True
             if loss.modelled(working / costs) == np.inf:  # the support of an optimum is enough
-                (optimum,) = batch.optima([loss.variance_on(chosen)])
+                (optimum,) = batch.optima([loss.variance_on(chosen).folded(self.money)])
                 working[chosen[optimum.counts > 0] if optimum.loss < np.inf else chosen] = True
 
     def _scales(self) -> tuple[Array, Array]:
@@ -229,7 +246,10 @@ class _Run:
         starts = self.problem.offsets[:-1]
         A, b = constraints.rows
         spent = np.add.reduceat(self.costs * self.guess, starts)
-        unit = np.maximum(spent, _LEAST_SHARE * spent.max()).repeat(sizes) / self.costs
+        least = _LEAST_SHARE * spent.max()
+        if self.problem.has_known:  # a stratum that needs nothing is no sign of its scale
+            least = max(_LEAST_SHARE_KNOWING * spent.mean(), _LEAST_SHARE * self.money)
+        unit = np.maximum(spent, least).repeat(sizes) / self.costs
         filling = b[constraints.row_of] / A.data  # the count that would fill a row alone
         floor = A.data < 0
         cap = (A.data > 0) & (filling > 0)

@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from optdesign.core.certificate import lower_bound
+from optdesign.core.information import support_of
 from optdesign.core.loss import Loss
 from optdesign.core.objectives.base import Conic, Smooth
 from optdesign.core.objectives.custom import ContractError
@@ -44,7 +45,7 @@ class _Cuts:
 
     def add(self, loss: Loss, counts: Array) -> None:
         assert isinstance(loss.objective, Smooth)
-        support = np.flatnonzero(counts)
+        support = support_of(counts)
         M = loss.local.information.take(support).matrix(counts[support])
         minorant = loss.objective.tangent(M, loss.local.targets)
         for p, x, level in zip(loss.local.points, *minorant):

@@ -1,7 +1,7 @@
 """From a cone solver's inexact counts to ones that meet every constraint, with none negligible."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from optdesign.core import allocation
 from optdesign.core.certificate import Dual
 from optdesign.core.constraints import Constraints
-from optdesign.core.problem import Problem, Solution
+from optdesign.core.problem import ALL, Problem, Solution
 from optdesign.solvers import prune
 from optdesign.solvers.multipliers import Multipliers
-from optdesign.tolerances import CONE_ACCURACY, FEASIBILITY
+from optdesign.tolerances import CONE_ACCURACY, FEASIBILITY, TINY
 from optdesign.validate import Array
 
 _BEYOND_MENDING = 1e-3  # a relative excess over a row that is no solver's error
+_NO_CHANGE = 1e-13  # relative, in a loss
+_STEP = 1.001  # a factor on the counts, for a difference
 _MOST_ENTRIES = 10_000_000  # of the dense system that mends the rows
 _DEPENDENT = 1e-12  # a relative singular value at which two rows count as one
 
@@ -52,8 +54,11 @@ def _onto_limits(constraints: Constraints, counts: Array) -> Array:
     return counts
 
 
-def scaled_to_fit(problem: Problem, counts: Array, losses: Array, dual: Dual) -> Solution | None:
+def scaled_to_fit(
+    problem: Problem, counts: Array, losses_of: Callable[[Array], Array], dual: Dual
+) -> Solution | None:
     """The counts, scaled by a hair to meet the budget, caps and margins; None if they cannot."""
+    losses = losses_of(counts)
     if not np.isfinite(problem.totals(losses)).all():
         return None
     constraints = problem.constraints
@@ -61,13 +66,43 @@ def scaled_to_fit(problem: Problem, counts: Array, losses: Array, dual: Dual) ->
     caps = (b > 0) & np.isfinite(b)
     fullest = ((A @ counts)[caps] / b[caps]).max(initial=0)
     # More units lower the loss and raise the cost, so grow only if it is the loss that counts.
-    within_caps = 1 / (max(fullest, 1) if problem.cost_weight else fullest)
-    needed = allocation.factor_for(problem.margin_totals(losses), constraints.ceilings)
-    factor = needed.max(initial=within_caps)
+    within_caps = 1 / (max(fullest, 1) if problem.cost_weight or not fullest else fullest)
+    if problem.has_known:
+        factor, losses = _scaled_knowing(problem, counts, losses, losses_of, within_caps)
+    else:
+        needed = allocation.factor_for(problem.margin_totals(losses), constraints.ceilings)
+        factor = needed.max(initial=within_caps)
+        losses = allocation.scaled_loss(losses, factor)
     is_over = factor * (constraints.costs @ counts) > b[0] * (1 + FEASIBILITY)
-    if is_over or constraints.broken(counts * factor).any():
+    is_wide = (problem.margin_totals(losses) > constraints.ceilings * (1 + FEASIBILITY)).any()
+    if is_over or is_wide or constraints.broken(counts * factor).any():
         return None
-    return Solution.of(counts * factor, allocation.scaled_loss(losses, factor), dual, constraints)
+    return Solution.of(counts * factor, losses, dual, constraints)
+
+
+def _scaled_knowing(
+    problem: Problem,
+    counts: Array,
+    losses: Array,
+    losses_of: Callable[[Array], Array],
+    least: float,
+) -> tuple[float, Array]:
+    """The least factor from `least` that meets the margins, and the losses there.
+
+    With an M₀, a loss falls more slowly than 1 / factor. It is concave in that, so one difference
+    gives a line that reaches each ceiling no sooner than the loss does.
+    """
+    ceilings = problem.constraints.ceilings
+    if abs(least - 1) > _NO_CHANGE:
+        losses = losses_of(counts * least)
+    excess = problem.margin_totals(losses) - ceilings * (1 + _NO_CHANGE)
+    if (excess <= 0).all():
+        return least, losses
+    sums = (problem.margin_totals(problem.modelled(counts * f)) for f in (least / _STEP, least))
+    slopes = (next(sums) - next(sums)) / (_STEP - 1)  # in least / factor
+    shortfall = (excess[excess > 0] / slopes[excess > 0].clip(TINY)).max()
+    factor = least / (1 - min(shortfall * _STEP, 0.5))
+    return factor, losses_of(counts * factor)
 
 
 def finished(problem: Problem, counts: Array, dual: Dual) -> Solution | None:
@@ -82,8 +117,8 @@ def finished(problem: Problem, counts: Array, dual: Dual) -> Solution | None:
         pairs = zip(problem.losses, problem.owners)
         return math.prod(loss.modelled(own) for loss, owner in pairs if owner == stratum)
 
-    for stratum in range(problem.strata):
+    for stratum in [ALL] if problem.is_joint else range(problem.strata):
         span = problem.span(stratum)
         costs = problem.constraints.costs[span]
         counts[span] = prune.one_by_one(counts[span], costs, partial(product_of_losses, stratum))
-    return scaled_to_fit(problem, counts, problem.values(counts), dual)
+    return scaled_to_fit(problem, counts, problem.values, dual)

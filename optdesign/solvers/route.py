@@ -1,6 +1,7 @@
 """The route through the solvers: an accelerator if it is certified, else the cone programme."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from optdesign.core import allocation
 from optdesign.core.constraints import NONE, ConflictError, Constraints
 from optdesign.core.loss import Loss
+from optdesign.core.objectives.base import Minorant
 from optdesign.core.problem import NO_LOSS, Optimum, Problem, Solution, WeightedSum
 from optdesign.errors import ConvergenceError
-from optdesign.solvers import active, batch, conic, ties
+from optdesign.solvers import active, arrowhead, batch, conic, known, ties
 from optdesign.tolerances import ACCEPTED_GAP, FEASIBILITY
 from optdesign.validate import Array
 
@@ -20,7 +22,14 @@ _MOST_NARROWED = 12  # limits in a conflict, each of which takes a solve to acqu
 
 def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
     """One that is certified to within `CERTIFIED_GAP`. The losses' `optima` may be known."""
-    alone = alone or optima(problem.losses)
+    if problem.is_joint or problem.has_known:
+        known.require_reachable(problem)
+        if nothing := known.nothing_more(problem):
+            return nothing
+        if not alone and allocation.suits(problem):
+            alone = optima(problem.losses, problem.constraints.budget)
+    else:
+        alone = alone or optima(problem.losses)
     if problem.margins and not problem.cost_weight:
         solution = _margins_aside(problem, alone)
         if (problem.margin_totals(solution.losses) <= problem.constraints.ceilings).all():
@@ -30,7 +39,11 @@ def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
         solution = allocation.square_root_rule(alone, problem.sums[0].weights, problem.constraints)
         if not problem.constraints.broken(solution.counts, _UNTOUCHED).any():
             return solution
-    guess = _guess(problem, alone)
+    if arrowhead.suits(problem) and (found := arrowhead.solve(problem)):
+        return found
+    guess = (
+        known.guess(problem) if problem.is_joint or problem.has_known else _guess(problem, alone)
+    )
     try:
         return attrs.evolve(ties.sparser(problem, conic.solve(problem, guess)), alone=alone)
     except ConflictError as error:
@@ -47,7 +60,7 @@ def narrower(problem: Problem, guess: Array) -> Solution:
 
 def _margins_aside(problem: Problem, alone: Sequence[Optimum]) -> Solution:
     """The optimum for the budget alone, with every margin at a price of zero."""
-    constraints, strata = problem.constraints, problem.strata
+    constraints, strata = problem.constraints, len(problem.aim.terms)
     plain = attrs.evolve(
         problem,
         losses=problem.losses[:strata],
@@ -79,8 +92,24 @@ def _require_affordable(problem: Problem, cheapest: Solution) -> None:
         raise ConflictError(rows, margins, proved=cheapest.bound > budget, needed=cost)
 
 
-def optima(losses: Sequence[Loss]) -> list[Optimum]:
-    """Each loss's certified optimum for a budget of 1."""
+def optima(losses: Sequence[Loss], budgets: Any = 1.0) -> list[Optimum]:
+    """Each loss's certified `Optimum`. The budgets, one or one each, matter only with an M₀."""
+    if not any(loss.has_known for loss in losses):
+        return _optima(losses)
+    money = np.broadcast_to(budgets, len(losses)).tolist()
+    folded = {j: loss.folded(money[j]) for j, loss in enumerate(losses) if batch.suits(loss)}
+    found = dict(zip(folded, _optima(list(folded.values()))))
+    for j, loss in enumerate(losses):
+        if j not in found:
+            found[j] = _by_cones(loss, money[j])
+        else:  # the same x, with M₀ apart again
+            own = found[j].tangent
+            tangent, _ = loss.tangent(Minorant(own.x, own.levels), own.weights)
+            found[j] = attrs.evolve(found[j], tangent=tangent)
+    return [found[j] for j in range(len(losses))]
+
+
+def _optima(losses: Sequence[Loss]) -> list[Optimum]:
     smooth = [j for j, loss in enumerate(losses) if batch.suits(loss)]
     # The active set is quickest for one problem, and is all that there is for a game.
     singly = set(range(len(losses))).difference(smooth if len(smooth) > 1 else ())
@@ -100,7 +129,7 @@ def _accepted(found: dict[int, Optimum | None]) -> dict[int, Optimum]:
     }
 
 
-def _by_cones(loss: Loss) -> Optimum:
+def _by_cones(loss: Loss, budget: float = 1.0) -> Optimum:
     costs = loss.candidates.costs
     problem = Problem(
         losses=[loss],
@@ -108,12 +137,16 @@ def _by_cones(loss: Loss) -> Optimum:
         offsets=np.array([0, len(costs)]),
         aim=WeightedSum(np.zeros(1, int), np.ones(1)),
         margins=(),
-        constraints=Constraints(costs, budget=1.0),
+        constraints=Constraints(costs, budget),
     )
-    solution = conic.solve(problem)
+    if loss.has_known:
+        solution = ties.sparser(problem, conic.solve(problem, known.guess(problem)))
+    else:
+        solution = conic.solve(problem)
     (tangent,) = solution.dual.tangents
     assert tangent is not None
-    return Optimum.of(solution.counts, float(solution.losses[0]), tangent, costs)
+    value = float(solution.losses[0])
+    return Optimum(solution.counts / budget, value * budget, solution.bound * budget, tangent)
 
 
 def _guess(problem: Problem, alone: Sequence[Optimum]) -> Array:

@@ -72,6 +72,7 @@ class _Pieces:
         self.matrices = self.information.matrices(M.root) * unit[:, None, None]
         self.targets = self.objective.fewest(self.objective.whitened(M, loss.local.targets))
         self.padding = ~M.in_range[..., None] * np.eye(M.root.shape[-1])
+        self.padding += self.information.known_matrix(M.root)
         self.expansion: Expansion | None = None
 
     def at(self, v: Array) -> _Derivatives:

@@ -83,6 +83,8 @@ def best_subset(
 
 def _too_few(problem: Problem, most: int) -> bool:
     """Whether the ranks of so many patterns cannot add up to that of some loss's targets."""
+    if problem.is_joint or problem.has_known:
+        return False
     for _, loss, _ in problem.wanted():
         information, U = loss.local.information, loss.local.targets[0]
         rows = information.sizes.max()

@@ -83,6 +83,8 @@ def sparser_alone(loss: Loss, optimum: Optimum, strata: int) -> Optimum:
 
 def sparser(problem: Problem, solution: Solution) -> Solution:
     """One stratum at a time, each keeping its use of money and of every limit."""
+    if problem.is_joint:
+        return solution
     counts, values = solution.counts.copy(), solution.losses.copy()
     A = problem.constraints.rows[0].tocsc()
     numbers: list[list[int]] = [[] for _ in range(problem.strata)]

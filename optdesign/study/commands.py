@@ -47,7 +47,7 @@ _MOST_CHECKED = 3  # of the models that a study's strata have
 def solve(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
     criterion = study.criterion()
-    settings = study.settings()
+    settings = study.settings(criterion)
     study.data.update(
         {key: value for key in ("step", "at_least") if (value := vars(args)[key]) is not None}
     )
@@ -108,14 +108,16 @@ def _deliver(
     ).deliver(args, study.inputs)
 
 
-def _given(study: file.Study, criterion: Criterion, path: Path, limited: bool) -> Design:
-    settings = study.settings()
+def _given(
+    study: file.Study, criterion: Criterion, settings: dict[str, Any], path: Path, limited: bool
+) -> Design:
     request = Request.of(
         confidence=settings.get("confidence", 0.95),
         design_effect=settings.get("design_effect", 1),
         response_rate=settings.get("response_rate", 1),
         patterns=settings.get("patterns") if limited else None,
         limits=settings["limits"] if limited else (),
+        earlier=settings.get("earlier"),
     )
     counts, reading = tables.plan(path, criterion)
     study.inputs.append(path)
@@ -127,18 +129,20 @@ def _given(study: file.Study, criterion: Criterion, path: Path, limited: bool) -
 
 def evaluate(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
-    design = _given(study, study.criterion(), args.plan, limited=True)
+    criterion = study.criterion()
+    settings = study.settings(criterion)
+    design = _given(study, criterion, settings, args.plan, limited=True)
     doubts = []
-    budget = validate.positive("budget", study.data.get("budget", design.cost))
+    budget = validate.positive("budget", study.data.get("budget", design.cost or 1))
     if design.cost > budget * (1 + FEASIBILITY):
         doubts.append(f"The plan costs {design.cost:,.10g}, over the budget of {budget:,.10g}.")
-    margins = study.settings().get("margin")
+    margins = settings.get("margin")
     if margins is not None:
         for margin in runs.margins_of(outcome_of(design), margins):
             if margin.achieved > margin.wanted * (1 + FEASIBILITY):
                 doubts.append(f"The plan misses the margin on {margin}.")
     used = len(design.counts)
-    if used > validate.whole("max_patterns", study.data.get("max_patterns", used)):
+    if used > validate.whole("max_patterns", study.data.get("max_patterns", used or 1)):
         doubts.append(f"The plan uses {used} patterns, more than max_patterns allows.")
     sizes, counts = _sizes(study), outcome_of(design).counts
     if sizes != ANY_SIZE and (sizes.down(counts) != counts).any():
@@ -171,7 +175,11 @@ def fit(args: Arguments) -> str:
     confidence = study.data.get("confidence", 0.95)
     quantile(confidence)  # checks it
     result = fit_strata(
-        strata, args.results, Options(**study.reading("results")), _start(study, args)
+        strata,
+        args.results,
+        Options(**study.reading("results")),
+        _start(study, args),
+        study.shared(entries),
     )
     own = report_of(result)
     summary = attrs.evolve(
@@ -195,10 +203,11 @@ def fit(args: Arguments) -> str:
 def simulate(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
     criterion = study.criterion()
+    settings = study.settings(criterion)
     if args.plan:
-        design = _given(study, criterion, args.plan, limited=False)
+        design = _given(study, criterion, settings, args.plan, limited=False)
     else:
-        design = criterion.solve(**study.settings())
+        design = criterion.solve(**settings)
     changes = _pairs(args.truth)
     truth = {}
     for stratum in strata_of(criterion):

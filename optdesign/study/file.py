@@ -37,6 +37,7 @@ SETTING_KEYS = (
     "patterns",
     "max_patterns",
     "strict",
+    "earlier",
 )
 _TABLE_KEYS = {
     "results": ("columns", "values", "cutoffs", "sheet"),
@@ -46,6 +47,7 @@ STRATUM_KEYS = ("name", "population", "design_effect", "size", "response_rate")
 _STUDY_KEYS = (
     "format",
     "strata",
+    "shared",
     "criteria",
     "limits",
     "margins",
@@ -124,8 +126,8 @@ class Study:
     _scenarios: dict[tuple[str, tuple[str, ...]], Scenarios] = attrs.field(factory=dict, init=False)
     _models: dict[str, ParametricModel] = attrs.field(factory=dict, init=False)
 
-    def settings(self) -> dict[str, Any]:
-        """The arguments of `solve`."""
+    def settings(self, criterion: Criterion) -> dict[str, Any]:
+        """The arguments of `solve`, for the study's criterion."""
         data = self.data
         settings = {key: data[key] for key in SETTING_KEYS if key in data}
         limits = self._entries("limits")
@@ -133,11 +135,28 @@ class Study:
         if isinstance(data.get("patterns"), list):
             entries = (self._respelt({"pattern": name}) for name in data["patterns"])
             settings["patterns"] = [entry["pattern"] for entry in entries]
+        if isinstance(data.get("earlier"), str):
+            settings["earlier"], reading = tables.plan(self._path(data["earlier"]), criterion)
+            self.note(reading)
+        elif isinstance(data.get("earlier"), dict):
+            settings["earlier"] = self._respelt_counts(data["earlier"])
         if "margins" in data:
             margins = self._entries("margins")
             others = [call(Margin, "a margin", self._respelt(entry)) for entry in margins]
             settings["margin"] = [data["margin"], *others] if "margin" in data else others
         return settings
+
+    def _respelt_counts(self, counts: dict[str, Any]) -> dict[str, Any]:
+        """By pattern, or by stratum and pattern."""
+        result = {}
+        for name, count in counts.items():
+            if isinstance(count, dict):
+                result[name] = self._respelt_counts(count)
+            elif (pattern := self._respelt({"pattern": name})["pattern"]) in result:
+                raise InputError(f"In [earlier], {pattern} is listed twice.")
+            else:
+                result[pattern] = count
+        return result
 
     def _respelt(self, entry: dict[str, Any]) -> dict[str, Any]:
         """With a pattern's or a target's name as the study's model spells it."""
@@ -224,6 +243,7 @@ class Study:
     def criterion(self) -> Criterion:
         """The study's criterion; `Stratified` if it has strata, and `Compromise` for several."""
         entries = self.strata()
+        self.shared(entries)
         if "criteria" in self.data:
             if entries is not None:
                 raise InputError("A study has strata or [[criteria]], not both.")
@@ -231,7 +251,13 @@ class Study:
             return Compromise([self._member(number, entry) for number, entry in members])
         if entries is None:
             return self._single(self.data, self.model())
-        return Stratified([self._stratum(entry) for entry in entries])
+        return Stratified([self._stratum(entry) for entry in entries], shared=self.shared(entries))
+
+    def shared(self, strata: Any) -> tuple[str, ...]:
+        """The parameters that it names as common to these strata."""
+        if strata is None and "shared" in self.data:
+            raise InputError("`shared` has no meaning without strata; remove it, or add --strata.")
+        return validate.several("shared", self.data.get("shared", ()), str)
 
     def models_and_beliefs(self, options: dict[str, Any]) -> list[tuple[ParametricModel, Any]]:
         """Each different model, with these options laid over it, and where it will be used.

@@ -101,9 +101,11 @@ def _keep_columns(table: Table, domain: Domain, ends: list[str], shared_belief: 
     has_guess = any(name in table.places for name in names)
     if not has_box:
         _refuse_misnamed_ends(table, names)
-    needed = list(ends) if has_box else []
+    needed = []
+    if has_box:
+        needed += [f"{name}_{end}" for end in ("low", "high") for name in domain.required]
     if has_guess or not (has_box or shared_belief):
-        needed += names
+        needed += domain.required
     table.keep(["stratum", "population", *needed], optional=table.layout.roles)
     review.refuse_misspelt(table, _CHECKS if has_box else [*_CHECKS, *names])
     return [] if has_box and has_guess else needed  # with both, each row fills in one of them
@@ -151,12 +153,17 @@ def _belief(row: dict[str, Any], domain: Domain, ends: list[str]) -> dict[str, A
     guess = {name: row[name] for name in domain.names if name in row}
     if not any(end in row for end in ends):
         return {"guess": domain.point(guess, "the guess")}
-    if guess or not all(end in row for end in ends):
+    names = [n for n in domain.names if n in domain.required or row.keys() & _ends_of(n)]
+    if guess or not all(row.keys() >= _ends_of(name) for name in names):
         raise InputError("give either a guess, or a low and a high end, for every parameter")
-    low = {name: row[f"{name}_low"] for name in domain.names}
-    high = {name: row[f"{name}_high"] for name in domain.names}
+    low = {name: row[f"{name}_low"] for name in names}
+    high = {name: row[f"{name}_high"] for name in names}
     domain.point(Box(low, high).low, "the low ends")
-    return {"region": {name: [low[name], high[name]] for name in domain.names}}
+    return {"region": {name: [low[name], high[name]] for name in names}}
+
+
+def _ends_of(parameter: str) -> set[str]:
+    return {f"{parameter}_low", f"{parameter}_high"}
 
 
 def _refuse_total(table: Table, rows: list[tuple[int, dict[str, Any]]]) -> None:

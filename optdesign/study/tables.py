@@ -20,13 +20,14 @@ _AMOUNTS = {r"participants?|counts?|n|number|people|units|tested|sample|size": "
 def scenarios(path: Path, domain: Domain) -> tuple[Scenarios, review.Reading]:
     roles = dict.fromkeys(domain.names, ()) | {"weight": ("weights",)}
     (table,) = reader.read(path, Layout(roles))
-    table.keep(domain.names, ["weight"])
+    table.keep(domain.required, [*domain.defaults, "weight"])
     review.refuse_misspelt(table, ["weight"])
     points = []
     weights = []
-    for number, row in table.records(roles, amounts=["weight"]):
+    for number, row in table.records(table.places.keys(), amounts=["weight"]):
         with table.checking(number, None):
-            points.append(domain.point([row.pop(name) for name in domain.names], "this scenario"))
+            given = {name: row.pop(name) for name in domain.names if name in row}
+            points.append(domain.point(given, "this scenario"))
             weights.append(validate.positive("weight", row.get("weight", 1), zero=True))
     table.finish()
     return Scenarios(points, weights), review.account(table, _MASS | review.WEIGHTS)

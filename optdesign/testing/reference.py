@@ -2,12 +2,14 @@
 
 A design is given by v, the fraction of the budget that goes to each pattern. Its information
 matrix for a budget of 1 is M(v) = Σ v_t I_t / c_t, and the variance of u'p is a(v; p) = u' M⁻ u.
+As Σ v_t = 1, any evidence is counted by adding its information over the budget to each I_t / c_t.
 
 Between what is clearly zero and what is clearly not, this module declines to judge.
 """
 
 import numpy as np
 
+from optdesign.models import evidence
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.numerics.cones import Programme
 from optdesign.testing.running import PremiseError
@@ -33,11 +35,13 @@ class Reference:
         u: The target in the same basis, with shape (r,); or several, as columns.
     """
 
-    def __init__(self, model: ParametricModel, p: Array, u: Array) -> None:
+    def __init__(self, model: ParametricModel, p: Array, u: Array, budget: float = 1) -> None:
         self.schema = schema_of(model)
         costs = self.schema.costs
         information = evaluator(model).call("information", p, shape=(len(costs), len(p), len(p)))
         per_cost = information / costs[:, None, None]
+        for j, piece in self.schema.evidence.items():
+            per_cost[:, j, j] += 1 / (budget * evidence.variance(piece, p[j]))
         uniform = per_cost.mean(axis=0)
         scale = np.sqrt(np.where(uniform.diagonal() > 0, uniform.diagonal(), _NO_INFORMATION))
         values, vectors = np.linalg.eigh(uniform / np.outer(scale, scale))

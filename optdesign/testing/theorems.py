@@ -33,9 +33,9 @@ _BUDGETS = (1, 1e3, 1e7)
 CONCAVITY = "the variance is not concave in p"
 
 
-def _reference(model: ParametricModel, p: Array, u: Array) -> Reference:
+def _reference(model: ParametricModel, p: Array, u: Array, budget: float = 1) -> Reference:
     try:
-        return Reference(model, p, u)
+        return Reference(model, p, u, budget)
     except InfiniteInformationError as error:
         raise PremiseError("the information is infinite", str(error)) from None
 
@@ -71,7 +71,7 @@ def theorem_1(model: ParametricModel, draw: Draw) -> None:
     u = _draw_target(model, draw)
     budget = draw(st.sampled_from(_BUDGETS))
     where = f"p = {show(p)}, u = {show(u)}"
-    reference = _reference(model, p, u)
+    reference = _reference(model, p, u, budget)
     criterion = COptimal(model, p, u)
     design = criterion.solve(budget)
     v = reference.fractions(design.counts)
@@ -94,6 +94,11 @@ def theorem_1(model: ParametricModel, draw: Draw) -> None:
         f"the fractions {show(rival)} do better at {where}",
     )
     at_another_budget = reference.fractions(criterion.solve(7).counts)
+    if schema.evidence:
+        raise PremiseError(
+            "with evidence the best fractions depend on the budget, though the design was optimal "
+            "for its own"
+        )
     require(
         np.allclose(at_another_budget, v, rtol=0, atol=_ROUNDING),
         f"the fractions depend on the budget at {where}",
@@ -230,6 +235,8 @@ def _square_root_rule(models: list[ParametricModel], draw: Draw) -> None:
 
     its budget is in proportion to w_s √a_s, and the variance is (Σ w_s √a_s)² / budget.
     """
+    if schema_of(models[0]).evidence:
+        raise PremiseError("with evidence the variance does not fall as 1 / budget")
     budget = 1000
     u = _draw_target(models[0], draw)
     guesses = [draw.point() for _ in models]

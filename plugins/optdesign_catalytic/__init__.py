@@ -39,6 +39,7 @@ class Catalytic(od.DiscreteModel):
 
     setting_name = "age"
     vectorized = True
+    taken_as_exact = ["the sensitivity and specificity"]
     # Not `sensitivity` and `specificity`, which a subclass may have, and apply for itself.
     _accuracy: tuple[float, float] = 1, 1
 

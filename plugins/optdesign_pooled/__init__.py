@@ -24,6 +24,7 @@ class Pooled(od.DiscreteModel):
     unit = "pools"
     setting_name = "size"
     vectorized = True
+    taken_as_exact = ["the sensitivity and specificity"]
 
     def __init__(
         self,

@@ -20,6 +20,7 @@ def serosurvey(
     sensitivity: Mapping[str, Any] = SENSITIVITY,
     specificity: Mapping[str, Any] = SPECIFICITY,
     participant_cost: float = 0,
+    control_cost: float | None = None,
 ) -> od.PanelModel:
     """Active and past infection, from antigen (RAT), RNA (RTPCR) and antibody (IgG) tests."""
     costs = _completed("costs", costs, COSTS)
@@ -39,6 +40,7 @@ def serosurvey(
         ["active_only", "antibody_only", "both", "neither"],
         assays,
         participant_cost=participant_cost,
+        control_cost=control_cost,
         targets={"burden": (1, 1, 1), "active": (1, 0, 1), "seroprevalence": (0, 1, 1)},
     )
 

@@ -27,10 +27,16 @@ def estimators(
     caller subtracts what is estimated.
     """
     factors = information.factors() @ M.root[:, None] * np.sqrt(counts.unit)[:, None, None]
+    variables = counts.variables
+    if information.known is not None:  # M₀ is one more pattern, whose count is 1
+        known = (information.known @ M.root)[:, None]
+        missing = known.shape[2] - factors.shape[2]
+        factors = np.hstack([np.pad(factors, ((0, 0), (0, 0), (0, missing), (0, 0))), known])
+        variables = np.append(variables, programme.ones(1))
     points, patterns, height, k = factors.shape
     Z = programme.variables(points, patterns, groups, width, height)
     terms = programme.variables(points, patterns, groups)
-    programme.product(terms, counts.variables[:, None], Z.reshape(*terms.shape, -1))
+    programme.product(terms, variables[:, None], Z.reshape(*terms.shape, -1))
     unbiased = programme.zero(points, groups, width, k)
     programme.add(unbiased[:, None, :, :, None], Z[..., None], factors[:, :, None, None])
     return terms, unbiased
@@ -39,7 +45,7 @@ def estimators(
 def matrix_inequality(
     programme: Programme, information: Information, M: InformationMatrix, counts: CountVariables
 ) -> Array:
-    """Rows that hold Σ n_t I_t at each point, packed, and must be positive semidefinite.
+    """Rows that hold M at each point, packed, and must be positive semidefinite.
 
     For K positive definite, the covariance of targets Q is at most K⁻¹ just when M - Q K Q' is
     positive semidefinite, even if M is singular. The caller subtracts that term.
@@ -49,6 +55,7 @@ def matrix_inequality(
     rows = programme.semidefinite(points, k)
     programme.add(rows[:, None], counts.variables[:, None], packed(matrices))
     programme.shift(rows, packed(~M.in_range[..., None] * np.eye(k)))  # so that it has an interior
+    programme.shift(rows, packed(information.known_matrix(M.root)))
     return rows
 
 

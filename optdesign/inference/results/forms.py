@@ -2,7 +2,7 @@
 
 | Form     | Columns, beside the stratum                             |
 |----------|---------------------------------------------------------|
-| assays   | A result for each assay of a panel                      |
+| assays   | A result for each assay; and the pattern, for a control |
 | outcome  | The pattern, and a discrete outcome                     |
 | y        | The pattern, and an observation                         |
 | binomial | The pattern, and numbers positive and tested (negative) |
@@ -43,6 +43,7 @@ _KEYWORDS = {
     **review.WEIGHTS,
     **review.DESIGN_EFFECT,
     r"clusters?|psu|villages?|households?": "clusters, whose units are not independent",
+    r"controls?|known": "controls, which need their pattern's name in a column pattern",
     r"pool size|pooled": "the sizes of pools",
     r"sensitivity|specificity": "accuracies, which belong in the model",
 }
@@ -110,6 +111,10 @@ class Columns:
         keys = ["stratum"] if self.stratified else []
         count = [] if "count" in self.assays else ["count"]
         if self._has_assays(table):
+            if "pattern" in table.places and any(
+                map(is_control, set(table.column(table.places["pattern"])))
+            ):
+                keys.append("pattern")
             table.keep(keys, optional=[*self.assays, *count])
             review.refuse_misspelt(table, self.assays)
             return "assays"
@@ -181,6 +186,11 @@ class Columns:
             pooled = "strata: without their populations, all rows are pooled"
             keywords |= dict.fromkeys(review.STRATA, pooled)
         return review.account(table, keywords, doubts)
+
+
+def is_control(pattern: Any) -> bool:
+    """Whether a cell in the column of patterns says that its row is no participant."""
+    return "control" in cell_text(pattern).casefold()
 
 
 def _doubt_about_results(table: Table, place: int, absent: list[str], by_assay: bool) -> str | None:

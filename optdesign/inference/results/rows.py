@@ -13,7 +13,7 @@ from optdesign.errors import InputError
 from optdesign.inference.results import frequencies, outcomes, repeats
 from optdesign.inference.results.cells import CellReader
 from optdesign.inference.results.counts import MAX_OBSERVATIONS, Results
-from optdesign.inference.results.forms import Columns, Form
+from optdesign.inference.results.forms import Columns, Form, is_control
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.distribution import DistributionModel, distribution_evaluator
@@ -160,7 +160,10 @@ class _RowReader:
             times *= self._amount(cells, "count")
         if self.form == "assays":
             by_assay = {role: cell for role, cell in cells.items() if role in self.columns.assays}
-            self._add_person(results, by_assay, times, role=None)
+            with self._checking("pattern"):
+                named = is_control(cells.get("pattern", ""))
+                pattern = self._pattern(results, cells, "pattern") if named else None
+                self._add_person(results, pattern, by_assay, times, role=None)
             return
         pattern_role = "pattern" if "pattern" in cells else self.columns.setting
         with self._checking(pattern_role):
@@ -195,8 +198,15 @@ class _RowReader:
             return None
         return results.catalogue.by_setting(cell_text(cell))
 
-    def _add_person(self, results: Results, by_assay: Cells, times: int, role: str | None) -> None:
-        """A missing result moves the person to the pattern of the other assays.
+    def _add_person(
+        self,
+        results: Results,
+        pattern: Pattern | None,
+        by_assay: Cells,
+        times: int,
+        role: str | None,
+    ) -> None:
+        """A missing result moves the person to the pattern of the other assays; a control stays.
 
         `role` is the one column that holds all the results, or None if each assay has its own.
         """
@@ -215,7 +225,12 @@ class _RowReader:
             return
         used = sorted(observed, key=assays.index)
         outcome = tuple(observed[assay] for assay in used)
-        results.data.setdefault("+".join(used), Counter())[outcome] += times
+        name = "+".join(used)
+        if pattern and pattern.control:
+            if tuple(used) != pattern.setting:
+                raise InputError(f"a {pattern.name} has a result for {pattern.setting[0]} alone")
+            name = pattern.name
+        results.data.setdefault(name, Counter())[outcome] += times
 
     def _add_panel_outcome(
         self, results: Results, pattern: Pattern, cells: Cells, times: int
@@ -225,7 +240,7 @@ class _RowReader:
         assays = outcomes.assays_as_written(pattern, cell_text(cells.get("pattern", pattern.name)))
         parts = outcomes.split_results(cell)
         if len(parts) == len(assays):
-            self._add_person(results, dict(zip(assays, parts)), times, role="outcome")
+            self._add_person(results, pattern, dict(zip(assays, parts)), times, role="outcome")
         elif self.vocabulary.is_missing(cell):
             results.unusable += times
         else:

@@ -1,0 +1,117 @@
+"""Where a design's variance comes from, and how much of it no budget can remove.
+
+M is a sum over independent sources: the field sample, earlier units, controls and each piece of
+evidence. With x = M⁻u the variance is x'Mx, so each source adds x' M_source x to it.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from optdesign.core.exchange import WorstLoss
+from optdesign.core.information import transpose
+from optdesign.core.joint import JointLoss
+from optdesign.core.loss import Local
+from optdesign.models.candidates import ModelCandidates
+from optdesign.planning.outcome import Outcome
+from optdesign.validate import Array
+
+FIELD = "field sample"
+
+Terms = Iterator[tuple[str, float]]
+
+
+def by_source(outcome: Outcome) -> dict[str, float]:
+    """They add up to the variance. For a worst case, they are those at its worst point."""
+    layout = outcome.layout
+    assert outcome.variance is not None
+    has_controls = any(own.schema.controls is not None for own in set(layout.candidates))
+    if outcome.variance == np.inf or not (layout.has_known or has_controls or outcome.borrows):
+        return {FIELD: outcome.variance}
+    totals: dict[str, float] = defaultdict(float, {FIELD: 0.0})
+    terms = _borrowing if outcome.borrows else _joint if layout.joint else _apart
+    for source, amount in terms(outcome):
+        totals[source] += amount
+    return dict(totals)
+
+
+def _solution(local: Local, counts: Array) -> Array:
+    root = local.information.matrix(counts).root
+    return root @ (transpose(root) @ local.targets)
+
+
+def _terms(candidates: ModelCandidates, counts: Array, points: Array, x: Array) -> Terms:
+    """Summed over the points, whose weights are in x."""
+    used = np.flatnonzero(counts)
+    if used.size:
+        places = candidates.select(candidates.schema.everything)[used]
+        amounts = candidates.of_patterns(points, places).traces(x).sum(axis=0) * counts[used]
+        for is_participant, amount in zip(candidates.participants[used], amounts.tolist()):
+            yield FIELD if is_participant else "controls", amount
+    if candidates.earlier is not None:
+        yield "earlier units", float(((candidates.earlier_rows(points) @ x) ** 2).sum())
+    amounts = ((candidates.evidence_rows(points) @ x) ** 2).sum(axis=(0, 2))
+    for j, amount in zip(candidates.schema.evidence, amounts.tolist()):
+        yield _evidence(candidates, j), amount
+
+
+def _evidence(candidates: ModelCandidates, j: int) -> str:
+    return f"evidence on {candidates.schema.domain.names[j]}"
+
+
+def _apart(outcome: Outcome) -> Terms:
+    layout = outcome.layout
+    for i, (stratum, candidates) in enumerate(zip(layout.strata, layout.candidates)):
+        loss, counts = outcome.own_loss(i), outcome.counts[layout.span(i)]
+        local, weights = loss.local, loss.weights
+        if isinstance(loss, WorstLoss):
+            if i in outcome.worst and not stratum.is_ratio:
+                points, weights = outcome.worst[i]
+            else:
+                points, weights = loss.least_favourable(counts, None)
+            local = loss.evaluate(points, candidates)
+        weights = weights * stratum.share**2 * candidates.design_effect
+        x = _solution(local, counts) * np.sqrt(weights)[:, None, None]
+        yield from _terms(candidates, counts, local.points, x)
+
+
+def _joint(outcome: Outcome) -> Terms:
+    """Evidence on a shared parameter counts in the first stratum that has it, and in no other."""
+    layout, loss = outcome.layout, outcome.means[0]
+    assert layout.joint and isinstance(loss, JointLoss)
+    sharing = layout.joint.sharing
+    solution = loss.blocks.eliminate(outcome.counts).solution(loss.u)
+    for i, candidates in enumerate(layout.candidates):
+        x = solution[i, loss.blocks.places[i]] / np.sqrt(candidates.design_effect)
+        counted = [
+            _evidence(candidates, j)
+            for j, shared in enumerate(sharing.ids[i].tolist())
+            if shared >= 0 and sharing.first[shared][0] != i
+        ]
+        counts, point = outcome.counts[layout.span(i)], layout.joint.points[i]
+        for source, amount in _terms(candidates, counts, point[None], x[None, :, None]):
+            if source not in counted:
+                yield source, amount
+
+
+def _borrowing(outcome: Outcome) -> Terms:
+    local, candidates = outcome.own_loss(0).local, outcome.layout.candidates[0]
+    x = _solution(local, outcome.counts) * np.sqrt(candidates.design_effect)
+    amounts = local.information.traces(x)[0] * outcome.counts
+    yield FIELD, float(amounts @ candidates.participants)
+    rest = amounts @ (1 - candidates.participants) + local.information.known_trace(x)[0]
+    yield "the other strata, and all else that is known", float(rest)
+
+
+def least_variance(outcome: Outcome) -> float:
+    """The limit as the budget grows, on the allowed patterns and with no limits."""
+    layout = outcome.layout
+    if layout.joint:
+        return outcome.own_loss(0).floor()
+    if not layout.has_known and not outcome.borrows:
+        return 0.0
+    return sum(
+        stratum.share**2 * candidates.design_effect * outcome.own_loss(i).floor()
+        for i, (stratum, candidates) in enumerate(zip(layout.strata, layout.candidates))
+    )

@@ -1,0 +1,53 @@
+"""A report's account of what was known before the survey."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from optdesign.display import Grid, number
+from optdesign.errors import listed
+from optdesign.models import evidence
+from optdesign.planning import sources
+from optdesign.planning.outcome import Outcome
+from optdesign.results import figures
+
+
+def by_source(outcome: Outcome) -> list[Grid]:
+    """A table, unless the field sample is the only source."""
+    parts = {} if outcome.variance is None else sources.by_source(outcome)
+    if len(parts) < 2:
+        return []
+    total = sum(parts.values())
+    rows = [[name, f"{part:.3g}", f"{part / total:.1%}"] for name, part in parts.items()]
+    return [Grid(["source", "variance", "share"], rows, 1, ["total", f"{total:.3g}", "100.0%"])]
+
+
+def facts(outcome: Outcome) -> Iterator[tuple[str, str]]:
+    layout = outcome.layout
+    least = 0 if outcome.variance is None else figures.least_margin(outcome)
+    if 0 < least < np.inf:
+        yield "least margin", f"±{least:.4g}, however large the budget"
+    earlier = sum(own.earlier.sum() for own in layout.candidates if own.earlier is not None)
+    if earlier:
+        yield "earlier", f"{number(earlier)} already tested add to the precision, at no cost"
+    if layout.joint:
+        yield "shared", f"by the strata: {listed(layout.joint.sharing.names)}"
+    yield from (("evidence", line) for line in dict.fromkeys(_moved(outcome)))
+    if exact := figures.taken_as_exact(outcome):
+        yield "taken as exact", listed(exact)
+
+
+def _moved(outcome: Outcome) -> Iterator[str]:
+    """Evidence of none or all, where the plan is made a little inside."""
+    for record in outcome.layout.strata[0].members or outcome.layout.strata:
+        schema = record.evaluator.schema
+        for j, piece in schema.evidence.items():
+            value = evidence.planning_value(piece)
+            if (
+                evidence.is_extreme(piece)
+                and np.isclose(record.belief.examples()[:, j], value).all()
+            ):
+                yield (
+                    f"{schema.domain.names[j]} is {piece}, so the plan takes it as "
+                    f"(count + ½) / (total + 1) = {value:.6g}"
+                )
