@@ -17,6 +17,59 @@ def sero(rtpcr=1600, **options):
     return od.load_model("serosurvey", costs={"RTPCR": rtpcr}, **options)
 
 
+def validated(size=1, **options):
+    """Each sensitivity rests on 200 known positives, and each specificity on 500 negatives."""
+
+    def evidence(values, total):
+        pairs = zip(["RAT", "RTPCR", "IgG"], values)
+        return {name: od.Proportion(count=value * total, total=total) for name, value in pairs}
+
+    sensitivity = evidence([0.5, 0.95, 0.921], 200 * size)
+    return sero(
+        sensitivity=sensitivity, specificity=evidence([0.975, 0.97, 0.977], 500 * size), **options
+    )
+
+
+def strata(model, guesses, populations=None, **options):
+    pairs = enumerate(zip(populations or [1] * len(guesses), guesses))
+    each = [od.Stratum(f"s{i}", n, od.COptimal(model, p)) for i, (n, p) in pairs]
+    return od.Stratified(each, **options)
+
+
+class HuiWalter(od.DiscreteModel):
+    """Two tests on everyone, and no gold standard."""
+
+    parameters = [od.Parameter("prevalence", 0, 1)]
+    parameters += [od.Parameter(name, 0.5, 1) for name in ("se1", "se2", "sp1", "sp2")]
+    patterns = [od.Pattern("both", 1)]
+    targets = {"prevalence": {"prevalence": 1}}
+    vectorized = True
+
+    def probabilities(self, p, pattern):
+        q, se1, se2, sp1, sp2 = p
+        first, second = [(1 - se1, sp1), (se1, 1 - sp1)], [(1 - se2, sp2), (se2, 1 - sp2)]
+        return [q * a * b + (1 - q) * c * d for a, c in first for b, d in second]
+
+
+class Recency(od.DiscreteModel):
+    """HIV incidence from a test for recent infection, with a cut-off time of two years."""
+
+    parameters = [
+        od.Parameter("prevalence", 0, 1),
+        od.Parameter("incidence", 0, 1),
+        od.Parameter("mdri", 0, 2, evidence=od.Estimate(0.55, 0.03)),
+        od.Parameter("frr", 0, 0.2, evidence=od.Estimate(0.01, 0.002)),
+    ]
+    patterns = [od.Pattern("survey", 1)]
+    targets = {"incidence": {"incidence": 1}}
+    vectorized = True
+
+    def probabilities(self, p, pattern):
+        prevalence, incidence, mdri, frr = p
+        recent = incidence * (1 - prevalence) * (mdri - 2 * frr) + frr * prevalence
+        return [1 - prevalence, recent, prevalence - recent]
+
+
 def one_test(sensitivity=1, specificity=1):
     assay = od.Assay("T", cost=1, sensitivity=sensitivity, specificity=specificity, detects=["ill"])
     return od.PanelModel(["ill", "well"], [assay])

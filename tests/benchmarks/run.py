@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import literature
 import optdesign as od
 import peers
-from benchmarks import own_models  # noqa: F401
+from benchmarks import in_the_field, own_models  # noqa: F401
 from benchmarks.racing import CASES, case, peak, race
 
 GUESS, BURDEN, BUDGET = np.array([0.10, 0.30, 0.01]), np.ones(3), 1e7

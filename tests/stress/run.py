@@ -10,12 +10,13 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from stress import fit_judge, information, judge, objectives, plans, tables
+from stress import combinations, fit_judge, information, judge, objectives, plans, tables
 
 RUNS = {
     "designs": (judge.judge, 10_200),
     "objectives": (objectives.judge, 560),
     "plans": (plans.judge, 1_000),
+    "combinations": (combinations.judge, 20_000),
     "distributions": (information.judge, 2_000),
     "fits": (fit_judge.judge, 3_800),
     "tables": (tables.judge, 5_000),
@@ -31,7 +32,7 @@ def outcome(run, seed):
         word = "WRONG" if isinstance(error, AssertionError) else "CRASH"
         frame = traceback.extract_tb(error.__traceback__)[-1]
         detail = f"{error!r:.500} in {frame.name}"
-    if detail or word in (*REFUSALS, "further from the best"):
+    if detail or word in (*REFUSALS, "further from the best", "certified; no plan was found"):
         print(f"{run}, seed {seed}: {word} {detail}", flush=True)
     return word
 

@@ -1,6 +1,6 @@
 import pytest
 
-from stress import fit_judge, information, objectives, plans, tables
+from stress import combinations, fit_judge, information, objectives, plans, tables
 from stress.judge import judge
 
 # Seeds that each exposed a kind of failure; the comment says which.
@@ -28,6 +28,11 @@ def test_objective_under_uncertainty(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_plan_in_field_sizes(seed):
     assert plans.judge(seed) in ("the best plan", "rightly refused")
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_features_together(seed):
+    assert combinations.judge(seed) != "ConvergenceError"
 
 
 @pytest.mark.parametrize("seed", range(len(information.DRAWS)))

@@ -298,6 +298,7 @@ def test_any_study_gives_a_design_or_a_clear_error(tmp_path, name, data):
     (tmp_path / "s.json").write_text(json.dumps(study))
     with contextlib.suppress(od.OptDesignError):
         read = file.read(tmp_path / "s.json")
-        design = read.criterion().solve(**read.settings())
+        criterion = read.criterion()
+        design = criterion.solve(**read.settings(criterion))
         assert design.efficiency >= 1 - 1e-6 or "max_patterns" in study
         json.dumps(design.to_dict(), allow_nan=False)

@@ -1,0 +1,59 @@
+"""Surveys as they are run: with evidence, in clusters, and by protocols."""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+import dense
+from benchmarks.racing import case, peak, race
+from cases import BOX, BUDGET, strata, validated
+
+NAMES = ["RAT", "RTPCR", "IgG"]
+ACCURACY = {("sensitivity", a): v for a, v in zip(NAMES, [0.5, 0.95, 0.921])}
+ACCURACY |= {("specificity", a): v for a, v in zip(NAMES, [0.975, 0.97, 0.977])}
+PAPER = {
+    "detects": dict(zip(NAMES, np.array([[1, 0, 1, 0], [1, 0, 1, 0], [0, 1, 1, 0]], bool))),
+    "costs": dict(zip(NAMES, [450, 1600, 300])),
+    "accuracy": ACCURACY,
+}
+
+
+def guesses(count):
+    return np.random.default_rng(0).uniform(BOX.low, BOX.high, (count, 3)).tolist()
+
+
+@case("30 strata that share six accuracies, against one stacked cone", 5)
+def _():
+    panel = dense.Panel(**PAPER, evidence=dict(zip(ACCURACY, np.repeat([200, 500], 3))))
+    model, points, names = validated(), guesses(30), panel.names()
+    factors = np.zeros((30, 7, 8, 9))  # the peer is given these
+    for s, shares in enumerate(points):
+        for t, name in enumerate(names):
+            p = panel.point(shares)
+            rows = panel.rows(name, p) * np.sqrt(BUDGET / panel.cost(name, p))
+            factors[s, t, : len(rows)] = rows
+    theta = panel.point([])
+    errors = np.sqrt(theta * (1 - theta) / np.repeat([200, 500], 3))
+
+    def peer():
+        """Elfving's form, in which the evidence's part of the estimator is what is left of u."""
+        z = cp.Variable((210, 8))
+        flat = cp.vec(z, order="C")
+        own = sparse.block_diag([F.reshape(56, 9)[:, :3].T for F in factors])
+        left = errors[:, None] * factors.reshape(-1, 9)[:, 3:].T @ flat
+        field = cp.Variable(1)
+        rows = [own @ flat == 1 / 30, cp.sum(cp.norm(z, axis=1)) <= field]
+        problem = cp.Problem(cp.Minimize(100 * cp.norm(cp.hstack([field, left]))), rows)
+        return (problem.solve(solver="CLARABEL") / 100) ** 2
+
+    return race(lambda: strata(model, points).solve(BUDGET).variance, peer, rounds=10)
+
+
+@case("1,000 strata that share six accuracies, against 100", -15)
+def _():
+    model = validated()
+
+    def solving(count):
+        return lambda: strata(model, guesses(count)).solve(BUDGET * count / 30)
+
+    return *race(solving(1000), solving(100), rtol=None), peak(solving(1000))

@@ -1,0 +1,256 @@
+"""Features drawn together at random, on small panels, and judged by `dense`."""
+
+import json
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import dense
+import optdesign as od
+from optdesign.study import file
+
+
+def draw_panel(rng):
+    states = rng.integers(2, 4)
+    count = rng.integers(1 if rng.random() < 0.2 else states - 1, 4)
+    rows = [[1, 0]] * 3 if states == 2 else [[1, 0, 0], [0, 1, 0], [1, 1, 0]]
+    detects = dict(zip("ABC"[:count], rng.permutation(rows).astype(bool)))
+    keys = [(kind, assay) for kind in ("sensitivity", "specificity") for assay in detects]
+    evidence = {}
+    if rng.random() < 0.5:
+        evidence = {key: int(10 ** rng.uniform(1.5, 4)) for key in keys if rng.random() < 0.7}
+    return dense.Panel(
+        detects=detects,
+        costs={assay: round(10 ** rng.uniform(0, 2), 1) for assay in detects},
+        accuracy={key: round(rng.uniform(0.7, 0.995), 3) for key in keys},
+        evidence=evidence,
+        participant_cost=float(rng.choice([0, 5])),
+        control_cost=float(rng.choice([0, 30])) if evidence and rng.random() < 0.4 else None,
+    )
+
+
+def model_of(panel):
+    def accuracy(*key):
+        value, total = panel.accuracy[key], panel.evidence.get(key)
+        return od.Proportion(count=value * total, total=total) if total else value
+
+    states = [f"s{i}" for i in range(panel.shares + 1)]
+    assays = [
+        od.Assay(
+            name,
+            cost=panel.costs[name],
+            sensitivity=accuracy("sensitivity", name),
+            specificity=accuracy("specificity", name),
+            detects=[state for state, seen in zip(states, detects) if seen],
+        )
+        for name, detects in panel.detects.items()
+    ]
+    return od.PanelModel(
+        states, assays, participant_cost=panel.participant_cost, control_cost=panel.control_cost
+    )
+
+
+class Case:
+    """One problem, both as the product's arguments and as the reference's matrices."""
+
+    def __init__(self, seed):
+        self.rng = rng = np.random.default_rng([17, seed])
+        self.panel = panel = draw_panel(rng)
+        self.model = model_of(panel)
+        count = rng.choice([1, 1, 2, 3])
+        self.stratified = count > 1
+        self.joint = self.stratified and bool(panel.evidence)
+        self.belief = rng.choice(["guess", "prior", "worst"], p=[0.5, 0.25, 0.25])
+        if self.joint and rng.random() < 0.9:
+            self.belief = "guess"
+        self.objective = None if self.stratified else rng.choice([None, None, None, "trace", "D"])
+        self.relative = self.belief == "worst" and not self.stratified and rng.random() < 0.3
+        self.u = np.ones(panel.shares) if rng.random() < 0.7 else np.eye(panel.shares)[0]
+        self.U = np.eye(panel.shares) if self.objective else self.u[:, None]
+        self.options = {"design_effect": float(rng.choice([1, 1, 1.7])), "limits": []}
+        self.populations = rng.integers(200, 5000, count).astype(float)
+        self.weights = self.populations / self.populations.sum()
+        self.effects = rng.choice([1, 1, 2.5], count) if self.stratified else [1]
+        self.parts = [self._part(s) for s in range(count)]
+        self.survey = dense.Survey(self.parts, self.joint)
+        self.budget = round(10 ** rng.uniform(3.5, 5.5))
+        self.costs = np.concatenate([part.costs(part.points[0]) for part in self.parts])
+        self.uniform = self.budget / len(self.costs) / self.costs
+        self.rows, self.margins = [], []
+        self._limits()
+        self._margins()
+        earlier = {f"t{s}": part.earlier for s, part in enumerate(self.parts)}
+        if any(earlier.values()):
+            self.options["earlier"] = earlier if self.stratified else earlier["t0"]
+
+    def _part(self, s):
+        rng, panel = self.rng, self.panel
+        count = 1 if self.belief == "guess" else 2
+        points = [panel.point(rng.dirichlet([2] * panel.shares + [5])[:-1]) for _ in range(count)]
+        earlier = {}
+        if rng.random() < 0.35:
+            earlier = {str(n): int(10 ** rng.uniform(1, 4)) for n in rng.choice(panel.names(), 2)}
+        weights = {"guess": np.ones(1), "prior": np.array([0.3, 0.7]), "worst": None}[self.belief]
+        effect = self.effects[s] * self.options["design_effect"]
+        return dense.Part(panel, points, weights, effect, earlier)
+
+    def _limits(self):
+        rng, names = self.rng, [name for part in self.parts for name in part.names]
+        people = np.array([not name.endswith(" control") for name in names]) * 1.0
+        if rng.random() < 0.25:
+            kits = np.array([self.panel.use(name, self.parts[0].points[0], "A") for name in names])
+            most = int(kits @ self.uniform * rng.uniform(0.2, 1)) + 5
+            self.options["limits"].append(od.Limit(at_most=most, resource="A"))
+            self.rows.append((kits, most))
+        if rng.random() < 0.2:
+            least = int(people @ self.uniform * rng.uniform(0.1, 0.6) / len(self.parts)) + 1
+            self.options["limits"].append(od.Limit(at_least=least, per_stratum=self.stratified))
+            owners = np.arange(len(self.parts)).repeat(np.diff(self.survey.ends))
+            self.rows += [(-people * (owners == s), -least) for s in range(len(self.parts))]
+
+    def _margins(self):
+        rng = self.rng
+        kind = rng.choice(["budget", "margin", "both"], p=[0.5, 0.3, 0.2])
+        if kind == "margin" and (self.objective or self.relative):
+            kind = "both"
+        if kind != "margin":
+            self.options["budget"] = self.budget
+        if kind == "budget":
+            return
+        wanted = [(self.weights, None)]
+        if self.stratified and rng.random() < 0.5:
+            wanted += [(row, f"t{s}") for s, row in enumerate(np.eye(len(self.parts)))]
+        self.options["margin"] = []
+        for weights, stratum in wanted:
+            pieces = partial(self.survey.pieces, weights=weights, U=self.u[:, None])
+            variance = pieces(self.uniform)[:, 0].max()
+            width = dense.Z * np.sqrt(np.clip(variance, 1e-6, 0.1)) * rng.uniform(0.7, 1.3)
+            self.options["margin"].append(od.Margin(width, target=list(self.u), stratum=stratum))
+            self.margins.append((pieces, (width / dense.Z) ** 2))
+
+    def _single(self, part):
+        points = [p[: self.panel.shares] for p in part.points]
+        if not self.objective:
+            what = {"target": list(self.u)}
+        else:
+            what = {"objective": (od.Determinant if self.objective == "D" else od.Trace)(self.U)}
+        if self.belief == "prior":
+            return od.Bayesian(self.model, od.Scenarios(points, part.weights), **what)
+        if self.belief == "worst":
+            return od.Minimax(self.model, od.Scenarios(points), relative=self.relative, **what)
+        return (od.Optimal if self.objective else od.COptimal)(self.model, points[0], **what)
+
+    def criterion(self):
+        if not self.stratified:
+            return self._single(self.parts[0])
+        return od.Stratified(
+            od.Stratum(
+                f"t{s}", self.populations[s], self._single(part), design_effect=self.effects[s]
+            )
+            for s, part in enumerate(self.parts)
+        )
+
+    def counts(self, design):
+        parts = design.strata.values() if self.stratified else [design]
+        pairs = zip(parts, self.parts)
+        return np.array(
+            [own.counts.get(name, 0) for own, part in pairs for name in part.names], float
+        )
+
+    def loss(self):
+        """The criterion's pieces, as a function of the counts."""
+        pieces = partial(self.survey.pieces, weights=self.weights, U=self.U)
+        pieces = partial(pieces, objective=self.objective or "trace")
+        if not self.relative:
+            return pieces
+        optima = []
+        for i in range(2):
+            alone = lambda counts, i=i: pieces(counts)[[i]]  # noqa: E731
+            optima.append(
+                dense.least(alone, [], self.costs[None], np.full(1, self.budget), self.uniform)
+            )
+        return None if None in optima else partial(pieces, scales=[value for _, value in optima])
+
+    def constraints(self):
+        rows = [*self.rows, (self.costs, self.options.get("budget", 1e4 * self.budget))]
+        return np.array([row for row, _ in rows]), np.array([bound for _, bound in rows], float)
+
+    def optimum(self, loss, start):
+        def cost(counts):
+            return np.append(self.costs @ counts, self.costs)[None]
+
+        aim = loss if "budget" in self.options else cost
+        found = dense.least(aim, self.margins, *self.constraints(), start)
+        return np.inf if found is None else found[1]
+
+
+def check(case, design, loss):
+    """That it is what it says, and keeps every constraint. Gives what was minimised."""
+    counts = case.counts(design)
+    value = loss(counts)[:, 0].max()
+    shown = design.value
+    if case.objective == "D" and not case.relative:
+        shown = np.exp(shown / len(case.U))
+    assert np.isclose(shown, value, rtol=2e-4 if case.relative else 1e-6), (shown, value)
+    assert np.isclose(design.cost, case.costs @ counts, rtol=1e-9)
+    A, b = case.constraints()
+    assert (A @ counts <= b + 1e-8 * np.abs(b)).all(), "a limit is broken"
+    for pieces, ceiling in case.margins:
+        assert pieces(counts)[:, 0].max() <= ceiling * (1 + 1e-6), "a margin is missed"
+    if not case.objective and not case.relative:
+        assert np.isclose(sum(design.sources.values()), design.variance, rtol=1e-5)
+        assert design.least_margin <= design.margin * (1 + 1e-9)
+    for s, part in enumerate(design.strata.values() if case.stratified else ()):
+        own = case.survey.loss(counts, np.eye(len(case.parts))[s], case.U)
+        assert np.isclose(part.variance, own, rtol=1e-6), (s, part.variance, own)
+    return value if "budget" in case.options else design.cost
+
+
+def solved_again(design):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "design.json")
+        path.write_text(json.dumps(design.to_dict(), allow_nan=False))
+        study = file.read(path)
+        criterion = study.criterion()
+        return criterion.solve(**study.settings(criterion))
+
+
+def judge(seed):
+    case = Case(seed)
+    is_estimable = case.survey.loss(case.uniform, case.weights, case.U) < np.inf
+    try:
+        design = case.criterion().solve(**case.options)
+    except od.NotEstimableError:
+        assert not is_estimable, "the uniform design estimates it"
+        return "rightly refused"
+    except od.InfeasibleError:
+        for start in (case.uniform, 30 * case.uniform):
+            assert case.optimum(lambda n: np.append(n.sum(), 1 + 0 * n)[None], start) == np.inf
+        return "rightly refused"
+    except od.ConvergenceError:
+        return "ConvergenceError"
+    except od.InputError:
+        assert case.joint and case.belief != "guess"
+        return "refused by the table"
+    loss = case.loss()
+    if loss is None:
+        return "SLSQP failed"
+    achieved = check(case, design, loss)
+    assert design.efficiency >= 1 - 1e-6
+    assert np.isclose(solved_again(design).value, design.value, rtol=1e-6)
+    rival = case.optimum(loss, 0.9 * case.counts(design) + 0.1 * case.uniform) if achieved else 0
+    assert rival >= achieved * (1 - (2e-4 if case.relative else 3e-6)), (rival, achieved)
+    try:
+        plan = design.round()
+    except od.InfeasibleError:
+        return "certified; no plan was found"
+    whole = check(case, plan, loss)
+    assert (case.counts(plan) % 1 == 0).all() and str(plan)
+    assert not whole or plan.efficiency <= achieved / whole * (1 + 2e-4 * case.relative + 1e-6)
+    return (
+        "certified; SLSQP agrees"
+        if rival <= achieved * (1 + 1e-4)
+        else "certified; SLSQP did worse"
+    )
