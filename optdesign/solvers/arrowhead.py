@@ -20,7 +20,7 @@ from optdesign.validate import Array
 
 _MOST_PATTERNS = 300  # in a stratum
 _STEPS = 60
-_CONVERGED = 1e-10  # the gap, and Σ v s over the loss
+_CONVERGED = 1e-9  # the gap, and Σ v s over the loss
 _KEEP_OFF = 1e-4, 0.05  # the least and most of the way to the boundary that a step leaves
 
 
@@ -57,6 +57,8 @@ def _newton(loss: JointLoss, unit: Array) -> tuple[Array, Array, Array] | None:
     start = blocks.eliminate(unit / count)
     W = start.whitening()
     size = start.variance(loss.u)
+    if size == np.inf:
+        return None
     a, _ = start.split(loss.u)
     u_own = a[..., None] / np.sqrt(size)
     u_shared = (start.H.root.T @ start.v(loss.u))[:, 0] / np.sqrt(size)

@@ -22,6 +22,8 @@ _MOST_NARROWED = 12  # limits in a conflict, each of which takes a solve to acqu
 
 def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
     """One that is certified to within `CERTIFIED_GAP`. The losses' `optima` may be known."""
+    if arrowhead.suits(problem) and (found := arrowhead.solve(problem)):
+        return found
     if problem.is_joint or problem.has_known:
         known.require_reachable(problem)
         if nothing := known.nothing_more(problem):
@@ -39,8 +41,6 @@ def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
         solution = allocation.square_root_rule(alone, problem.sums[0].weights, problem.constraints)
         if not problem.constraints.broken(solution.counts, _UNTOUCHED).any():
             return solution
-    if arrowhead.suits(problem) and (found := arrowhead.solve(problem)):
-        return found
     guess = (
         known.guess(problem) if problem.is_joint or problem.has_known else _guess(problem, alone)
     )
