@@ -24,6 +24,7 @@ from optdesign.inference.fit import Fit, fit
 from optdesign.inference.simulated import Simulation
 from optdesign.inference.simulation import simulate
 from optdesign.models.base import ParametricModel
+from optdesign.models.clusters import Clusters
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.distribution import DistributionModel
 from optdesign.models.evidence import Estimate, Proportion
@@ -44,6 +45,7 @@ __all__ = [
     "Bayesian",
     "Box",
     "COptimal",
+    "Clusters",
     "Compromise",
     "ConvergenceError",
     "Criterion",

@@ -70,9 +70,9 @@ class Recency(od.DiscreteModel):
         return [1 - prevalence, recent, prevalence - recent]
 
 
-def one_test(sensitivity=1, specificity=1):
+def one_test(sensitivity=1, specificity=1, **options):
     assay = od.Assay("T", cost=1, sensitivity=sensitivity, specificity=specificity, detects=["ill"])
-    return od.PanelModel(["ill", "well"], [assay])
+    return od.PanelModel(["ill", "well"], [assay], **options)
 
 
 def symptom_groups(**options):

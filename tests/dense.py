@@ -62,6 +62,8 @@ class Panel:
         return np.array(result)
 
     def use(self, name, p, assay):
+        if name == "cluster":
+            return 0.0
         if name.endswith(" control"):
             return float(name.split()[0] == assay)
         run = [assay in dict(leaf) for leaf in leaves(name)]

@@ -15,6 +15,7 @@ are those of Athreya et al. (arXiv:2012.12135). Read in this order:
     exchange      how a worst case takes in its points
     game          the worst case over a region, exactly, where probabilities are affine in p
     joint         the variance over strata that share parameters
+    clusters      people in clusters, as more parameters and more candidates
     problem       strata, an aim and constraints; and a solution
     allocation    the square-root rule, and all else that needs the loss to fall as 1 / budget
 """

@@ -36,8 +36,6 @@ class AffineProbabilities(NamedTuple):
 class Candidates(ABC):
     """The patterns that a design may use. This is all that the core knows of a model."""
 
-    __slots__ = ()
-
     costs: Array
     """c_t, the cost of one unit on each pattern."""
 

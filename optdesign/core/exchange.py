@@ -35,10 +35,10 @@ class WorstLoss(Loss):
             return modelled
         return max(modelled, float(self.worst_points(counts)[0][0]))
 
-    def floor(self) -> float:
+    def floor(self, usable: Array) -> float:
         def at(points: Array) -> Array:
             local = self.evaluate(points, self.candidates)
-            return local.information.saturated(local.targets)
+            return local.information.saturated(local.targets, usable)
 
         on_cover = search.in_batches(at, self.uncertainty.cover)
         if not on_cover.any():

@@ -131,16 +131,16 @@ class Information:
         rows = factors.reshape(*factors.shape[:-3], -1, factors.shape[-1])
         return Information(rows, np.arange(len(self) + 1) * factors.shape[-2], self.noise)
 
-    def saturated(self, U: Array) -> Array:
-        """The limit of trace(U' M⁻ U) as every count grows: only M₀ speaks of their null space."""
+    def saturated(self, U: Array, usable: Array) -> Array:
+        """The limit of trace(U' M⁻ U) as the usable counts grow: M₀ alone has their null space."""
         patterns = Information(self.rows, self.starts, self.noise)
-        N = patterns.matrix(np.ones(len(self))).null_basis
+        N = patterns.matrix(usable * 1.0).null_basis
         known = 0 * N if self.known is None else projected(self.known, N, self.noise)
         left = Information(known, np.array([0, known.shape[-2]]), self.noise).matrix(np.ones(1))
         return left.variance(transpose(projected(transpose(U), N, self.noise)))
 
     def _chunks(self) -> Iterator[slice]:
-        return (slice(i, i + _CHUNK) for i in range(0, self.rows.shape[-2], _CHUNK))
+        return (slice(i, i + _CHUNK) for i in range(0, self.rows.shape[-2] or 1, _CHUNK))
 
     def traces(self, x: Array) -> Array:
         """trace(x' I_t x) for every pattern t; x has shape (..., k, s)."""
@@ -167,7 +167,7 @@ class Information:
     def factors(self) -> Array:
         """F_t at one common height of at most k: shape (..., patterns, height, k)."""
         k = self.rows.shape[-1]
-        result = np.zeros((*self.rows.shape[:-2], len(self), min(self.sizes.max(), k), k))
+        result = np.zeros((*self.rows.shape[:-2], len(self), min(self.sizes.max(initial=0), k), k))
         for patterns, factors in self._by_size(self.rows):
             short: Any = np.linalg.qr(factors, mode="r") if factors.shape[-2] > k else factors
             result[..., patterns, : short.shape[-2], :] = short

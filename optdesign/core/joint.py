@@ -242,11 +242,10 @@ class JointLoss(Loss):
             losses.append(Loss(_Given(information, own_costs), TRACE, np.zeros_like, mean, local))
         return losses
 
-    def floor(self) -> float:
-        """The limit as every count grows without bound."""
+    def floor(self, usable: Array) -> float:
         blocks = self.blocks
         saturated = attrs.evolve(blocks, known=blocks.known[:, :0], evidence=blocks.evidence[:0])
-        at = saturated.eliminate(np.ones(int(blocks.real.sum())))
+        at = saturated.eliminate(usable * 1.0)
         # Only along the null directions of the patterns is anything left unknown.
         shared = at.H.null_basis
         N = np.zeros((*self.u.shape, self.u.shape[1]))
@@ -260,7 +259,7 @@ class JointLoss(Loss):
             evidence=projected(blocks.evidence, shared, blocks.noise),
         )
         u = projected(self.u[:, None], N, blocks.noise)[:, 0]
-        return left.eliminate(np.ones(int(blocks.real.sum()))).variance(u)
+        return left.eliminate(usable * 1.0).variance(u)
 
 
 def _running_factors(rests: Array, first: Array) -> Array:

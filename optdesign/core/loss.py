@@ -4,6 +4,7 @@
 are the same; for a worst case, see `exchange`.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -127,15 +128,22 @@ class Loss:
     def value(self, counts: Array) -> float:
         return self.modelled(counts)
 
-    def floor(self) -> float:
-        """The limit of a variance as every count grows without bound."""
-        each = self.local.information.saturated(self.local.targets)
+    def floor(self, usable: Array) -> float:
+        """The limit of a variance as the counts of the marked patterns grow without bound."""
+        each = self.local.information.saturated(self.local.targets, usable)
         return float(self.uncertainty.combine(each, self.weights))
 
     def folded(self, budget: float) -> "Loss":
         """A mean with no M₀, whose loss on a budget of 1 is `budget` times this one's on that."""
         local = self.local.folded(self.candidates.costs / budget)
         return Loss(self.candidates, self.objective, self.gradients, self.uncertainty, local)
+
+    def priced(self, costs: Array) -> "Loss":
+        """The same, with other costs for the candidates."""
+        other = copy.copy(self)
+        other.candidates = copy.copy(self.candidates)
+        other.candidates.costs = costs
+        return other
 
     def variance_on(self, patterns: Array) -> "Loss":
         """The mean sum of the targets' variances over the points taken in, on some patterns."""

@@ -204,5 +204,6 @@ class Solution:
         counts = np.zeros(len(constraints.costs))
         losses = problem.values(counts)
         limits, margins = np.zeros(len(constraints.bounds)), np.zeros(len(constraints.ceilings))
-        dual = Dual(counts, 0.0, limits, margins)
+        none = np.zeros(len(losses))
+        dual = Dual(counts, 0.0, limits, margins, [None] * len(losses), none, none)
         return cls(counts, losses, dual, np.append(1, limits), problem.achieved(counts, losses))

@@ -9,6 +9,7 @@ import attrs
 from optdesign import progress, validate
 from optdesign.errors import AssumptionError
 from optdesign.models.base import ParametricModel
+from optdesign.models.clusters import Clusters
 from optdesign.planning import least_budget, runs
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.layout import Layout
@@ -36,6 +37,8 @@ class Criterion(ABC):
         max_patterns: int | None = None,
         strict: bool = False,
         earlier: Mapping[str, Any] | None = None,
+        clusters: Clusters | None = None,
+        population: float | None = None,
     ) -> Design:
         """The best design for a budget, or the cheapest that meets every margin.
 
@@ -53,6 +56,9 @@ class Criterion(ABC):
             strict: Raise `AssumptionError` if A1, or A2 for `Minimax`, fails.
             earlier: Units already tested, in the form that `evaluate` takes. They add to the
                 precision, and are not in the counts, the cost or the limits.
+            clusters: Choose their number and size too. With strata, it serves each that has none.
+            population: The target is the share among this many people, who are all that can be
+                invited. For strata, use `Stratified(finite=True)`.
 
         Raises:
             NotEstimableError: No design can estimate the target.
@@ -69,6 +75,8 @@ class Criterion(ABC):
             limits=limits,
             max_patterns=max_patterns,
             earlier=earlier,
+            clusters=clusters,
+            population=population,
         )
         strata = self._records()
         if validate.flag("strict", strict):
@@ -91,6 +99,8 @@ class Criterion(ABC):
         patterns: Iterable[str] | None = None,
         limits: Iterable[Limit] = (),
         earlier: Mapping[str, Any] | None = None,
+        clusters: Clusters | None = None,
+        population: float | None = None,
     ) -> Design:
         """The design with counts of your own, and its efficiency against the optimum at equal cost.
 
@@ -102,6 +112,8 @@ class Criterion(ABC):
             patterns: The only patterns that the optimum may use.
             limits: Floors and caps that the optimum, and these counts, must keep.
             earlier: Units already tested, in the same form as `counts`, which may then be empty.
+            clusters: With the `count` of those that hold `counts`, which are totals.
+            population: As for `solve`.
         """
         request = Request.of(
             confidence=confidence,
@@ -110,6 +122,8 @@ class Criterion(ABC):
             patterns=patterns,
             limits=limits,
             earlier=earlier,
+            clusters=clusters,
+            population=population,
         )
         return design_of(runs.evaluate(self._records(), request, counts), self)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 from optdesign import validate
 from optdesign.core.objectives.determinant import DETERMINANT
@@ -11,6 +12,7 @@ from optdesign.core.objectives.trace import TRACE
 from optdesign.criteria.base import Single
 from optdesign.criteria.objectives import Objective, described, measure_of
 from optdesign.errors import InputError
+from optdesign.models import evidence
 from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.snapshot import frozen
@@ -32,6 +34,9 @@ def _at_guess(kept: Evaluator, p: Point | None, measure: Measure) -> tuple[Strat
     if p is None and any(isinstance(target, NonlinearTarget) for target in measure.targets):
         raise InputError("Give p: the gradient of a target that is a function depends on it.")
     guess = kept.guess(p)
+    for j, piece in kept.schema.evidence.items():  # as a fit gives it, after a count of none or all
+        if evidence.is_extreme(piece) and guess[j] == evidence.observed(piece):
+            guess = np.where(np.arange(len(guess)) == j, evidence.planning_value(piece), guess)
     return StratumRecord.of(kept, Guess(guess), measure), guess
 
 

@@ -7,6 +7,8 @@ import attrs
 from optdesign import validate
 from optdesign.criteria.base import Criterion, Single, strata_of
 from optdesign.errors import InputError
+from optdesign.models.clusters import Clusters
+from optdesign.planning.request import headcount
 from optdesign.planning.strata import Strata, StratumRecord
 
 MAX_STRATA = 1_000_000
@@ -23,6 +25,7 @@ class Stratum:
         design_effect: Multiplies its variance, on top of the design effect given to `solve`.
         size: How many people there are to invite, if that could run out.
         response_rate: Multiplies the response rate given to `solve`.
+        clusters: Its own, in place of any given to `solve`.
     """
 
     name: str
@@ -31,6 +34,7 @@ class Stratum:
     design_effect: float = attrs.field(default=1, kw_only=True)
     size: int | None = attrs.field(default=None, kw_only=True)
     response_rate: float = attrs.field(default=1, kw_only=True)
+    clusters: Clusters | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         of = f" of stratum {validate.label('The name of a stratum', self.name)!r}"
@@ -39,6 +43,8 @@ class Stratum:
         validate.proportion("The response_rate" + of, self.response_rate, zero=False)
         if self.size is not None:
             validate.whole("The size" + of, self.size)
+        if self.clusters is not None:
+            validate.instance("The clusters" + of, self.clusters, Clusters)
         criterion = self.criterion
         if not isinstance(criterion, Single) or strata_of(criterion)[0].value_name:
             raise InputError(
@@ -55,23 +61,29 @@ class Stratified(Criterion):
         strata: Districts, symptom groups or any other parts whose shares are known.
         shared: The names of parameters that are one and the same in every stratum that has them,
             such as a test's accuracy. Those with the same name and evidence are shared anyway.
+        finite: The populations are numbers of people, and the target is the share among just them.
     """
 
     strata: tuple[Stratum, ...]
     shared: tuple[str, ...]
+    finite: bool
 
-    def __init__(self, strata: Iterable[Stratum], *, shared: Iterable[str] = ()) -> None:
+    def __init__(
+        self, strata: Iterable[Stratum], *, shared: Iterable[str] = (), finite: bool = False
+    ) -> None:
         given = validate.several("strata", strata, Stratum)
         validate.distinct("strata", [stratum.name for stratum in given])
         validate.whole("The number of strata", len(given), most=MAX_STRATA)
-        self.__attrs_init__(given, validate.several("shared", shared, str))
+        for stratum in given if validate.flag("finite", finite) else ():
+            headcount(f"With finite=True, the population of {stratum.name!r}", stratum.population)
+        self.__attrs_init__(given, validate.several("shared", shared, str), bool(finite))
 
     def _records(self) -> Strata:
         total = sum(float(stratum.population) for stratum in self.strata)
-        return [_record(own, own.population / total, self.shared) for own in self.strata]
+        return [_record(own, own.population / total, self) for own in self.strata]
 
 
-def _record(stratum: Stratum, share: float, shared: tuple[str, ...]) -> StratumRecord:
+def _record(stratum: Stratum, share: float, whole: Stratified) -> StratumRecord:
     (own,) = strata_of(stratum.criterion)
     return StratumRecord(
         evaluator=own.evaluator,
@@ -84,5 +96,7 @@ def _record(stratum: Stratum, share: float, shared: tuple[str, ...]) -> StratumR
         design_effect=stratum.design_effect,
         response_rate=stratum.response_rate,
         size=stratum.size,
-        shared=shared,
+        shared=whole.shared,
+        clusters=stratum.clusters,
+        finite=whole.finite,
     )

@@ -1,11 +1,14 @@
 """What must be said of a fit before its numbers are used."""
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 
 from optdesign.errors import ModelError, listed
 from optdesign.inference import boundary, misfit, selection, starts
 from optdesign.inference.batched import diagonals, outer
+from optdesign.inference.likelihood import Counts
 from optdesign.inference.maximum import EQUALLY_HIGH, Peaks
 from optdesign.models.accuracies import has_one_peak
 from optdesign.planning.request import quantile
@@ -15,6 +18,7 @@ from optdesign.validate import Array
 _SEPARATE = 0.01  # standard errors: equally high peaks that are closer than this are one
 _NULL_EIGENVALUE = 1e-9  # of a curvature with a unit diagonal: below it, a direction is flat
 _IN_NULL_SPACE = 1e-8  # of a parameter's squared unit vector: a smaller part is rounding error
+_FEW_DEGREES = 9  # of freedom: coverage has been tested down to ten clusters
 _BESIDE = 1e-5  # of each parameter: how far from the estimate the model is tried for failure
 
 
@@ -26,25 +30,31 @@ class Cautions:
         contradicted: Whether a test of lack of fit rejected the model.
         selected: Whether patterns depend on results, so that the expected information does not
             apply.
-        untested: Whether lack of fit could not be tested, as the model cannot draw observations.
+        untested: Why lack of fit could not be tested; None if it could.
     """
 
     sentences: tuple[str, ...]
     contradicted: bool
     selected: bool
-    untested: bool
+    untested: str | None
 
 
-def of(peaks: Peaks, where: str, strata: int) -> Cautions:
-    """For the one survey of `peaks`. `where` names its stratum, as " in stratum 'x'"."""
+def of(peaks: Peaks, where: str, strata: int, is_plain: bool) -> Cautions:
+    """For the one survey of `peaks`. `where` names its stratum, as " in stratum 'x'".
+
+    Unless the units are independent and of equal weight, only counts can be tested.
+    """
     sentences = [*about_rivals(peaks, 0.95, where), *_about_failure_nearby(peaks, where)]
     fault = None
-    untested = False
-    try:
-        fault = misfit.contradiction(peaks, strata)
-    except ModelError:
-        untested = True
+    untested = None
     parts = peaks.likelihood.parts
+    try:
+        if is_plain or all(isinstance(own, Counts) for own, _ in parts):
+            fault = misfit.contradiction(peaks, strata)
+        else:
+            untested = "the observations are not independent with equal weights"
+    except ModelError:
+        untested = "the model has no `sample` that works"
     each = (
         selection.selecting_assay(own, strata * len(parts), fault is not None) for own, _ in parts
     )
@@ -119,6 +129,24 @@ def about_rivals(peaks: Peaks, confidence: float, where: str) -> list[str]:
         "span them all; standard errors describe the first alone. If you can rule one out, give "
         "the model a `domain` or bounds that exclude it."
     ]
+
+
+def about_clusters(counts: Mapping[str | None, int | None]) -> list[str]:
+    """From how many each stratum has."""
+    found = []
+    if lone := [name for name, count in counts.items() if count == 1]:
+        where = f" in {listed(lone)}" if lone[0] else ""
+        found.append(
+            f"There is only one cluster{where}, so its units are taken as independent, and the "
+            "standard error may be far too small."
+        )
+    several = [count for count in counts.values() if count and count > 1]
+    if several and (freedom := sum(several) - len(several)) < _FEW_DEGREES:
+        found.append(
+            f"There are only {sum(several)} clusters, which leave {freedom} degrees of freedom. "
+            "Intervals allow for that, but the standard errors are themselves very uncertain."
+        )
+    return found
 
 
 def about_short_interval(target: str) -> str:

@@ -17,7 +17,7 @@ from optdesign.inference.report import Report
 from optdesign.inference.results import sources
 from optdesign.inference.stratum import Member, StratumFit, in_stratum
 from optdesign.inference.term import Term
-from optdesign.models.base import ParametricModel, TargetLike, checked, schema_of
+from optdesign.models.base import ParametricModel, TargetLike, checked, evaluator, schema_of
 from optdesign.models.regions import Ellipsoid
 from optdesign.models.snapshot import frozen
 from optdesign.numerics.domain import Point
@@ -29,7 +29,7 @@ from optdesign.validate import Array
 class Fit:
     """Estimates from a survey. With strata, every figure is population-weighted.
 
-    Standard errors and intervals take the units to be independent: there is no design effect.
+    Standard errors and intervals allow for any clusters, weights or design effect that were given.
     """
 
     _report: Report
@@ -52,13 +52,15 @@ class Fit:
 
     @property
     def covariance(self) -> Array:
-        """The inverse Fisher information at `p`; infinite where a parameter is not identified."""
+        """That of `p`, as for `standard_error`; infinite where a parameter is not identified."""
         k = len(self._shared())
         result = np.zeros((k, k))
         for group in stratum.by_peaks(self._strata):
             M, U = estimates.information(_terms(group, np.ones(k))[0]), _weights(group)
             known = np.isfinite([M.variance(u[None, :, None])[0] for u in U.T])
-            result += np.where(np.outer(known, known), M.covariance(U)[0], np.inf)
+            adjusted = group[0].sandwich
+            covariance = U.T @ adjusted.total[0] @ U if adjusted else M.covariance(U)[0]
+            result += np.where(np.outer(known, known), covariance, np.inf)
         return result
 
     @property
@@ -90,6 +92,11 @@ class Fit:
         return sum(own.unusable for own in self._strata)
 
     @property
+    def clusters(self) -> int | None:
+        """How many clusters had a usable result; None if the data have none."""
+        return self._report.clusters
+
+    @property
     def strata(self) -> dict[str, "Fit"]:
         """Each stratum's own fit; empty without strata."""
         return {
@@ -108,7 +115,7 @@ class Fit:
         return float(estimates.values(terms)[0])
 
     def standard_error(self, target: TargetLike | None = None) -> float:
-        """From the Fisher information at the estimate; infinite where that vanishes."""
+        """From the Fisher information, or the spread of any clusters; infinite if there is none."""
         return math.sqrt(estimates.variances(self._terms(target))[0])
 
     def interval(
@@ -141,7 +148,9 @@ class Fit:
         level = validate.proportion("level", level, zero=False, one=False)
         self._require_identified("so there is no ellipsoid. Use a Box")
         groups = stratum.by_peaks(self._strata)
-        shape = region.covariance([(_weights(own), own[0].peaks) for own in groups], level)
+        shape = region.covariance(
+            [(_weights(own), own[0].peaks) for own in groups], level, _widening(groups, level)
+        )
         return Ellipsoid(self.p, shape, level=level)
 
     def _require_identified(self, consequence: str) -> None:
@@ -193,6 +202,19 @@ def _terms(strata: Sequence[StratumFit], target: TargetLike | None) -> list[Term
     return stratum.terms(strata, target)
 
 
+def _widening(groups: Sequence[Sequence[StratumFit]], level: float) -> float:
+    """The greatest design effect, times what few clusters add: Hotelling's T² over chi-squared."""
+    from scipy.special import chdtri, fdtri
+
+    adjusted = [own for first, *_ in groups if (own := first.sandwich) and own.freedom]
+    if not adjusted:
+        return 1.0
+    k, freedom = len(groups[0][0].p), sum(own.freedom for own in adjusted)
+    left = max(freedom - k + 1, 1)
+    few = k * freedom / left * fdtri(k, left, level) / chdtri(k, 1 - level)
+    return float(few * max(own.greatest_ratio() for own in adjusted))
+
+
 def _weights(group: Sequence[StratumFit]) -> Array:
     """The matrix that takes a group's parameters to its part in the population-weighted ones."""
     U = np.zeros((group[0].peaks.estimates.shape[1], len(group[0].p)))
@@ -212,6 +234,9 @@ def fit(
     *,
     populations: Mapping[str, float] | None = None,
     start: Point | None = None,
+    design_effect: float = 1,
+    cluster: str | bool | None = None,
+    weight: str | None = None,
     columns: Mapping[str, str | bool | None] | None = None,
     values: Mapping[str, Any] | None = None,
     cutoffs: Mapping[str, float] | None = None,
@@ -223,7 +248,7 @@ def fit(
 
     Args:
         model: The model; or a `Stratified` criterion, for its strata's models and populations,
-            and what they share.
+            and for their design effects, what they share, and whether they are finite.
         data: By pattern name, the count of each outcome, or the observations if they are
             continuous. Or a table: a file's path, a data frame, a mapping of columns or a list of
             rows. With strata, one of these by stratum name, or one table with a column
@@ -231,6 +256,11 @@ def fit(
         populations: The strata's weights by name, when one model serves them all.
         start: A point to search from, besides the search's own. Among equally high peaks, the
             one that it leads to is the estimate. With strata, it serves them all.
+        design_effect: Multiplies the variance that comes from participants, on top of any
+            stratum's own. Clusters take its place.
+        cluster: The header of a table's column of clusters. One called `cluster` is used unless
+            this is False.
+        weight: The header of its column of survey weights, whose scale does not matter.
         columns: A table's own header for an assay, or for a column such as `stratum` or `count`.
             False says that there is no such column.
         values: A table's own codes, as lists under "positive", "negative" and "missing".
@@ -240,49 +270,79 @@ def fit(
     Raises:
         ConvergenceError: The likelihood keeps rising as a parameter grows.
     """
-    strata: dict[Any, tuple[float, ParametricModel, Any]]
-    shared = model.shared if isinstance(model, Stratified) else ()
+    effect = validate.positive("design_effect", design_effect)
+    is_planned = False
     if isinstance(model, Stratified):
         if populations is not None:
             raise InputError(
                 "A Stratified criterion has its own populations; leave that argument out."
             )
-        strata = {}
+        members = []
         for own in strata_of(model):
             own.require_unchanged()
-            strata[own.name] = own.population, own.evaluator.model, own.measure.target.given
+            finite = own.population if own.finite else None
+            default = own.measure.target.given
+            members.append(
+                Member(
+                    own.name,
+                    own.share,
+                    own.evaluator.model,
+                    default,
+                    effect * own.design_effect,
+                    finite,
+                )
+            )
+        is_planned = any(own.clusters for own in model.strata)
     elif populations is None:
-        strata = {None: (1, checked(model), None)}
+        members = [Member(None, 1.0, checked(model), design_effect=effect)]
     else:
         weights = validate.mapping("populations", populations)
         validate.distinct("strata", [validate.label("A stratum's name", name) for name in weights])
-        strata = {
-            n: (validate.positive(f"The population of {n!r}", w), checked(model), None)
-            for n, w in weights.items()
-        }
-    options = sources.Options(columns=columns, values=values, cutoffs=cutoffs, sheet=sheet)
-    return fit_strata(strata, data, options, start, shared)
+        sizes = {n: validate.positive(f"The population of {n!r}", w) for n, w in weights.items()}
+        total = sum(sizes.values())
+        members = [
+            Member(n, w / total, checked(model), design_effect=effect) for n, w in sizes.items()
+        ]
+    options = sources.Options(
+        columns=columns, values=values, cutoffs=cutoffs, sheet=sheet, cluster=cluster, weight=weight
+    )
+    shared = model.shared if isinstance(model, Stratified) else ()
+    return fit_strata(members, data, options, start, shared, is_planned)
 
 
 def fit_strata(
-    strata: Mapping[Any, tuple[float, ParametricModel, Any]],
+    members: Sequence[Member],
     data: Any,
     options: sources.Options,
     start: Point | None,
     shared: Sequence[str],
+    in_clusters: bool,
 ) -> Fit:
-    """`strata` gives each one's weight, model and default target."""
-    models = {name: frozen(model).model for name, (_, model, _) in strata.items()}
+    """`in_clusters` says that the survey was planned in them."""
+    models = {own.name: frozen(own.model).model for own in members}
+    for own in members:
+        if own.population and not evaluator(models[own.name]).shares:
+            raise InputError("A finite population needs a mixture or a panel.")
     with progress.shown("reading"):
         results, readings = sources.read(models, data, options)
     warn(sentence for reading in readings for sentence in reading.warnings)
-    total = sum(weight for weight, _, _ in strata.values())
-    members = [Member(name, w / total, results[name], own) for name, (w, _, own) in strata.items()]
-    groups = space.groups(list(map(schema_of, models.values())), list(strata), shared)
+    groups = space.groups(list(map(schema_of, models.values())), list(models), shared)
+    each = list(results.values())
     fits = (
-        stratum.fitted([members[s] for s in numbers], own, start, len(groups))
-        for numbers, own in groups
+        stratum.fitted([members[s] for s in some], [each[s] for s in some], own, start, len(groups))
+        for some, own in groups
     )
-    fitted = progress.collect(fits, len(groups), "fitting")
-    warn(sentence for first, *_ in fitted for sentence in first.cautions.sentences)
-    return Fit(Report([own for group in fitted for own in group], readings))
+    strata = [own for group in progress.collect(fits, len(groups), "fitting") for own in group]
+    doubts = []
+    if any(own.data.design_effect != given.design_effect for own, given in zip(strata, members)):
+        doubts.append(
+            "The design effect is not applied, as the data's own clusters take its place."
+        )
+    if in_clusters and not any(own.data.clusters for own in strata):
+        doubts.append(
+            "The survey was planned in clusters, but the data have no column `cluster`. Standard "
+            "errors and intervals leave them out, and may be far too small."
+        )
+    summary = Report(strata, (), doubts=doubts)
+    warn(summary.warnings)
+    return Fit(attrs.evolve(summary, readings=readings))

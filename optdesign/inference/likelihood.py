@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -95,6 +96,20 @@ class Likelihood(ABC):
     def observations(self, survey: int) -> tuple[Array, Array]:
         """A survey's numeric observations, if it has any, and the index of each one's pattern."""
         return np.zeros(0), np.zeros(0, int)
+
+    # A cell is an outcome of a pattern, or one of its different observations.
+
+    def cells(self) -> tuple[list[tuple[int, Any]], Array]:
+        """The index of each one's pattern, with the outcome; and their frequencies."""
+        raise NotImplementedError
+
+    def reweighted(self, frequencies: Array) -> "Likelihood":
+        """With these for the cells, as survey weights or a design effect give them."""
+        raise NotImplementedError
+
+    def scores(self, which: Array, points: Array) -> Array:
+        """Of one unit in each cell, with shape (points, cells, k)."""
+        raise NotImplementedError
 
     def _information(self, points: Array) -> Information:
         return evaluator(self.model).information(points, self.columns)
@@ -236,6 +251,17 @@ class Counts(Likelihood):
             score = (counts[:, None] @ jacobian)[:, 0]
             curvature = transpose(jacobian * weights[..., None]) @ jacobian
         return Derivatives(score, curvature, radius)
+
+    def cells(self) -> tuple[list[tuple[int, Any]], Array]:
+        each = enumerate(map(self.discrete.labels, self.patterns))
+        return [(t, label) for t, labels in each for label in labels], self.counts[0]
+
+    def reweighted(self, frequencies: Array) -> "Counts":
+        return Counts(self.discrete.model, self.columns, frequencies[None])
+
+    def scores(self, which: Array, points: Array) -> Array:
+        table, jacobians = self._probabilities_and_jacobians(points)
+        return jacobians / np.where(table > 0, table, np.inf)[..., None]
 
     def rough_estimates(self, which: Array) -> Array:
         """Weighted least squares on the observed shares, kept off the boundary."""

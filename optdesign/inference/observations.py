@@ -1,5 +1,6 @@
 """The log likelihood of observations that are not counts of a few outcomes."""
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -97,6 +98,21 @@ class Observations(Likelihood):
             sizes = [len(sample) for sample in samples]
             return np.concatenate(samples), np.arange(len(samples)).repeat(sizes)
         return super().observations(survey)
+
+    def cells(self) -> tuple[list[tuple[int, Any]], Array]:
+        places = {pattern.name: t for t, pattern in enumerate(self.patterns)}
+        return [(places[t.name], y) for t, y in self.tallies[0].distinct], self.frequencies[0]
+
+    def reweighted(self, frequencies: Array) -> Likelihood:
+        other = copy.copy(self)
+        other.frequencies = frequencies[None]
+        other.units = np.bincount([t for t, _ in self.cells()[0]], frequencies)
+        return other
+
+    def scores(self, which: Array, points: Array) -> Array:
+        return differences(
+            lambda rows, at: self._log_densities(which[rows], at), points, self.domain
+        ).jacobian
 
     def _log_densities(self, which: Array, points: Array) -> Array:
         """Shape (points, distinct observations); NaN where the model fails."""
@@ -213,6 +229,16 @@ class Means(Likelihood):
             [sum(len(y) * np.var(y, axis=0).sum() for y in survey) for survey in data]
         )
         self.constants = -(self.within_squares + self.weights.sum() * math.log(2 * math.pi)) / 2
+
+    def cells(self) -> tuple[list[tuple[int, Any]], Array]:
+        """Each pattern is one, so weights can only be by pattern."""
+        return [(t, None) for t in range(len(self.units))], self.units
+
+    def reweighted(self, frequencies: Array) -> Likelihood:
+        other = copy.copy(self)
+        other.units = frequencies
+        other.weights = frequencies.repeat(len(self.rows) // len(frequencies))
+        return other
 
     def values(self, which: Array, points: Array) -> Array:
         residuals = self.means[which] - points @ self.rows.T

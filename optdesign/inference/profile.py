@@ -12,8 +12,8 @@ from optdesign.validate import Array
 _DIGITS = 9  # of an end, after the first of its standard error; the rest are noise
 
 
-def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
-    """Where the profile log likelihood of the terms' sum has fallen by z² / 2.
+def ends(terms: Sequence[Term], z: Array, errors: Array | None) -> Ends:
+    """Where the profile log likelihood of the terms' sum has fallen by z² / 2, in each survey.
 
     Args:
         errors: Standard errors with shape (terms, surveys), if all are traceable; else None.
@@ -25,23 +25,34 @@ def ends(terms: Sequence[Term], z: float, errors: Array | None) -> Ends:
     # Trace what can be, and search where there is a second peak or the tracing fails.
     is_plain: Array = np.isfinite(errors.T).all(axis=1).ravel()
     for term in terms:
-        is_plain &= (term.peaks.values[:, 1:] < term.peaks.values[:, :1] - z**2 / 2).all(axis=1)
+        is_plain &= (term.peaks.values[:, 1:] < term.peaks.values[:, :1] - z[:, None] ** 2 / 2).all(
+            axis=1
+        )
     low, high = np.full((2, len(is_plain)), np.nan)
     truncated = np.zeros(len(is_plain), bool)
     if (rows := np.flatnonzero(is_plain)).size:
-        low[rows], high[rows], _ = _traced_ends([t.take(rows) for t in terms], errors[:, rows], z)
+        low[rows], high[rows], _ = _traced_ends(
+            [t.take(rows) for t in terms], errors[:, rows], z[rows]
+        )
     if (rows := np.flatnonzero(np.isnan(low + high))).size:
-        low[rows], high[rows], truncated[rows] = _searched_ends([t.take(rows) for t in terms], z)
+        low[rows], high[rows], truncated[rows] = _searched_ends(
+            [t.take(rows) for t in terms], z[rows]
+        )
     return Ends(low, high, truncated)
 
 
-def _searched_ends(terms: Sequence[Term], z: float) -> Ends:
+def _searched_ends(terms: Sequence[Term], z: Array) -> Ends:
+    if len(terms) > 1 and (z == z[0]).all():
+        return sharing.ends(terms, z[0])
     if len(terms) > 1:
-        return sharing.ends(terms, z)
+        each = [
+            sharing.ends([t.take(np.array([i])) for t in terms], own) for i, own in enumerate(z)
+        ]
+        return Ends(*map(np.concatenate, zip(*each)))
     (term,) = terms
     known = term.target.given if isinstance(term.target.given, str) else None
-    if (z, known) in term.peaks.intervals:
-        low, high, truncated = term.peaks.intervals[z, known]
+    if (z[0], known) in term.peaks.intervals:
+        low, high, truncated = term.peaks.intervals[z[0], known]
     else:
         ((low, high, truncated),) = ranges(term.peaks, z**2 / 2, [term.target.values_or_nan])
     return Ends(term.weight * low, term.weight * high, truncated)
@@ -50,13 +61,13 @@ def _searched_ends(terms: Sequence[Term], z: float) -> Ends:
 def prepare(terms: Sequence[Term], z: float) -> None:
     """Work out together the intervals of some named targets of one stratum, for `ends` to find."""
     searched = [term for term in terms if not term.traceable and isinstance(term.target.given, str)]
-    if len(searched) > 1:
+    if len(searched) > 1 and not searched[0].sandwich:
         peaks = searched[0].peaks
         found = ranges(peaks, z**2 / 2, [term.target.values_or_nan for term in searched])
         peaks.intervals.update(zip([(z, term.target.given) for term in searched], found))
 
 
-def _traced_ends(terms: Sequence[Term], errors: Array, z: float) -> Ends:
+def _traced_ends(terms: Sequence[Term], errors: Array, z: Array) -> Ends:
     scales = np.array([_scale(term, error) for term, error in zip(terms, errors)])
     scale = np.linalg.norm(scales, axis=0)
     # Drop the digits that are noise, so that an end on the domain's boundary is exactly there.

@@ -52,6 +52,10 @@ class Readings(Observations):
         self.spread = float(high - low) or abs(float(high)) or 1.0
         return np.hstack(frequencies)
 
+    def cells(self) -> tuple[list[tuple[int, Any]], Array]:
+        each = enumerate(self.y[0, span].tolist() for span in self.spans)
+        return [(t, y) for t, values in each for y in values], self.frequencies[0]
+
     def _laws(self, points: Array, pattern: Pattern) -> Laws:
         if self.evaluator.is_vectorized("distribution"):
             return self.evaluator.laws(points, pattern)

@@ -28,26 +28,27 @@ _UNBOUNDED = (
 )
 
 
-def covariance(strata: Sequence[tuple[Array, Peaks]], level: float) -> Array:
+def covariance(strata: Sequence[tuple[Array, Peaks]], level: float, factor: float) -> Array:
     """C, such that the weighted estimate's region at this level is inside d' C⁻¹ d <= chi-squared.
 
     If at each fall f of the log likelihood a stratum's set is within radius √(2 f) under C_s, then
     by Cauchy and Schwarz C = Σ w² C_s will do. A second peak breaks that, and then C = Σ w C_s.
 
     Args:
+        factor: On the deviance that is allowed, for clusters or weights.
         strata: For each, or for all that share parameters: the matrix that takes its parameters to
             the weighted ones, which is w times the identity for one; and the peaks of its survey.
     """
     from scipy.special import chdtri
 
     k = strata[0][0].shape[1]
-    drop = float(chdtri(k, 1 - level)) / 2
+    drop = float(chdtri(k, 1 - level)) / 2 * factor
     unimodal = all((peaks.values[0, 1:] < peaks.values[0, 0] - drop).all() for _, peaks in strata)
     if unimodal and len(strata) > 1:
         drops = drop / 4.0 ** np.arange(4)
-        return np.sum([U.T @ _enclosing(peaks, drops) @ U for U, peaks in strata], axis=0)
+        return factor * np.sum([U.T @ _enclosing(peaks, drops) @ U for U, peaks in strata], axis=0)
     each = [U.T @ _enclosing(peaks, np.array([drop])) @ U / U[:, 0].sum() for U, peaks in strata]
-    return np.sum(each, axis=0)
+    return factor * np.sum(each, axis=0)
 
 
 def _enclosing(peaks: Peaks, drops: Array) -> Array:

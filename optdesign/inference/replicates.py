@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optdesign.errors import ConvergenceError, OptDesignError
-from optdesign.inference import cautions, drawing, estimates, joint_search, maximum
+from optdesign.inference import cautions, drawing, estimates, joint_search, maximum, sandwich
+from optdesign.inference.drawing import Surveys
 from optdesign.inference.joint import Joint
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.space import Space
@@ -31,15 +32,16 @@ class TrueStratum(NamedTuple):
     start: Array | None
     near: Array | None = None  # as for `maximum.estimate`
 
-    def draw(self, count: int, rng: np.random.Generator) -> Likelihood:
+    def draw(self, count: int, rng: np.random.Generator) -> Surveys:
         return drawing.draw_together(self.plans, self.space, self.p, count, rng)
 
-    def term(self, peaks: maximum.Peaks) -> Term:
-        return Term(self.name, self.share, peaks, self.target)
+    def term(self, peaks: maximum.Peaks, samplings: Sequence[sandwich.Sampling] = ()) -> Term:
+        adjusted = sandwich.of(peaks, samplings)
+        return Term(self.name, self.share, peaks, self.target, False, adjusted, bool(adjusted))
 
     def at_truth(self) -> Term:
         """For the target's true value and its predicted variance; no fit is given this."""
-        survey = self.draw(1, np.random.default_rng(0))
+        survey = self.draw(1, np.random.default_rng(0)).likelihood
         first = np.zeros(1, int)
         peaks = maximum.Peaks(
             likelihood=survey,
@@ -63,7 +65,7 @@ def batch(
     `draws` has a number of surveys for each seed.
     """
     generators = [(count, np.random.default_rng(seed)) for count, seed in draws]
-    surveys = [_joined([stratum.draw(*own) for own in generators]) for stratum in strata]
+    surveys = [_together([stratum.draw(*own) for own in generators]) for stratum in strata]
     return _fitted(strata, surveys, confidence, interval)[:2]
 
 
@@ -91,13 +93,19 @@ def shortened(
 
 def _fitted(
     strata: Sequence[TrueStratum],
-    surveys: list[Likelihood],
+    drawn: list[Surveys],
     confidence: float,
     interval: str | None,
 ) -> tuple[Array, Counter[str], list[maximum.Peaks]]:
+    surveys = [own.likelihood for own in drawn]
     which = copies = np.arange(surveys[0].count)
     counted = [own.counts for own in surveys if isinstance(own, Counts)]
-    if len(counted) == len(surveys) and not all(own.concave for own in surveys):
+    is_clustered = any(plan.clusters for stratum in strata for plan in stratum.plans)
+    if (
+        len(counted) == len(surveys)
+        and not is_clustered
+        and not all(own.concave for own in surveys)
+    ):
         # Small surveys often come out alike, and each different one is fitted once.
         counts = np.hstack(counted)
         _, which, copies = np.unique(counts, return_index=True, return_inverse=True, axis=0)
@@ -107,7 +115,8 @@ def _fitted(
 
     def work_out(rows: Array) -> None:
         try:
-            terms = [stratum.term(own.take(rows)) for stratum, own in zip(strata, peaks)]
+            each = zip(strata, peaks, drawn)
+            terms = [stratum.term(own.take(rows), its.samplings) for stratum, own, its in each]
             table[:, rows] = _figures(terms, confidence, interval)
             causes[rows] = ""
         except OptDesignError as error:
@@ -121,6 +130,12 @@ def _fitted(
         work_out(found)
     table, causes = table[:, copies.ravel()], causes[copies.ravel()]
     return table[:, causes == ""], Counter(causes[causes != ""]), peaks
+
+
+def _together(draws: list[Surveys]) -> Surveys:
+    each = zip(*(own.samplings for own in draws))
+    samplings = [own[0]._replace(totals=[x for part in own for x in part.totals]) for own in each]
+    return Surveys(_joined([own.likelihood for own in draws]), samplings)
 
 
 def _joined(parts: list[Any]) -> Likelihood:

@@ -49,11 +49,16 @@ class Report:
     def warnings(self) -> tuple[str, ...]:
         about_tables = [sentence for reading in self.readings for sentence in reading.warnings]
         about_fits = [sentence for own in self.strata for sentence in own.cautions.sentences]
-        return (*about_tables, *self.doubts, *dict.fromkeys(about_fits))
+        few = cautions.about_clusters({own.name: own.data.clusters for own in self.strata})
+        return (*about_tables, *self.doubts, *few, *dict.fromkeys(about_fits))
 
     @property
     def _units(self) -> float:
         return sum(stratum.units for stratum in self.strata)
+
+    @property
+    def clusters(self) -> int | None:
+        return sum(stratum.data.clusters or 0 for stratum in self.strata) or None
 
     @property
     def _unusable(self) -> int:
@@ -141,6 +146,7 @@ class Report:
             "method": self.method,
             "units": self._units,
             "unusable": self._unusable,
+            "clusters": self.clusters,
             "on_boundary": any(own.on_boundary for own in self.strata),
             "log_likelihood": self._log_likelihood,
             "warnings": self.warnings,
@@ -218,6 +224,7 @@ class Report:
         if self._unusable:
             counted = any(reading.used.keys() & {"count", "positive"} for reading in self.readings)
             yield f"{'units' if counted else 'rows'} with no usable result", f"{self._unusable:,}"
+        yield from self._about_sampling()
         yield from self._about_evidence()
         yield "log likelihood", f"{self._log_likelihood:,.2f}"
         shown = {name: self.figures(name) for name in self.quantities(main=True)}
@@ -227,8 +234,8 @@ class Report:
         for name, figures in shown.items():
             if "error" in figures and figures["error"] != _NOT_ESTIMABLE:
                 yield name, figures["error"]
-        if any(stratum.cautions.untested for stratum in self.strata):
-            yield "lack of fit", "not tested, as the model has no `sample` that works"
+        if why := next(filter(None, (own.cautions.untested for own in self.strata)), None):
+            yield "lack of fit", f"not tested, as {why}"
         if any(stratum.on_boundary for stratum in self.strata):
             yield "boundary", self._boundary_note()
         yield from review.facts(self.readings)
@@ -237,6 +244,18 @@ class Report:
         for figures in shown.values():
             if "warning" in figures:
                 yield "warning", figures["warning"]
+
+    def _about_sampling(self) -> Iterator[tuple[str, str]]:
+        data = [own.data for own in self.strata]
+        if self.clusters:
+            yield "clusters", f"{self.clusters:,}; standard errors and intervals allow for them"
+        if any(own.weighted is not own.counted for own in data):
+            yield "survey weights", "estimates, standard errors and intervals allow for them"
+        if effects := sorted({own.design_effect for own in data} - {1}):
+            span = " to ".join(dict.fromkeys(f"{end:g}" for end in (effects[0], effects[-1])))
+            yield "design effect", f"{span} (included)"
+        if people := sum(own.sampling.population or 0 for own in data):
+            yield "population", f"the target is the share among these {number(people)} people"
 
     def _about_evidence(self) -> Iterator[tuple[str, str]]:
         likelihoods = dict.fromkeys(own.peaks.likelihood for own in self.strata)

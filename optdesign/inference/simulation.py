@@ -10,28 +10,31 @@ import numpy as np
 
 from optdesign import progress, validate, workers
 from optdesign.errors import ConvergenceError, InputError, listed, unknown, warn
-from optdesign.inference import drawing, estimates, replicates, space
+from optdesign.inference import cautions, drawing, estimates, replicates, space
 from optdesign.inference.replicates import TrueStratum
 from optdesign.inference.simulated import Simulation
 from optdesign.inference.stratum import in_stratum
 from optdesign.models import targets
 from optdesign.models.accuracies import has_one_peak
 from optdesign.models.base import TargetLike, evaluator
+from optdesign.models.candidates import ModelCandidates
 from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import is_mixture
 from optdesign.numerics.domain import Point
-from optdesign.planning import whole
+from optdesign.planning import rivals, whole
 from optdesign.planning.outcome import Outcome
 from optdesign.results.design import Design, outcome_of
 from optdesign.tables import review
 from optdesign.tolerances import ROUNDING_ERROR
+from optdesign.validate import Array
 
 MAX_REPEATS = 10_000_000
 _BATCH = 100, 2000  # surveys at a time: the least, and the most for mixtures
 _TOGETHER = 40  # batches of a vectorised model with one parameter
 _PILOT = 5, 20  # surveys: the second where they are cheap
 _CELLS = 1_000_000  # numbers that a batch of mixtures holds
-_MOST_ENTRIES = 5_000_000  # of the information matrices of any batch
+_MOST_ENTRIES = 5_000_000  # of the information matrices and the clusters' counts of any batch
+_MOST_PEOPLE = 1_000_000_000  # that NumPy draws from without replacement
 _TOUCHING = 1e-9  # of the standard error: an interval that ends this near the truth holds it
 
 
@@ -68,11 +71,14 @@ def simulate(
     if interval is not None:
         estimates.check_method(interval)
     workers.check(executor)
-    strata = _true_strata(plan, p, target, start)
+    each = _true_strata(plan, p, target, start)
+    strata = _grouped(plan, each)
     confidence = plan.request.confidence
     exact = [stratum.at_truth() for stratum in strata]
     truth = float(estimates.values(exact)[0])
     predicted = float(estimates.variances(exact)[0])
+    if plan.layout.has_clusters or plan.layout.is_finite:
+        predicted = rivals.at_truth(plan, [own.p for own in each], [own.target for own in each])
 
     sizes = _batch_sizes(strata, repeats)
     *seeds, for_pilot = np.random.SeedSequence(seed).spawn(len(sizes) + 1)
@@ -145,11 +151,17 @@ def _true_strata(
                 share=stratum.share,
                 plans=[_all_units(plan, i)],
                 space=None,
-                p=schema.domain.point(points[stratum.name]),
+                p=_attainable(layout.candidates[i], schema.domain.point(points[stratum.name])),
                 target=stratum.measure.target if is_own else targets.resolve(model, target),
                 start=None if start is None else schema.domain.point(start, "start"),
             )
         )
+    return each
+
+
+def _grouped(plan: Outcome, each: list[TrueStratum]) -> list[TrueStratum]:
+    """With their evidence; and as one, if they share parameters."""
+    layout = plan.layout
     names = [own.name for own in each]
     groups = space.groups([own.schema for own in layout.candidates], names, layout.strata[0].shared)
     if not layout.joint:
@@ -175,11 +187,29 @@ def _all_units(plan: Outcome, i: int) -> drawing.Plan:
     candidates = plan.layout.candidates[i]
     schema = candidates.schema
     units = np.zeros(len(schema.costs)) if candidates.earlier is None else candidates.earlier.copy()
-    units[candidates.select(schema.everything)] += plan.counts[plan.layout.span(i)]
+    units[candidates.places] += candidates.units(plan.counts[plan.layout.span(i)]).round()
     if not units.any():
         where = in_stratum(plan.layout.strata[i].name)
         raise InputError(f"The plan has no units{where}, so there is no survey to simulate.")
-    return candidates.evaluator.model, np.flatnonzero(units), units[units > 0]
+    clusters, people = candidates.clusters, candidates.population
+    if people and people >= _MOST_PEOPLE:
+        raise InputError(f"A population to simulate must be under {_MOST_PEOPLE:,} people.")
+    return drawing.Plan(
+        model=candidates.evaluator.model,
+        columns=np.flatnonzero(units),
+        units=units[units > 0],
+        clusters=int(plan.clusters[i]) if clusters else 0,
+        icc=clusters.icc if clusters else 0.0,
+        population=round(people) if people else None,
+    )
+
+
+def _attainable(candidates: ModelCandidates, p: Array) -> Array:
+    """In a finite population, the nearest shares that whole people give."""
+    if not candidates.population:
+        return p
+    r, people = candidates.evaluator.shares, round(candidates.population)
+    return np.append(np.diff((np.cumsum([0, *p[:r]]) * people).round()) / people, p[r:])
 
 
 def _by_stratum(plan: Outcome, p: Any) -> Mapping[Any, Any]:
@@ -199,16 +229,17 @@ def _batch_sizes(strata: Sequence[TrueStratum], repeats: int) -> list[int]:
     """They depend on the problem alone, never on the workers; and so do their seeds."""
     size = _BATCH[0]
     if all(map(_has_one_peak, strata)):
-        cells = sum(4 * len(plan[1]) * len(own.p) ** 2 for own in strata for plan in own.plans)
+        cells = sum(4 * len(plan.columns) * len(own.p) ** 2 for own in strata for plan in own.plans)
         size = int(np.clip(_CELLS / cells, *_BATCH))
-    size = min(size, _MOST_ENTRIES // max(len(own.p) for own in strata) ** 2 + 1)
+    in_clusters = sum(8 * plan.clusters * len(plan.columns) for own in strata for plan in own.plans)
+    size = min(size, _MOST_ENTRIES // (max(len(own.p) for own in strata) ** 2 + in_clusters) + 1)
     return [min(size, repeats - done) for done in range(0, repeats, size)]
 
 
 def _pilot_size(strata: Sequence[TrueStratum], repeats: int) -> int:
     """How many surveys to search in full first; 0 where a short search would save little."""
     searched = [own for own in strata if not _has_one_peak(own)]
-    searched = [own for own in searched if not isinstance(own.plans[0][0], LinearModel)]
+    searched = [own for own in searched if not isinstance(own.plans[0].model, LinearModel)]
     if all(_takes_many_points(own) for own in searched):
         size = _PILOT[1] if any(len(own.p) > 1 for own in searched) else 0
     else:
@@ -217,11 +248,11 @@ def _pilot_size(strata: Sequence[TrueStratum], repeats: int) -> int:
 
 
 def _takes_many_points(stratum: TrueStratum) -> bool:
-    return all(evaluator(model).takes_many_points for model, _, _ in stratum.plans)
+    return all(evaluator(plan.model).takes_many_points for plan in stratum.plans)
 
 
 def _has_one_peak(stratum: TrueStratum) -> bool:
-    return all(is_mixture(model) or has_one_peak(model) for model, _, _ in stratum.plans)
+    return all(is_mixture(plan.model) or has_one_peak(plan.model) for plan in stratum.plans)
 
 
 def _batches_together(strata: Sequence[TrueStratum]) -> int:
@@ -243,6 +274,14 @@ def _notes(
         notes.append(("evidence", "drawn afresh for each survey"))
     if any(own.earlier is not None for own in candidates):
         notes.append(("earlier units", "drawn afresh for each survey"))
+    if plan.layout.has_clusters:
+        notes.append(("clusters", f"{plan.clusters.sum():,}, whose shares are Dirichlet"))
+        few = cautions.about_clusters(
+            {own.name: n for own, n in zip(plan.layout.strata, plan.clusters.tolist())}
+        )
+        notes += [("warning", sentence) for sentence in few]
+    if plan.layout.is_finite:
+        notes.append(("population", "whole people, who are drawn without replacement"))
     if any(own.design_effect != 1 for own in candidates):
         notes.append(("design effect", "not simulated, and left out of the prediction"))
     if plan.layout.strata[0].members:

@@ -10,17 +10,19 @@ import attrs
 import numpy as np
 
 from optdesign.errors import ConvergenceError, InputError, ModelError
-from optdesign.inference import cautions, joint_search
+from optdesign.inference import cautions, joint_search, sandwich
 from optdesign.inference.cautions import Cautions
 from optdesign.inference.joint import Joint
 from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.maximum import Peaks
 from optdesign.inference.observations import Observations
 from optdesign.inference.results.counts import Results
+from optdesign.inference.sandwich import Sandwich
 from optdesign.inference.space import Space
 from optdesign.inference.term import Term
+from optdesign.inference.weighting import Data
 from optdesign.models import targets
-from optdesign.models.base import TargetLike
+from optdesign.models.base import ParametricModel, TargetLike
 from optdesign.models.snapshot import Watch
 from optdesign.models.targets import Target
 from optdesign.numerics.domain import Point
@@ -38,12 +40,15 @@ class Member(NamedTuple):
     Attributes:
         weight: Its share of the population.
         default: The target where none is given; None for the model's own.
+        population: Its size, if it is finite.
     """
 
     name: str | None
     weight: float
-    results: Results
-    default: Any
+    model: ParametricModel
+    default: Any = None
+    design_effect: float = 1.0
+    population: float | None = None
 
 
 @attrs.frozen(eq=False)
@@ -61,6 +66,8 @@ class StratumFit:
     weight: float
     peaks: Peaks
     number: int
+    data: Data
+    sandwich: Sandwich | None
     cautions: Cautions
     watch: Watch | None
     unusable: int
@@ -68,8 +75,12 @@ class StratumFit:
 
     @property
     def likelihood(self) -> Likelihood:
-        """Of its own data."""
-        return self.peaks.likelihood.parts[self.number][0]
+        """Of its own units."""
+        return self.data.counted
+
+    @property
+    def is_adjusted(self) -> bool:
+        return self.sandwich is not None or self.data.design_effect != 1
 
     @property
     def places(self) -> Array:
@@ -100,26 +111,51 @@ class StratumFit:
 
 
 def fitted(
-    members: Sequence[Member], space: Space | None, start: Point | None, groups: int
+    members: Sequence[Member],
+    results: Sequence[Results],
+    space: Space | None,
+    start: Point | None,
+    groups: int,
 ) -> list[StratumFit]:
     """Fit the results of one of so many groups of strata, and test the fit."""
-    parts = [own.results.likelihood(in_stratum(own.name)) for own in members]
+    data = [
+        Data.of(its, in_stratum(own.name), own.design_effect, own.population)
+        for own, its in zip(members, results)
+    ]
     where = in_stratum(members[0].name) if len(members) == 1 else ""
     point = None
     if start is not None:
-        points = [part.domain.point(start, "start") for part in parts]
+        points = [own.counted.domain.point(start, "start") for own in data]
         point = space.point(points) if space else points[0]
-    peaks = _maximised(Joint.as_observed(space, parts) if space else parts[0], point, where)
-    found = cautions.of(peaks, where, groups)
+
+    def maximised(factor: float) -> Peaks:
+        parts = [own.tempered(factor) for own in data]
+        return _maximised(Joint.as_observed(space, parts) if space else parts[0], point, where)
+
+    peaks = maximised(1)
+    adjusted = sandwich.of(peaks, [own.sampling for own in data])
+    # The fit is tested as if there were fewer units, by the greatest design effect.
+    factor = adjusted.greatest_ratio() if adjusted and adjusted.freedom else 1
+    is_plain = factor == 1 and all(own.tempered() is own.counted for own in data)
+    found = cautions.of(peaks if factor == 1 else maximised(factor), where, groups, is_plain)
     fits = []
-    for number, (own, (part, places)) in enumerate(zip(members, peaks.likelihood.parts)):
-        watched = [own.default] if callable(own.default) else []
+    for number, (member, (part, places)) in enumerate(zip(members, peaks.likelihood.parts)):
+        watched = [member.default] if callable(member.default) else []
         if not part.concave:
             watched.append(partial(_log_likelihood_at, part.approximation()))
-        watch = Watch.of(part.model, peaks.estimates[:, places], *watched)
-        unusable = own.results.unusable
         fits.append(
-            StratumFit(own.name, own.weight, peaks, number, found, watch, unusable, own.default)
+            StratumFit(
+                name=member.name,
+                weight=member.weight,
+                peaks=peaks,
+                number=number,
+                data=data[number],
+                sandwich=adjusted,
+                cautions=found,
+                watch=Watch.of(part.model, peaks.estimates[:, places], *watched),
+                unusable=results[number].unusable,
+                default=member.default,
+            )
         )
     return fits
 
@@ -138,20 +174,29 @@ def terms(strata: Sequence[StratumFit], target: TargetLike | None) -> list[Term]
         if isinstance(likelihood, Joint) and likelihood.space.shared:
             name, weight = None, 1.0
             own = likelihood.space.target([(s.number, s.weight, s.target(target)) for s in group])
-        found.append(Term(name, weight, first.peaks, own, observed=first.cautions.selected))
+        found.append(
+            Term(
+                name,
+                weight,
+                first.peaks,
+                own,
+                first.cautions.selected,
+                first.sandwich,
+                any(s.is_adjusted for s in group),
+            )
+        )
     return found
 
 
 def log_likelihood(strata: Sequence[StratumFit]) -> float:
-    """Of their data and of the evidence, at the estimate."""
+    """Of their data, with any survey weights, and of the evidence, at the estimate."""
     total = 0.0
-    for group in by_peaks(strata):
-        peaks = group[0].peaks
-        total += float(peaks.values[0, 0] + peaks.likelihood.constants[0])
-        inside = {own.number for own in group}
-        for s, (part, places) in enumerate(peaks.likelihood.parts):
-            if s not in inside:
-                total -= part.values(peaks.which, peaks.estimates[:, places])[0] + part.constants[0]
+    for own in strata:
+        total += _log_likelihood_at(own.data.weighted, own.p)[0] + own.data.weighted.constants[0]
+    for first, *_ in by_peaks(strata):
+        if isinstance(joint := first.peaks.likelihood, Joint):
+            each = joint.evidence_terms(first.peaks.which, first.peaks.estimates)
+            total += joint.evidence_constants[0] + sum(ratio[0] for _, ratio, _, _ in each)
     return float(total)
 
 

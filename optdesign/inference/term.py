@@ -9,6 +9,7 @@ from optdesign.inference import boundary
 from optdesign.inference.joint import MANY_PARAMETERS
 from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.maximum import Peaks
+from optdesign.inference.sandwich import Sandwich
 from optdesign.models.targets import LinearTarget, Target
 from optdesign.validate import Array
 
@@ -23,6 +24,9 @@ class Term:
     target: Target
     observed: bool = False
     """Whether standard errors come from the observed information, not the expected."""
+    sandwich: Sandwich | None = None
+    is_adjusted: bool = False
+    """Whether a design effect, clusters, weights or a finite population are allowed for."""
 
     @property
     def likelihood(self) -> Likelihood:
@@ -49,7 +53,8 @@ class Term:
         return self.concave or (self.likelihood.unimodal and is_plain)
 
     def take(self, rows: Array) -> "Term":
-        return attrs.evolve(self, peaks=self.peaks.take(rows))
+        sandwich = self.sandwich and self.sandwich.take(rows)
+        return attrs.evolve(self, peaks=self.peaks.take(rows), sandwich=sandwich)
 
     @cached_property
     def values(self) -> Array:

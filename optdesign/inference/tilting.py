@@ -62,7 +62,7 @@ class TiltedLikelihood:
         return Derivatives(score + multiplier[:, None] * u, curvature + added_curvature)
 
 
-def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
+def end(terms: Sequence[Term], scale: Array, z: Array, side: int) -> Array:
     """For each survey, where the profile of the terms' sum has fallen by z² / 2.
 
     Stiffness keeps the tilt in step with the target where the profile is straight. Across strata
@@ -78,7 +78,7 @@ def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
     starts = [term.points.copy() for term in terms]
     tilt = z * (1 / scale + stiffness * scale)  # exact if the profile is quadratic
     greatest_tilt = _GREATEST_TILT / scale
-    bracket = Bracket(at_zero=np.full(len(scale), -z))
+    bracket = Bracket(at_zero=-z)
     ends = estimate.copy()
     is_concave = all(term.concave for term in terms)
     rows = np.arange(len(scale))
@@ -94,7 +94,7 @@ def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
             target += term.weight * term.target.values(found.points)
             converged &= found.converged
             maximisers.append(found.points)
-        excess = np.sqrt(2 * fall.clip(0)) - z
+        excess = np.sqrt(2 * fall.clip(0)) - z[rows]
         warm = excess < _WARM_START
         for start, points in zip(starts, maximisers):
             start[rows[warm]] = points[warm]
@@ -103,7 +103,7 @@ def end(terms: Sequence[Term], scale: Array, z: float, side: int) -> Array:
         close = (np.abs(excess) < _ROOT_TOLERANCE) & converged
         slope = side * tilt[rows] - stiffness[rows] * (target - estimate[rows])
         last_step = 0 * fall  # NaN where the fall is not finite, so that no end is made up
-        np.divide(z**2 / 2 - fall, slope, out=last_step, where=close & (slope != 0))
+        np.divide(z[rows] ** 2 / 2 - fall, slope, out=last_step, where=close & (slope != 0))
         keep = close | (excess > 0) | np.isinf(bracket.high[rows])
         ends[rows[keep]] = (target + last_step)[keep]
 

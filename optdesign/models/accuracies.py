@@ -130,6 +130,10 @@ class AccuracyEvaluator(DiscreteEvaluator):
         return ROUNDING_ERROR
 
     @property
+    def shares(self) -> int:
+        return int(self.outcomes.rates.shape[-1]) - 1
+
+    @property
     def takes_many_points(self) -> bool:
         return True
 

@@ -152,6 +152,11 @@ class Evaluator:
         return self._vectorized[method]
 
     @property
+    def shares(self) -> int:
+        """How many first parameters are people's shares, in which probabilities are linear."""
+        return len(self.schema.domain.names) if self.is_mixture else 0
+
+    @property
     def takes_many_points(self) -> bool:
         """Whether probabilities cost little more for many points than for one."""
         return self.is_vectorized("probabilities")

@@ -114,13 +114,13 @@ def resolve(model: ParametricModel, given: TargetLike | None) -> Target:
     domain = schema_of(model).domain
     named = validate.mapping("The model's `targets`", model.targets)
     if given is None:
-        if not named and len(domain.names) > 1:
+        if not named and len(domain.required or domain.names) > 1:
             raise InputError(
                 "The model has no default target, so give one: a parameter "
                 f"({listed(domain.names)}), "
                 "a vector of coefficients, or a function of p."
             )
-        given = next(iter(named or domain.names))
+        given = next(iter(named or domain.required or domain.names))
     name = given if isinstance(given, str) else None
     if isinstance(given, str) and given in named:
         given = named[given]

@@ -16,7 +16,15 @@ from optdesign.core.game import Game
 from optdesign.core.loss import Local, Loss
 from optdesign.core.objectives import contract
 from optdesign.core.objectives.custom import Custom
-from optdesign.core.uncertainty import ONE, GeometricMean, Mean, Worst, WorstInRegion, WorstOfList
+from optdesign.core.uncertainty import (
+    ONE,
+    AtPoints,
+    GeometricMean,
+    Mean,
+    Worst,
+    WorstInRegion,
+    WorstOfList,
+)
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.regions import (
     Box,
@@ -33,7 +41,7 @@ from optdesign.models.targets import LinearTarget, NonlinearTarget, Target
 from optdesign.numerics import search
 from optdesign.numerics.convex import ConvexSet
 from optdesign.numerics.domain import Domain
-from optdesign.planning import assumptions
+from optdesign.planning import assumptions, finite
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.measures import Measure
 from optdesign.planning.relative import LocalOptima
@@ -63,6 +71,14 @@ class Belief(ABC):
         """The budget is that of any local optima, and matters only where something is known."""
 
     @abstractmethod
+    def summary(self, function: AtPoints) -> float:
+        """A function of p as one number: its mean, or over a region its largest value."""
+
+    def correction(self, candidates: ModelCandidates, target: Target) -> float:
+        """What a finite population takes off the variance that `loss` gives."""
+        return self.summary(finite.correction(candidates, target)) if candidates.population else 0.0
+
+    @abstractmethod
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport: ...
 
     @abstractmethod
@@ -86,7 +102,7 @@ def _require_contract(candidates: ModelCandidates, measure: Measure, local: Loca
 
 
 def _mean(candidates: ModelCandidates, measure: Measure, mean: Mean) -> Loss:
-    loss = Loss(candidates, measure.objective, measure.gradients, mean)
+    loss = Loss(candidates, measure.objective, measure.on(candidates), mean)
     measure.require_moving(loss.local.targets, mean.points)
     _require_contract(candidates, measure, loss.local)
     return loss
@@ -101,6 +117,9 @@ class Guess(Belief):
 
     def loss(self, candidates: ModelCandidates, measure: Measure, budget: float = 1.0) -> Loss:
         return _mean(candidates, measure, Mean(self.p[None], ONE))
+
+    def summary(self, function: AtPoints) -> float:
+        return float(function(self.p[None])[0])
 
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a1(candidates, self.p[None])
@@ -131,6 +150,9 @@ class Prior(Belief):
         likely = self.weights > 0
         mean = GeometricMean if measure.objective.logarithmic else Mean
         return _mean(candidates, measure, mean(self.points[likely], self.weights[likely]))
+
+    def summary(self, function: AtPoints) -> float:
+        return float(self.weights @ function(self.points))
 
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a1(candidates, self.points, among=self.weights > 0)
@@ -178,8 +200,14 @@ class Anywhere(Belief):
         worst: Worst = self.uncertainty()
         if isinstance(measure.objective, Custom):  # before any local optimum is solved for
             information, points = worst.information(candidates, worst.first_points())
-            local = Local(points, information, measure.gradients(points))
+            local = Local(points, information, measure.on(candidates)(points))
             _require_contract(candidates, measure, local)
+        if candidates.population:
+            target = measure.target
+            gradients = finite.offset_target(
+                candidates, target, self.correction(candidates, target)
+            )
+            return WorstLoss(finite.Offset(candidates), measure.objective, gradients, worst)
         if self.relative:
             worst = attrs.evolve(worst, optima=LocalOptima(candidates, measure, worst, budget))
         elif isinstance(worst, WorstInRegion) and measure.is_variance:
@@ -187,10 +215,15 @@ class Anywhere(Belief):
             probabilities = candidates.affine() if isinstance(target, LinearTarget) else None
             if probabilities is not None and isinstance(target, LinearTarget):
                 return Game(candidates, probabilities, target.u, worst)
-        loss = WorstLoss(candidates, measure.objective, measure.gradients, worst)
+        loss = WorstLoss(candidates, measure.objective, measure.on(candidates), worst)
         points = worst.points if isinstance(worst, WorstOfList) else loss.local.points
         measure.require_moving(loss.local.targets, points)
         return loss
+
+    def summary(self, function: AtPoints) -> float:
+        if isinstance(self.inside, ConvexSet):
+            return float(search.maxima(function, self.inside)[0][0])
+        return float(function(self.inside).max())
 
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a2(candidates, self.uncertainty())

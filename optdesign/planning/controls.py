@@ -19,7 +19,7 @@ def gathered(problem: Problem, layout: Layout, solution: Solution) -> Solution:
     alike = defaultdict(list)
     for place, (i, t) in zip(used.tolist(), layout.located(used)):
         own = layout.candidates[i]
-        if not own.participants[t]:
+        if not own.participants[t] and not (own.arrangement and own.arrangement.opened[t]):
             alike[own.name(t), own.costs[t]].append(place)
     for first, *others in alike.values():
         if not others:

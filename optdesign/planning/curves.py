@@ -13,7 +13,7 @@ from optdesign.core import allocation
 from optdesign.core.loss import Local, NullDirectionError
 from optdesign.errors import InfeasibleError, InputError, ModelError, unknown
 from optdesign.numerics import search
-from optdesign.planning import relative, runs
+from optdesign.planning import finite, relative, runs
 from optdesign.planning.outcome import Outcome
 from optdesign.validate import Array
 
@@ -24,7 +24,7 @@ STEPS = 25
 def margins(outcome: Outcome, budgets: list[float]) -> dict[float, float]:
     """The least margin at each budget that the limits allow, with the other settings kept."""
     _require_whole(outcome)
-    is_proportional = not (outcome.limits.limits or outcome.layout.has_known)
+    is_proportional = outcome.layout.scales and not outcome.limits.limits
     kept = () if outcome.request.minimises_cost else outcome.request.margins
     found: dict[float, float] = {}
     for budget in budgets:
@@ -81,8 +81,9 @@ def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
             f"ranges needs (low, high) for exactly two parameters, not {validate.brief(ranges)}."
         )
     if at is None:
-        tangent = next(own for own in outcome.optimum.dual.tangents if own is not None)
-        at = np.average(tangent.points, axis=0, weights=tangent.weights)
+        at = stratum.belief.examples().mean(axis=0)
+        if tangent := next(filter(None, outcome.optimum.dual.tangents), None):
+            at = np.average(tangent.points, axis=0, weights=tangent.weights)
     base = domain.vector("at", at)
     places = [domain.names.index(name) for name in spans]
     grids = [np.linspace(low, high, STEPS) for low, high in ends]
@@ -107,13 +108,22 @@ def _at(outcome: Outcome, show: str, points: Array) -> Array:
     """NaN where there is none, as on the domain's edge. Halving finds those points."""
     measure, candidates = outcome.layout.strata[0].measure, outcome.layout.candidates[0]
     try:
-        local = Local(points, candidates.information(points), measure.gradients(points))
+        local = Local(points, candidates.information(points), measure.on(candidates)(points))
         losses = local.losses(measure.objective, outcome.counts)
         losses[np.abs(local.targets).max(axis=1).min(axis=1) == 0] = (
             np.nan
         )  # a target that does not move
         if show == "variance":
-            return losses * outcome.request.design_effect
+            correction = (
+                finite.correction(candidates, measure.target)(points)
+                if candidates.population
+                else 0
+            )
+            return (losses * outcome.request.design_effect - correction).clip(0)
+        if candidates.clusters:
+            plain = attrs.evolve(candidates, clusters=None, arrangement=None)
+            candidates = plain.in_clusters(candidates.clusters, tight=True)
+            local = Local(points, candidates.information(points), local.targets)
         if not outcome.cost:
             return np.where(np.isfinite(losses), 1.0, np.nan)
         optima = relative.solve(local, candidates, measure, outcome.cost)

@@ -1,42 +1,57 @@
 """Where each stratum's allowed patterns lie in the one flat vector of counts."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
+import attrs
 import numpy as np
 
 from optdesign import progress, validate
 from optdesign.errors import InputError, unknown
 from optdesign.models.candidates import ModelCandidates
 from optdesign.models.schema import Schema
+from optdesign.models.targets import Target
 from optdesign.planning.assumptions import AssumptionReport, weakest
 from optdesign.planning.request import Request
+from optdesign.planning.sampling import sampled
 from optdesign.planning.sharing import Joint, sharing_of
 from optdesign.planning.strata import Strata, StratumRecord
 from optdesign.validate import Array
 
 
 class Layout:
-    """Strata go by their numbers. The request has the allowed patterns, and earlier units."""
+    """Strata go by their numbers. The request has the allowed patterns, and earlier units.
 
-    def __init__(self, strata: Strata, request: Request) -> None:
+    `tight` names the strata whose clusters need a tight `Arrangement`.
+    """
+
+    def __init__(self, strata: Strata, request: Request, tight: Collection[int] = ()) -> None:
         self.strata = strata
+        self._request = request
         for stratum in strata:
             stratum.require_unchanged()
         allowed = {} if request.patterns is None else _allowed(strata, request.patterns)
         kinds = [(own.evaluator, own.design_effect * request.design_effect) for own in strata]
         of_kind = {
-            (model, effect): ModelCandidates(model, allowed.get(model.schema), None, effect)
+            (model, effect): ModelCandidates(model, allowed.get(model.schema), design_effect=effect)
             for model, effect in set(kinds)
         }
         self.candidates = [of_kind[kind] for kind in kinds]
         for i, by_name in self._by_stratum("earlier", request.earlier or {}).items():
-            own = self.candidates[i]
-            earlier = _counts(own.schema, by_name, "earlier count")
+            earlier = _counts(self.candidates[i].schema, by_name, "earlier count")
             if earlier.any():
-                self.candidates[i] = own.after(earlier)
+                self.candidates[i] = attrs.evolve(self.candidates[i], earlier=earlier)
+        self.is_finite = strata[0].finite or request.population is not None
+        self.has_clusters = bool(request.clusters) or any(own.clusters for own in strata)
+        if self.is_finite or self.has_clusters:
+            alike: dict[Any, ModelCandidates] = {}
+            for i, (own, stratum) in enumerate(zip(self.candidates, strata)):
+                key = own, stratum.clusters, stratum.finite and stratum.population, i in tight
+                self.candidates[i] = alike[key] = alike.get(key) or sampled(
+                    own, stratum, request, i in tight
+                )
         costs = [own.costs for own in self.candidates]
         self.costs = np.concatenate(costs)
         self.offsets = np.array([0, *accumulate(map(len, costs))])
@@ -53,6 +68,19 @@ class Layout:
         """Whether there are earlier units or evidence."""
         members = (candidates for _, candidates in self.members)
         return any(own.has_known for own in {*self.candidates, *members})
+
+    @property
+    def tight(self) -> set[int]:
+        return {
+            i
+            for i, own in enumerate(self.candidates)
+            if own.arrangement and own.arrangement.is_tight
+        }
+
+    @property
+    def scales(self) -> bool:
+        """Whether, without limits, the variance is in proportion to 1 / budget."""
+        return not (self.has_known or self.has_clusters or self.is_finite)
 
     @cached_property
     def joint(self) -> Joint | None:
@@ -89,6 +117,7 @@ class Layout:
                 if earlier is not None:
                     earlier = earlier[[first.schema.index(name) for name in schema.names]]
             own = ModelCandidates(record.evaluator, chosen, earlier, first.design_effect)
+            own = sampled(own, self.strata[0], self._request, tight=True)
             members.append((record, own))
         return members
 
@@ -108,9 +137,10 @@ class Layout:
     def pattern_ids(self) -> Array:
         """For each count, a number that is the same for patterns of the same name."""
         if len(self.strata) == 1:
-            return np.arange(len(self.costs))
+            own = self.candidates[0].arrangement
+            return own.kinds if own else np.arange(len(self.costs))
         ids: dict[str, int] = {}
-        names = (name for own in self.candidates for name in own.names())
+        names = (own.name(t) for own in self.candidates for t in range(len(own.costs)))
         return np.array([ids.setdefault(name, len(ids)) for name in names])
 
     def _by_stratum(self, what: str, given: Any) -> dict[int, dict[Any, Any]]:
@@ -138,22 +168,64 @@ class Layout:
                     raise InputError(
                         f"{name!r} has a count, but is not among the allowed patterns."
                     )
-            flat[self.span(stratum)] = candidates.select(counts)
+            flat[self.span(stratum)] = self._arranged(stratum, counts[candidates.places])
         if flat.max() < validate.SMALLEST and (flat.any() or not self.has_known):
             raise InputError("counts is empty or all zero.")
         return flat
 
-    def totals(self, counts: Array, whole: bool) -> tuple[dict[str, Any], dict[str, float]]:
-        """The flat vector as counts and as costs, by pattern name, summed over the strata."""
-        used = np.flatnonzero(counts)
-        amounts = zip(counts[used].tolist(), (counts * self.costs)[used].tolist())
-        units: dict[str, Any] = {}
-        spent: dict[str, float] = {}
-        for (stratum, t), (count, cost) in zip(self.located(used), amounts):
-            name = self.candidates[stratum].name(t)
-            units[name] = units.get(name, 0) + (int(count) if whole else count)
-            spent[name] = spent.get(name, 0) + cost
-        return units, spent
+    def _arranged(self, stratum: int, units: Array) -> Array:
+        arrangement = self.candidates[stratum].arrangement
+        if arrangement is None:
+            return units
+        where = f" in {self.place(stratum)}" if self.stratified else ""
+        if arrangement.fixed is None:
+            raise InputError(
+                f"Say how many clusters hold the counts{where}: Clusters(..., count=)."
+            )
+        if not arrangement.holds(np.array(arrangement.fixed), units):
+            raise InputError(
+                f"{arrangement.fixed:,} clusters{where} cannot hold {units @ arrangement.is_person:,.10g} "
+                "participants: each has at least one, and no more than any max_size. Counts are totals."
+            )
+        return arrangement.counts(np.array(float(arrangement.fixed)), units)
+
+    def correction(self, strata: Iterable[int], shares: Array, targets: Iterable[Target]) -> float:
+        """What finite populations take off the variance of Σ share * target over these strata."""
+        if not self.is_finite:
+            return 0.0
+        each = zip(strata, shares.tolist(), targets)
+        return sum(
+            w**2 * self.strata[i].belief.correction(self.candidates[i], u) for i, w, u in each
+        )
+
+    def clusters(self, counts: Array) -> Array:
+        """How many each stratum has."""
+        each = (own.arrangement for own in self.candidates)
+        return np.array(
+            [own.opened @ counts[self.span(i)] if own else 0 for i, own in enumerate(each)]
+        )
+
+    def loose(self, counts: Array) -> set[int]:
+        """The strata whose loose arrangement has given clusters that cannot be."""
+        found = set()
+        for i, candidates in enumerate(self.candidates if self.has_clusters else ()):
+            own, part = candidates.arrangement, counts[self.span(i)]
+            if own and not own.is_tight and not own.holds(own.opened @ part, own.units(part)):
+                found.add(i)
+        return found
+
+    def units(self, counts: Array) -> list[tuple[int, int, float]]:
+        """For each pattern in use: its stratum, its place among its model's, and its units."""
+        if not self.has_clusters:
+            used = np.flatnonzero(counts)
+            each = zip(self.located(used), counts[used].tolist())
+            return [(i, int(self.candidates[i].places[t]), n) for (i, t), n in each]
+        found = []
+        for i, own in enumerate(self.candidates):
+            units = own.units(counts[self.span(i)])
+            used = np.flatnonzero(units)
+            found += [(i, t, n) for t, n in zip(own.places[used].tolist(), units[used].tolist())]
+        return found
 
 
 def _allowed(strata: Strata, patterns: tuple[str, ...]) -> dict[Schema, Array]:

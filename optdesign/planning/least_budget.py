@@ -41,7 +41,7 @@ def solve(strata: Strata, request: Request) -> Outcome:
     def at(budget: float) -> Outcome:
         return runs.solve(strata, attrs.evolve(request, budget=budget, budget_is_sought=True))
 
-    if not request.limits and not Layout(strata, request).has_known:  # only the scale is sought
+    if not request.limits and Layout(strata, request).scales:  # only the scale is sought
         budget = allocation.factor_for(at(1.0).margin ** 2, width**2)
         while True:
             outcome = at(budget * (1 + CONE_ACCURACY))

@@ -1,4 +1,4 @@
-"""Limits and stratum sizes as rows of a sparse matrix, and back again as reports."""
+"""Limits, and those that strata bring with them, as rows of a sparse matrix, and back again as reports."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,8 +8,9 @@ import numpy as np
 import scipy
 
 from optdesign.errors import InputError, listed, unknown
+from optdesign.planning import finite
 from optdesign.planning.layout import Layout
-from optdesign.planning.request import Limit, Request
+from optdesign.planning.request import CLUSTERS, Limit, Request
 from optdesign.validate import Array
 
 
@@ -36,20 +37,21 @@ class LimitRows:
     """matrix @ counts <= bounds. A floor is a row of negative numbers.
 
     Attributes:
-        limits: Those of the request, and then a cap for each stratum that has a size.
+        limits: Those of the request; then, by stratum, the caps of its size and its population,
+            and the limit on its clusters, which counts the resource "clusters".
         owners: Each row's limit.
     """
 
-    def __init__(self, layout: Layout, request: Request) -> None:
+    def __init__(self, layout: Layout, request: Request, bare: bool = False) -> None:
+        """`bare` leaves them all out."""
         self.limits: list[Limit] = []
         self._uses: list[tuple[int, Array]] = []
+        self._causes: dict[int, str] = {}
         for limit in request.limits:
             self._add(layout, limit)
-        self._requested = len(self.limits)
-        for stratum in layout.strata:
-            if stratum.size is not None:
-                tested = stratum.size * stratum.response_rate * request.response_rate
-                self._add(layout, Limit(at_most=tested, stratum=stratum.name))
+        for i, stratum in enumerate(() if bare else layout.strata):
+            if stratum.size is not None or layout.is_finite or layout.has_clusters:
+                self._add_own(layout, i, stratum.response_rate * request.response_rate)
 
         self.owners: list[int] = []
         indices, data, bounds = [], [], []
@@ -78,12 +80,32 @@ class LimitRows:
             self.limits.append(attrs.evolve(limit, stratum=stratum.name, per_stratum=False))
             self._uses.append((layout.offsets[i], uses[layout.span(i)]))
 
+    def _add_own(self, layout: Layout, i: int, response_rate: float) -> None:
+        stratum, candidates = layout.strata[i], layout.candidates[i]
+
+        def add(limit: Limit, uses: Array, cause: str) -> None:
+            self._causes[len(self.limits)] = cause
+            self.limits.append(attrs.evolve(limit, stratum=stratum.name))
+            self._uses.append((layout.offsets[i], uses))
+
+        if stratum.size is not None:
+            add(Limit(at_most=stratum.size * response_rate), candidates.participants, " (its size)")
+        if candidates.population:
+            left = finite.left_to_invite(candidates)
+            if left < 0:
+                raise InputError(
+                    f"The earlier units are {-left:,.10g} more than the population of "
+                    f"{candidates.population:,.10g}."
+                )
+            add(Limit(at_most=left * response_rate), candidates.participants, " (the population)")
+        if (own := candidates.arrangement) and own.is_tight:
+            add(
+                Limit(at_least=own.fixed or 1, at_most=own.fixed, resource=CLUSTERS), own.opened, ""
+            )
+
     def words(self, rows: Iterable[int]) -> str:
         owners = dict.fromkeys(self.owners[row] for row in rows if row < len(self.owners))
-        names = (
-            str(self.limits[i]) if i < self._requested else f"{self.limits[i]} (its size)"
-            for i in owners
-        )
+        names = (f"{self.limits[i]}{self._causes.get(i, '')}" for i in owners)
         return listed(names, separator="; ")
 
     def _by_limit(self, by_row: Array) -> Array:

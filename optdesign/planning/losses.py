@@ -97,7 +97,7 @@ def _alike_strata(layout: Layout) -> dict[int, Loss]:
         if is_small and isinstance(target, LinearTarget) and len(members) > 1:
             numbers, guesses = zip(*members)
             points, measure = np.array(guesses), layout.strata[numbers[0]].measure
-            local = Local(points, candidates.information(points), measure.gradients(points))
-            each = at_each_point(candidates, measure.objective, measure.gradients, local)
+            local = Local(points, candidates.information(points), measure.on(candidates)(points))
+            each = at_each_point(candidates, measure.objective, measure.on(candidates), local)
             losses.update(zip(numbers, each))
     return losses

@@ -2,7 +2,7 @@
 
 The overall estimate is Σ share_i estimate_i, so its variance is Σ share_i² effect_i variance_i.
 A margin m at the quantile z keeps that at or below (m / z)². Strata that share parameters have one
-joint variance in place of the sum.
+joint variance in place of the sum. A finite population raises the ceiling by its correction.
 """
 
 import math
@@ -56,6 +56,8 @@ class Margins:
         self.sums: list[WeightedSum] = []
         self.ceilings: list[float] = []
         self.wanted: list[MarginReport] = []
+        self._allowed: list[float] = []
+        self._corrections: list[float] = []
         if request.budget_is_sought:
             return
         for margin in request.margins:
@@ -105,7 +107,10 @@ class Margins:
             terms = list(map(self._losses.variance, strata, chosen, names))
             weights = shares**2 * [self._layout.candidates[i].design_effect for i in strata]
         self.sums.append(WeightedSum(np.array(terms), weights))
-        self.ceilings.append((margin.width * size / quantile(self._request.confidence)) ** 2)
+        correction = self._layout.correction(strata, shares, chosen)
+        self._corrections.append(correction)
+        self._allowed.append((margin.width * size / quantile(self._request.confidence)) ** 2)
+        self.ceilings.append(self._allowed[-1] + correction)
         self.wanted.append(
             MarginReport(target.name, where, margin.relative, margin.width, math.inf)
         )
@@ -124,8 +129,17 @@ class Margins:
             validate.proportion(f"A margin on the share {target.name}", margin.width)
         return target
 
+    def width(self, i: int, total: float) -> float:
+        """Margin i's, where its sum is this."""
+        variance = max(total - self._corrections[i], 0)
+        return self.wanted[i].wanted * math.sqrt(variance / self._allowed[i])
+
+    def words(self, i: int, width: float) -> str:
+        """For a width of margin i's kind."""
+        return f"±{100 * width:.4g}% (relative)" if self.wanted[i].relative else f"±{width:.4g}"
+
     def reports(self, losses: Array) -> tuple[MarginReport, ...]:
         return tuple(
-            attrs.evolve(report, achieved=report.wanted * math.sqrt(own.of(losses) / ceiling))
-            for report, own, ceiling in zip(self.wanted, self.sums, self.ceilings)
+            attrs.evolve(report, achieved=self.width(i, own.of(losses)))
+            for i, (report, own) in enumerate(zip(self.wanted, self.sums))
         )

@@ -1,15 +1,17 @@
 """What a design's precision is measured by: an objective, on chosen targets."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optdesign.core.objectives.base import Objective
 from optdesign.core.objectives.trace import TRACE
+from optdesign.core.uncertainty import AtPoints
 from optdesign.display import show
 from optdesign.errors import InputError, listed
 from optdesign.models import targets as targeting
+from optdesign.models.candidates import ModelCandidates
 from optdesign.models.targets import LinearTarget, NonlinearTarget, Target
 from optdesign.tolerances import TINY
 from optdesign.validate import SMALLEST, Array
@@ -68,6 +70,12 @@ class Measure(NamedTuple):
             self._require_independent(U, points)
         return U
 
+    def on(self, candidates: ModelCandidates) -> AtPoints:
+        """`gradients`, in the parameters of these candidates' information."""
+        if not candidates.further:
+            return self.gradients
+        return partial(_lifted, self, candidates)
+
     def _require_independent(self, U: Array, points: Array) -> None:
         scaled = U / np.abs(U).max(axis=1, keepdims=True).clip(TINY)
         scaled /= np.abs(scaled).max(axis=2, keepdims=True).clip(TINY)
@@ -86,6 +94,10 @@ class Measure(NamedTuple):
         for j, target in enumerate(self.targets):
             if isinstance(target, NonlinearTarget) and np.abs(U[..., j]).max() < SMALLEST:
                 targeting.nonzero_gradients(target, points)
+
+
+def _lifted(measure: Measure, candidates: ModelCandidates, points: Array) -> Array:
+    return candidates.lifted(measure.gradients(points), axis=1)
 
 
 def _variance(target: Target) -> Measure:

@@ -10,7 +10,7 @@ import numpy as np
 
 from optdesign.core import allocation, certificate
 from optdesign.core.certificate import Dual
-from optdesign.core.constraints import Constraints
+from optdesign.core.constraints import NONE, Constraints
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.loss import Loss
 from optdesign.core.problem import Optimum, Solution
@@ -39,6 +39,8 @@ class Outcome:
         means: Those losses that are means, as functions, so that rounding works from the same
             information. None for a worst case, which changes as it is used.
         loss: The criterion's own, over all the strata.
+        correction: What finite populations take off that.
+        totals_of_margins: The margins' sums, likewise before any correction.
         variance: Of its target; None if it has no single one.
         optimum: What the efficiency is measured against.
         prices: Of money and the limits, in the problem that these counts are the solution of.
@@ -69,7 +71,9 @@ class Outcome:
     prices: Array
     proved: bool
     worst: dict[int, tuple[Array, Array]]
+    correction: float = 0.0
     margins: tuple[MarginReport, ...] = ()
+    totals_of_margins: Array = NONE
     sizes: Sizes = ANY_SIZE
     unrounded: "Outcome | None" = None
     best_subset: bool = True
@@ -94,7 +98,8 @@ class Outcome:
         problem, request, layout = posed.problem, posed.request, posed.layout
         first = layout.strata[0]
         loss = posed.overall.of(losses)
-        variance = loss if first.has_variance else None
+        correction = _correction(layout)
+        variance = max(loss - correction, 0) if first.has_variance else None
         margins = posed.margins.reports(losses)
         if first.is_ratio and first.has_variance:
             absolute = first.belief.absolute().loss(layout.candidates[0], first.measure)
@@ -126,26 +131,68 @@ class Outcome:
             prices=(source or optimum).prices[: 1 + len(problem.constraints.bounds)],
             proved=problem.proved,
             worst=worst,
+            correction=correction,
             margins=margins,
+            totals_of_margins=problem.margin_totals(losses),
         )
 
     @cached_property
     def whole(self) -> bool:
-        return self.kind != "solved" and bool((self.counts == self.counts.round()).all())
+        """Whether there are whole numbers of units, and of any clusters."""
+        if self.kind == "solved":
+            return False
+        if not self.layout.has_clusters:
+            return bool((self.counts == self.counts.round()).all())
+        numbers = np.append([n for _, _, n in self._units], self.layout.clusters(self.counts))
+        return bool(np.isclose(numbers, numbers.round(), rtol=ROUNDING_ERROR, atol=0).all())
+
+    @cached_property
+    def _units(self) -> list[tuple[int, int, float]]:
+        return self.layout.units(self.counts)
+
+    @cached_property
+    def units(self) -> list[tuple[int, int, Any]]:
+        """As `Layout.units`, in integers if it is whole."""
+        return [(i, t, round(n)) for i, t, n in self._units] if self.whole else self._units
+
+    @cached_property
+    def clusters(self) -> Array:
+        """How many each stratum has."""
+        found = self.layout.clusters(self.counts)
+        return found.round().astype(int) if self.whole else found
 
     @cached_property
     def totals(self) -> tuple[dict[str, Any], dict[str, float]]:
         """Counts and costs by pattern name, summed over the strata."""
-        return self.layout.totals(self.counts, self.whole)
+        counts: dict[str, Any] = {}
+        spent: dict[str, float] = {}
+        for i, t, count in self.units:
+            own = self.layout.candidates[i]
+            name = own.schema.names[t]
+            counts[name] = counts.get(name, 0) + count
+            spent[name] = spent.get(name, 0) + count * float(own.pattern_costs[t])
+        return counts, spent
+
+    @cached_property
+    def cost_of_clusters(self) -> float:
+        if not self.layout.has_clusters:
+            return 0.0
+        prices = [own.clusters.cost if own.clusters else 0 for own in self.layout.candidates]
+        return float(self.clusters @ np.array(prices, float))
 
     @cached_property
     def cost(self) -> float:
-        cost, budget = sum(self.totals[1].values(), 0.0), self.request.budget
+        cost, budget = sum(self.totals[1].values(), self.cost_of_clusters), self.request.budget
         return budget if budget and abs(cost - budget) <= ROUNDING_ERROR * budget else cost
 
     @property
     def value(self) -> float:
-        return self.layout.strata[0].value(self.loss, self.request.budget or self.cost)[0]
+        return self.shown(self.loss)
+
+    def shown(self, loss: float) -> float:
+        """A loss in the terms of `value`."""
+        corrected = max(loss - self.correction, 0)
+        return self.layout.strata[0].value(corrected, self.request.budget or self.cost)[0]
 
     @property
     def margin(self) -> float:
@@ -170,10 +217,7 @@ class Outcome:
         if self.kind == "rounded" or bound > achieved * (1 + TARGET_GAP):
             # A random plan may overspend or miss a margin, and any counts may overstep a limit by
             # a hair. They then belong to a looser problem, and are judged against its bound.
-            totals = constraints.ceilings
-            if totals.size:
-                totals = totals * [(own.achieved / own.wanted) ** 2 for own in self.margins]
-            looser = constraints.loosened(self.counts, totals)
+            looser = constraints.loosened(self.counts, self.totals_of_margins)
             bound = float(certificate.lower_bound(self.optimum.dual, looser))
         return certificate.efficiency(bound, achieved)
 
@@ -193,7 +237,7 @@ class Outcome:
         if not layout.stratified:
             return {None: self}
         numbers = range(len(layout.strata))
-        if not layout.joint and not layout.has_known:
+        if self.optimum.alone and not layout.has_known:
             each: Iterable[tuple[Loss | None, float, Optimum | None]]
             each = zip(self.means, self.losses.tolist(), self.optimum.alone)
         else:
@@ -218,8 +262,12 @@ class Outcome:
             response_rate=whole.response_rate * stratum.response_rate,
             patterns=None if whole.patterns is None else tuple(candidates.names()),
             earlier=(whole.earlier or {}).get(stratum.name or ""),
+            clusters=candidates.clusters,
+            population=candidates.population,
         )
-        layout = Layout([stratum.alone()], request)
+        is_tight = candidates.arrangement and candidates.arrangement.is_tight
+        layout = Layout([stratum.alone()], request, tight=[0] if is_tight else [])
+        correction = _correction(layout)
         constraints = Constraints(candidates.costs, request.budget)
         variance = request.design_effect * loss
         if alone is None or not request.budget:  # there is no choice to be made, or to be judged
@@ -235,14 +283,15 @@ class Outcome:
             kind=self.kind,
             layout=layout,
             request=request,
-            limits=LimitRows(layout, request),
+            limits=LimitRows(layout, request, bare=True),
             constraints=constraints,
             counts=counts,
             losses=np.array([loss]),
             owners=[0],
             means=[mean],
             loss=variance,
-            variance=variance,
+            correction=correction,
+            variance=max(variance - correction, 0),
             optimum=optimum,
             prices=optimum.prices,
             proved=self.proved or i not in self.worst,
@@ -252,6 +301,15 @@ class Outcome:
             sizes=self.sizes,
             broken=self.broken,
         )
+
+
+def _correction(layout: Layout) -> float:
+    if not layout.is_finite:
+        return 0.0
+    shares = np.array([own.share for own in layout.strata])
+    return layout.correction(
+        range(len(shares)), shares, (own.measure.target for own in layout.strata)
+    )
 
 
 def _optima(functions: Sequence[Loss], values: list[float], costs: Array) -> list[Optimum | None]:

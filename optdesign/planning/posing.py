@@ -1,16 +1,23 @@
 """From strata and a request to the core's problem, and from its failures to messages."""
 
-import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+import attrs
 import numpy as np
 
-from optdesign.core.constraints import ConflictError, Constraints
+from optdesign.core.constraints import NONE, ConflictError, Constraints
 from optdesign.core.loss import Loss, NullDirectionError
 from optdesign.core.problem import NO_LOSS, Largest, Optimum, Problem, WeightedSum
 from optdesign.display import number
-from optdesign.errors import InfeasibleError, NotEstimableError, SearchError, combination, listed
+from optdesign.errors import (
+    ConvergenceError,
+    InfeasibleError,
+    NotEstimableError,
+    SearchError,
+    combination,
+    listed,
+)
 from optdesign.planning.layout import Layout
 from optdesign.planning.limits import LimitRows
 from optdesign.planning.losses import Losses
@@ -21,6 +28,8 @@ from optdesign.tolerances import CERTIFIED_GAP
 from optdesign.validate import Array
 
 _NEAR_MISS = 0.03  # of a target: settings rounded to two digits leave less than this out of range
+_AMPLE = 10  # times the cost of the dearest census, which leaves money for controls
+_MOST_EXPLAINED = 3  # margins, each of which takes a solve
 
 
 class _RuledOutError(InfeasibleError, NotEstimableError):
@@ -100,12 +109,15 @@ class Posed:
         for i in error.margins:
             margin = self.margins.wanted[i]
             where = f" in {margin.stratum}" if margin.stratum else ""
-            margins.append(f"±{margin.wanted:g} on {margin.target}{where}")
+            width = (
+                self.margins.words(i, margin.wanted) if margin.relative else f"±{margin.wanted:g}"
+            )
+            margins.append(f"{width} on {margin.target}{where}")
+        if self.layout.is_finite and error.needed is None and (census := self._census(error)):
+            return census
         if error.floors is not None:
-            least = []
-            for i, floor in zip(error.margins, error.floors):
-                wanted = self.margins.wanted[i].wanted
-                least.append(f"±{wanted * math.sqrt(floor / self.margins.ceilings[i]):.4g}")
+            widths = map(self.margins.width, error.margins, error.floors)
+            least = map(self.margins.words, error.margins, widths)
             return InfeasibleError(
                 f"No budget can meet the margin {listed(margins)}: the least possible is "
                 f"{listed(least)}, as more units cannot remove the error in what is already known. "
@@ -128,6 +140,28 @@ class Posed:
             "One may exist, but only just. Loosen one."
         )
 
+    def _census(self, error: ConflictError) -> InfeasibleError | None:
+        """If some margin is out of reach on its own, with the least that it can be."""
+        layout, problem = self.layout, self.problem
+        most = sum(own.costs.max() * (own.population or 0) for own in layout.candidates)
+        constraints = attrs.evolve(problem.constraints, budget=_AMPLE * most, ceilings=NONE)
+        for i in error.margins[:_MOST_EXPLAINED].tolist():
+            aim, wanted = problem.margins[i], self.margins.wanted[i]
+            with suppress(ConflictError, NullDirectionError, ConvergenceError):
+                best = route.solve(
+                    attrs.evolve(problem, aim=aim, margins=(), constraints=constraints)
+                )
+                least = self.margins.width(i, aim.of(best.losses))
+                where = f" in {wanted.stratum}" if wanted.stratum else ""
+                if least > wanted.wanted:
+                    return InfeasibleError(
+                        f"Even a census cannot meet the margin {self.margins.words(i, wanted.wanted)} on {wanted.target}"
+                        f"{where}: the least possible is {self.margins.words(i, least)}, within "
+                        f"{self._words(np.arange(len(constraints.bounds)) + 1)}. What is left is the "
+                        "error of the tests, or comes from those who do not take part."
+                    )
+        return None
+
     def _not_estimable(self, error: NullDirectionError, given: Array | None) -> NotEstimableError:
         # It may come from a relative criterion's local optimum, while that loss is being built.
         losses = self.losses.losses
@@ -145,7 +179,7 @@ class Posed:
             what += f" in {place}"
         if error.point.any():
             what += f" at {domain.describe(error.point)}"
-        why = f"cannot see a change in the direction {combination(domain.names, error.direction)}"
+        why = f"cannot see a change in the direction {combination(domain.names, error.direction[: len(domain.names)])}"
         if error.rows is not None:
             return _RuledOutError(
                 f"No design can estimate {what} within: {self._words(error.rows)}. "

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from optdesign.core.candidates import Candidates
 from optdesign.core.loss import Local, at_each_point
 from optdesign.core.objectives.trace import Trace
 from optdesign.core.uncertainty import Uncertainty
+from optdesign.models.candidates import ModelCandidates
 from optdesign.planning.measures import Measure
 from optdesign.solvers import elfving, route
 from optdesign.validate import Array
@@ -15,7 +15,7 @@ class LocalOptima:
     """The budget times its least loss at each point, solved once. It is 1 where there is none."""
 
     def __init__(
-        self, candidates: Candidates, measure: Measure, uncertainty: Uncertainty, budget: float
+        self, candidates: ModelCandidates, measure: Measure, uncertainty: Uncertainty, budget: float
     ) -> None:
         self.budget = budget
         self.candidates = candidates
@@ -28,13 +28,13 @@ class LocalOptima:
         new = [i for i, key in enumerate(keys) if key not in self.known]
         if new:
             information, moved = self.uncertainty.information(self.candidates, points[new])
-            local = Local(moved, information, self.measure.gradients(moved))
+            local = Local(moved, information, self.measure.on(self.candidates)(moved))
             optima = solve(local, self.candidates, self.measure, self.budget)
             self.known.update(zip([keys[i] for i in new], optima))
         return np.array([self.known[key] for key in keys])
 
 
-def solve(local: Local, candidates: Candidates, measure: Measure, budget: float) -> Array:
+def solve(local: Local, candidates: ModelCandidates, measure: Measure, budget: float) -> Array:
     """At each of its points."""
     optima = np.full(len(local.points), np.nan)
     if isinstance(measure.objective, Trace):
@@ -42,6 +42,8 @@ def solve(local: Local, candidates: Candidates, measure: Measure, budget: float)
     optima[~local.targets.any(axis=(1, 2))] = 1
     left = np.flatnonzero(np.isnan(optima))
     if left.size:
-        losses = at_each_point(candidates, measure.objective, measure.gradients, local.at(left))
+        losses = at_each_point(
+            candidates, measure.objective, measure.on(candidates), local.at(left)
+        )
         optima[left] = [optimum.loss for optimum in route.optima(losses, budget)]
     return optima

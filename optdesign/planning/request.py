@@ -8,7 +8,10 @@ import attrs
 from optdesign import validate
 from optdesign.errors import InfeasibleError, InputError
 from optdesign.models.base import TargetLike
+from optdesign.models.clusters import Clusters
 from optdesign.models.targets import as_given
+
+CLUSTERS = "clusters"
 
 
 class _EmptyLimitError(InfeasibleError, InputError):
@@ -54,8 +57,13 @@ class Limit:
     def __str__(self) -> str:
         ends = (("least", self.at_least), ("most", self.at_most))
         amount = " and ".join(f"at {end} {n:,.10g}" for end, n in ends if n is not None)
+        if self.resource == CLUSTERS and self.at_least == self.at_most:
+            amount = f"exactly {self.at_most:,.10g}"
         what = "participants" if self.pattern is None else f"on pattern {self.pattern}"
-        what = what if self.resource is None else f"of {self.resource}"
+        if self.resource is not None:
+            what = f"of {self.resource}"
+        if self.resource == CLUSTERS:
+            what = "cluster" if amount.endswith(" 1") else CLUSTERS
         where = "every stratum" if self.per_stratum else self.stratum
         return f"{amount} {what}" if where is None else f"{amount} {what} in {where}"
 
@@ -110,6 +118,8 @@ class Request:
     max_patterns: int | None = None
     earlier: dict[str, Any] | None = None
     """Counts by pattern; or with strata, such counts by stratum."""
+    clusters: Clusters | None = None
+    population: float | None = None
     budget_is_sought: bool = False
     """Whether the budget is only a trial one, on the way to the least that meets a margin."""
 
@@ -134,6 +144,8 @@ class Request:
         limits: Any = (),
         max_patterns: Any = None,
         earlier: Any = None,
+        clusters: Any = None,
+        population: Any = None,
     ) -> "Request":
         if margin is None or budget is not None:
             budget = validate.positive("budget", 1 if budget is None else budget)
@@ -150,6 +162,10 @@ class Request:
             limits=() if limits is None else validate.several("limits", limits, Limit),
             max_patterns=max_patterns,
             earlier=None if earlier is None else _earlier(earlier),
+            clusters=None
+            if clusters is None
+            else validate.instance("clusters", clusters, Clusters),
+            population=None if population is None else headcount("population", population),
         )
 
 
@@ -159,6 +175,12 @@ def as_margins(margin: Any) -> tuple[Margin, ...]:
     if not given:
         raise InputError("The list of margins is empty.")
     return tuple(own if isinstance(own, Margin) else Margin(own) for own in given)
+
+
+def headcount(what: str, given: Any) -> float:
+    if validate.positive(what, given) < 1:
+        raise InputError(f"{what} must be a number of people, not {given:g}.")
+    return float(given)
 
 
 def _earlier(given: Any) -> dict[str, Any]:

@@ -25,7 +25,18 @@ class _NoSubsetFoundError(SearchError, NotEstimableError):
 
 
 def solve(strata: Strata, request: Request) -> Outcome:
-    posed = Posed(Layout(strata, request), request)
+    """Clusters are first arranged loosely, which is enough if their sizes come out right."""
+    tight: set[int] = set()
+    while True:
+        outcome = _solve(Posed(Layout(strata, request, tight), request))
+        loose = outcome.layout.loose(outcome.counts)
+        if not loose:
+            return outcome
+        tight = set(range(len(strata))) if tight else loose
+
+
+def _solve(posed: Posed) -> Outcome:
+    request = posed.request
     with posed.explained():
         optimum = route.solve(posed.problem, posed.alone)
         if posed.layout.joint:
@@ -46,6 +57,8 @@ def _no_subset(posed: Posed, needed: int, proved: bool) -> Exception:
     aim = "estimates the target within the limits" if limited else "estimates the target"
     if posed.problem.margins and not posed.request.minimises_cost:
         limited, aim = True, f"{aim} and meets the margins for this budget"
+    elif posed.problem.margins and posed.problem.has_known:
+        limited, aim = True, f"{aim} and meets the margins"
     advice = f"The optimum uses {needed} patterns; allow more."
     if proved:
         message = f"No {what} exists that {aim}. {advice}"

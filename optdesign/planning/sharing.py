@@ -47,8 +47,11 @@ class Joint(NamedTuple):
     @classmethod
     def of(cls, strata: Strata, candidates: Sequence[ModelCandidates], sharing: Sharing) -> "Joint":
         points = [own.belief.examples()[0] for own in strata]
-        own = max(int((ids < 0).sum()) for ids in sharing.ids) or 1
-        places = [np.where(ids < 0, (ids < 0).cumsum() - 1, own + ids) for ids in sharing.ids]
+        every = [
+            np.append(ids, [-1] * c.further).astype(int) for ids, c in zip(sharing.ids, candidates)
+        ]
+        own = max(int((ids < 0).sum()) for ids in every) or 1
+        places = [np.where(ids < 0, (ids < 0).cumsum() - 1, own + ids) for ids in every]
         alike = defaultdict(list)
         for s, each in enumerate(candidates):
             alike[each].append(s)
@@ -61,7 +64,7 @@ class Joint(NamedTuple):
         columns = own + len(sharing.names)
         patterns = max(len(each.costs) for each in alike)
         height = max(information.sizes.max() for information, _ in found.values())
-        factors = np.zeros((len(strata), patterns, min(height, max(map(len, points))), columns))
+        factors = np.zeros((len(strata), patterns, min(height, max(map(len, every))), columns))
         known = np.zeros((len(strata), max(rows.shape[1] for _, rows in found.values()), columns))
         for each, members in alike.items():
             information, rows = found[each]
@@ -80,7 +83,8 @@ class Joint(NamedTuple):
         """The variance of Σ share * target, over these strata."""
         u = np.zeros((len(self.points), self.blocks.factors.shape[-1]))
         for s, share, target in zip(strata, shares.tolist(), targets):
-            u[s, self.blocks.places[s]] = share * target.gradients(self.points[s][None])[0]
+            gradient = self.candidates[s].lifted(target.gradients(self.points[s][None]))[0]
+            u[s, self.blocks.places[s]] = share * gradient
         if not u.any():
             raise InputError(f"The target {targets[0].name} has a zero gradient in every stratum.")
         return JointLoss(self.blocks, u)
@@ -102,7 +106,7 @@ def _stratum_rows(
     candidates: ModelCandidates, points: Array, ids: Array
 ) -> tuple[Information, Array]:
     """I_t, and a factor of what is known of these strata alone."""
-    information = candidates.of_patterns(points, candidates.select(candidates.schema.everything))
+    information = candidates.of_candidates(points)
     is_private = ids[list(candidates.schema.evidence)] < 0
     evidence = candidates.evidence_rows(points)[:, is_private]
     rows = np.concatenate([candidates.earlier_rows(points), evidence], axis=1)

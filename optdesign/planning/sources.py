@@ -14,10 +14,11 @@ from optdesign.core.information import transpose
 from optdesign.core.joint import JointLoss
 from optdesign.core.loss import Local
 from optdesign.models.candidates import ModelCandidates
+from optdesign.planning import rivals
 from optdesign.planning.outcome import Outcome
 from optdesign.validate import Array
 
-FIELD = "field sample"
+FIELD, EARLIER, CLUSTERS = "field sample", "earlier units", "between clusters"
 
 Terms = Iterator[tuple[str, float]]
 
@@ -27,12 +28,17 @@ def by_source(outcome: Outcome) -> dict[str, float]:
     layout = outcome.layout
     assert outcome.variance is not None
     has_controls = any(own.schema.controls is not None for own in set(layout.candidates))
-    if outcome.variance == np.inf or not (layout.has_known or has_controls or outcome.borrows):
+    has_others = layout.has_known or layout.has_clusters or has_controls or outcome.borrows
+    if outcome.variance == np.inf or not has_others:
         return {FIELD: outcome.variance}
     totals: dict[str, float] = defaultdict(float, {FIELD: 0.0})
     terms = _borrowing if outcome.borrows else _joint if layout.joint else _apart
     for source, amount in terms(outcome):
         totals[source] += amount
+    if layout.is_finite:  # the correction is to the sampling of people
+        people = totals[FIELD] + totals.get(EARLIER, 0)
+        kept = max(1 - (sum(totals.values()) - outcome.variance) / people, 0) if people else 1
+        totals.update({name: totals[name] * kept for name in (FIELD, EARLIER) if name in totals})
     return dict(totals)
 
 
@@ -45,12 +51,19 @@ def _terms(candidates: ModelCandidates, counts: Array, points: Array, x: Array) 
     """Summed over the points, whose weights are in x."""
     used = np.flatnonzero(counts)
     if used.size:
-        places = candidates.select(candidates.schema.everything)[used]
-        amounts = candidates.of_patterns(points, places).traces(x).sum(axis=0) * counts[used]
-        for is_participant, amount in zip(candidates.participants[used], amounts.tolist()):
-            yield FIELD if is_participant else "controls", amount
+        taken = candidates.take(used)
+        amounts = taken.of_candidates(points).traces(x).sum(axis=0) * counts[used]
+        is_control = taken.participants == 0
+        if taken.arrangement:
+            between = taken.arrangement.opened * counts[used] * (x[:, points.shape[1] :] ** 2).sum()
+            amounts -= between
+            is_control &= taken.arrangement.tested > 0
+            yield CLUSTERS, float(between.sum())
+        yield FIELD, float(amounts[~is_control].sum())
+        if is_control.any():
+            yield "controls", float(amounts[is_control].sum())
     if candidates.earlier is not None:
-        yield "earlier units", float(((candidates.earlier_rows(points) @ x) ** 2).sum())
+        yield EARLIER, float(((candidates.earlier_rows(points) @ x) ** 2).sum())
     amounts = ((candidates.evidence_rows(points) @ x) ** 2).sum(axis=(0, 2))
     for j, amount in zip(candidates.schema.evidence, amounts.tolist()):
         yield _evidence(candidates, j), amount
@@ -70,7 +83,9 @@ def _apart(outcome: Outcome) -> Terms:
                 points, weights = outcome.worst[i]
             else:
                 points, weights = loss.least_favourable(counts, None)
-            local = loss.evaluate(points, candidates)
+            local = Local(
+                points, candidates.information(points), stratum.measure.on(candidates)(points)
+            )
         weights = weights * stratum.share**2 * candidates.design_effect
         x = _solution(local, counts) * np.sqrt(weights)[:, None, None]
         yield from _terms(candidates, counts, local.points, x)
@@ -99,19 +114,27 @@ def _borrowing(outcome: Outcome) -> Terms:
     local, candidates = outcome.own_loss(0).local, outcome.layout.candidates[0]
     x = _solution(local, outcome.counts) * np.sqrt(candidates.design_effect)
     amounts = local.information.traces(x)[0] * outcome.counts
-    yield FIELD, float(amounts @ candidates.participants)
-    rest = amounts @ (1 - candidates.participants) + local.information.known_trace(x)[0]
+    in_field = (
+        candidates.participants + (candidates.arrangement.opened if candidates.arrangement else 0)
+        > 0
+    )
+    yield FIELD, float(amounts @ in_field)
+    rest = amounts @ ~in_field + local.information.known_trace(x)[0]
     yield "the other strata, and all else that is known", float(rest)
 
 
 def least_variance(outcome: Outcome) -> float:
-    """The limit as the budget grows, on the allowed patterns and with no limits."""
+    """The limit as the budget grows, on the allowed patterns and with no limits but a census."""
     layout = outcome.layout
+    if layout.is_finite:
+        return rivals.census(outcome)
     if layout.joint:
-        return outcome.own_loss(0).floor()
+        return outcome.own_loss(0).floor(np.ones(len(layout.costs)))
     if not layout.has_known and not outcome.borrows:
         return 0.0
     return sum(
-        stratum.share**2 * candidates.design_effect * outcome.own_loss(i).floor()
+        stratum.share**2
+        * candidates.design_effect
+        * outcome.own_loss(i).floor(np.ones(len(candidates.costs)))
         for i, (stratum, candidates) in enumerate(zip(layout.strata, layout.candidates))
     )

@@ -10,6 +10,7 @@ import numpy as np
 from optdesign.core import allocation
 from optdesign.core.objectives.custom import Custom
 from optdesign.errors import InputError
+from optdesign.models.clusters import Clusters
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.snapshot import Watch
 from optdesign.models.targets import NonlinearTarget
@@ -28,6 +29,8 @@ class StratumRecord(NamedTuple):
         share: Its population over that of all the strata.
         members: For a compromise, each criterion's record. This one is then a copy of the first.
         shared: The parameters that the user named as common to the strata.
+        clusters: Its own, in place of the request's.
+        finite: Whether the target is the share among just its `population`.
     """
 
     evaluator: Evaluator
@@ -42,6 +45,8 @@ class StratumRecord(NamedTuple):
     size: int | None = None
     members: tuple[Any, ...] = ()
     shared: tuple[str, ...] = ()
+    clusters: Clusters | None = None
+    finite: bool = False
 
     @classmethod
     def of(cls, evaluator: Evaluator, belief: Belief, measure: Measure) -> "StratumRecord":

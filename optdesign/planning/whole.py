@@ -42,7 +42,7 @@ def rounded(
 ) -> Outcome:
     """In these sizes, or else in the outcome's own."""
     sizes = sizes or outcome.sizes
-    if outcome.whole and (sizes.down(outcome.counts) == outcome.counts).all():
+    if is_in_sizes(outcome, sizes):
         return outcome
     if outcome.tied:
         raise InputError(
@@ -53,6 +53,8 @@ def rounded(
     random = validate.flag("random", random)
     if seed is not None and not random:
         raise InputError("A seed is only for round(random=True).")
+    if random and outcome.layout.has_clusters:
+        raise InputError("Clusters cannot be rounded at random: a plan has them all alike.")
     if outcome.counts.max() > MAX_COUNT:
         raise InputError(
             f"A count of {outcome.counts.max():.3g} is past the limit of {MAX_COUNT:g}."
@@ -82,6 +84,19 @@ def rounded(
     )
     dearer = None if random else least_budget.dearer(whole)
     return whole if dearer is None else rounded(dearer, sizes)
+
+
+def is_in_sizes(outcome: Outcome, sizes: Sizes) -> bool:
+    """Whether it is a plan in these sizes, which with clusters apply in each."""
+    counts = outcome.counts
+    if outcome.whole and outcome.layout.has_clusters:
+        each = []
+        for i, t, count in outcome.units:
+            controls = outcome.layout.candidates[i].schema.controls
+            is_control = controls is not None and controls[t]
+            each.append(count if is_control else count / (outcome.clusters[i] or 1))
+        counts = np.array(each)
+    return outcome.whole and bool((sizes.down(counts) == counts).all())
 
 
 def words(sizes: Sizes) -> str:
@@ -125,6 +140,13 @@ def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
     problem, fractional, dual = posed.problem, outcome.counts, outcome.optimum.dual
     most = outcome.request.max_patterns
     try:
+        if posed.layout.has_clusters:
+            allowed = np.ones(len(fractional), bool)
+            if most or outcome.kind == "given":
+                ids = posed.layout.pattern_ids()
+                allowed = np.isin(ids, ids[fractional > 0])
+            arrangements = [own.arrangement for own in posed.layout.candidates]
+            return plan.best(problem, fractional, dual, allowed, sizes, arrangements)
         if most and most <= (ids := posed.layout.pattern_ids()).max():
             return plan.on_few(problem, fractional, outcome.optimum, ids, most, sizes)
         allowed = np.ones(len(fractional), bool)
@@ -181,7 +203,9 @@ def _no_plan(posed: Posed, error: NoPlanError, sizes: Sizes, given: bool) -> Inf
         what = "whole-number plan that meets the margins"
     if sizes.least > 1:
         what += f", where {words(sizes)}"
-    if given:
+    if posed.layout.has_clusters:
+        what += " in clusters that are all alike"
+    elif given:
         what += ", with each given count rounded up or down"
     if posed.limits.owners:
         what += f" within the limits ({posed.limits.words(range(len(posed.limits.owners)))})"

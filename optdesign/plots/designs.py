@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from optdesign.errors import InputError
+from optdesign.models.candidates import A_CLUSTER
 from optdesign.plots import style
 from optdesign.results import figures
 from optdesign.results.certificate import value_for_money
@@ -57,7 +58,7 @@ def _by_stratum(design: Design, ax: Axes | None) -> Axes:
         else:
             handles.append(ax.barh(rows, counts, left=left, **look))
         left = left + counts
-    ax.set_xlim(0, 1.04 * left.max())
+    ax.set_xlim(0, 1.04 * left.max() or 1)
     style.legend(ax, handles, [pattern or "other patterns" for pattern in series])
     style.label_rows(ax, names, "strata, from the largest sample")
     return ax
@@ -111,7 +112,7 @@ def certificate(design: Design, ax: Axes | None = None) -> Axes:
     """
     outcome = outcome_of(design)
     marks = [
-        (name, ratio, name in part.totals[0])
+        (name, ratio, name in part.totals[0] or name == A_CLUSTER)
         for ratios, part in zip(value_for_money(outcome), outcome.parts.values())
         for name, ratio in ratios.items()
     ]

@@ -102,7 +102,7 @@ def _witnesses(outcome: Outcome) -> Iterator[Witness]:
 def certificate_of(outcome: Outcome) -> Certificate:
     dual, bound, budget = outcome.optimum.dual, outcome.optimum.bound, outcome.request.budget
     return Certificate(
-        bound=bound if budget is None else outcome.layout.strata[0].value(bound, budget)[0],
+        bound=bound if budget is None else outcome.shown(bound),
         on="cost" if budget is None else "value",
         proved=outcome.proved,
         witnesses=tuple(_witnesses(outcome)),
@@ -125,4 +125,8 @@ def value_for_money(outcome: Outcome) -> list[dict[str, float]]:
     worth = dual.derivatives - constraints.charges(np.where(floors, prices, 0))
     charges = constraints.charges(np.where(floors, 0, prices))
     ratios = np.split(worth / np.maximum(charges, TINY), layout.offsets[1:-1])
-    return [dict(zip(c.names(), own.tolist())) for c, own in zip(layout.candidates, ratios)]
+    found: list[dict[str, float]] = [{} for _ in ratios]
+    for by_name, candidates, own in zip(found, layout.candidates, ratios):
+        for t, ratio in enumerate(own.tolist()):  # with clusters a pattern may come twice
+            by_name[candidates.name(t)] = max(ratio, by_name.get(candidates.name(t), ratio))
+    return found

@@ -68,7 +68,7 @@ class Design:
 
     @cached_property
     def least_margin(self) -> float:
-        """What the margin tends to as the budget grows: above 0 if outside evidence limits it."""
+        """What the margin tends to as the budget grows: set by outside evidence, or by a census."""
         self._require_variance()
         return figures.least_margin(self._outcome)
 
@@ -77,6 +77,21 @@ class Design:
         """The variance in parts: the field sample, earlier units, controls and each evidence."""
         self._require_variance()
         return sources.by_source(self._outcome)
+
+    @property
+    def clusters(self) -> float | None:
+        """How many there are, over any strata; None for a design without clusters."""
+        return figures.clusters(self._outcome)
+
+    @property
+    def per_cluster(self) -> dict[str, float] | None:
+        """The counts in each cluster, less any controls. None with strata: read each one's."""
+        return figures.per_cluster(self._outcome)
+
+    @cached_property
+    def cluster_effect(self) -> float | None:
+        """The resulting design effect: the variance over that of the same people, unclustered."""
+        return figures.cluster_effect(self._outcome)
 
     @cached_property
     def certificate(self) -> Certificate:

@@ -29,6 +29,8 @@ def records(outcome: Outcome) -> list[dict[str, Any]]:
             row |= {"pattern": pattern, "participants": count}
             if with_invitations:
                 row["invited"] = invitations.get(pattern, 0)
+            if outcome.layout.has_clusters:
+                row["clusters"] = figures.clusters(part)
             rows.append(row | {"cost": costs[pattern], "share": costs[pattern] / outcome.cost})
     return rows
 
@@ -90,6 +92,10 @@ def _results(outcome: Outcome) -> dict[str, Any]:
         "limits": figures.limits(outcome),
         "margins": outcome.margins,
     }
+    if outcome.layout.has_clusters:
+        data["clusters"] = figures.clusters(outcome)
+        data["per_cluster"] = figures.per_cluster(outcome)
+        data["cluster_effect"] = figures.cluster_effect(outcome)
     if outcome.layout.stratified:
         data["strata"] = {name: _results(part) for name, part in outcome.parts.items()}
         data["gain"] = figures.gain(outcome)
@@ -135,12 +141,14 @@ def _criterion(strata: Strata) -> dict[str, Any]:
         if not common:
             entry["model"] = described[id(record.evaluator.model)]
         entries.append(entry | _question(record))
-    named = {"shared": strata[0].shared} if strata[0].shared else {}
+    named = {
+        name: getattr(strata[0], name) for name in ("shared", "finite") if getattr(strata[0], name)
+    }
     return common | named | {key: entries}
 
 
 def _place(stratum: StratumRecord) -> dict[str, Any]:
-    keys = ("name", "population", "design_effect", "size", "response_rate")
+    keys = ("name", "population", "design_effect", "size", "response_rate", "clusters")
     return {key: getattr(stratum, key) for key in keys if getattr(stratum, key) is not None}
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from optdesign import validate
 from optdesign.core import allocation
 from optdesign.core.objectives.custom import Custom
-from optdesign.planning import proportional, sources
+from optdesign.errors import listed
+from optdesign.planning import rivals, sources
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import quantile
@@ -43,14 +44,20 @@ def least_margin(outcome: Outcome) -> float:
 
 def taken_as_exact(outcome: Outcome) -> list[str]:
     records = outcome.layout.strata[0].members or outcome.layout.strata
-    evaluators = dict.fromkeys(record.evaluator for record in records)
-    each = (validate.several("`taken_as_exact`", own.model.taken_as_exact) for own in evaluators)
-    return list(dict.fromkeys(str(words) for own in each for words in own))
+    found: dict[tuple[str, ...], list[str | None]] = {}
+    for record in records:
+        words = validate.several("`taken_as_exact`", record.evaluator.model.taken_as_exact)
+        found.setdefault(tuple(map(str, words)), []).append(record.name)
+    if len(found) > 1 and outcome.layout.stratified:
+        return [
+            f"{listed(words)} (in {listed(names, 3)})" for words, names in found.items() if words
+        ]
+    return list(dict.fromkeys(own for words in found for own in words))
 
 
 def fractions(outcome: Outcome) -> dict[str, float]:
     spent = outcome.totals[1]
-    cost = sum(spent.values())
+    cost = sum(spent.values(), outcome.cost_of_clusters)
     return {name: own / cost for name, own in spent.items()}
 
 
@@ -60,12 +67,10 @@ def unspent(outcome: Outcome) -> float:
 
 
 def resources(outcome: Outcome) -> dict[str, float]:
-    layout, used = outcome.layout, np.flatnonzero(outcome.counts)
     totals: dict[str, float] = {}
-    for (i, t), count in zip(layout.located(used), outcome.counts[used].tolist()):
-        candidates = layout.candidates[i]
-        for resource, amount in candidates.schema.patterns[candidates.place(t)].uses.items():
-            totals[resource] = totals.get(resource, 0) + amount * count
+    for i, t, count in outcome.units:
+        for resource, amount in outcome.layout.candidates[i].schema.patterns[t].uses.items():
+            totals[resource] = totals.get(resource, 0) + amount * float(count)
     return totals
 
 
@@ -101,7 +106,30 @@ def limits(outcome: Outcome) -> tuple[LimitReport, ...]:
 
 
 def gain(outcome: Outcome) -> float:
-    return proportional.variance(outcome) / outcome.loss
+    rival = rivals.proportional(outcome)
+    if rival == outcome.variance:
+        return 1.0
+    return rival / outcome.variance if outcome.variance else math.inf
+
+
+def clusters(outcome: Outcome) -> float | None:
+    return outcome.clusters.sum().item() if outcome.layout.has_clusters else None
+
+
+def per_cluster(outcome: Outcome) -> dict[str, float] | None:
+    """None without clusters, or with strata."""
+    count = clusters(outcome)
+    if not count or outcome.layout.stratified:
+        return None
+    each = {name: n / count for name, n in participants(outcome).items()}
+    return {name: int(n) if outcome.whole and n == int(n) else n for name, n in each.items()}
+
+
+def cluster_effect(outcome: Outcome) -> float | None:
+    """The factor that clusters put on the variance; None where there is no such thing."""
+    if not outcome.layout.has_clusters or outcome.borrows or outcome.variance in (None, math.inf):
+        return None
+    return (outcome.variance or 0) / rivals.unclustered(outcome)
 
 
 def efficiencies(outcome: Outcome) -> tuple[float, ...]:

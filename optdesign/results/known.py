@@ -15,7 +15,7 @@ from optdesign.results import figures
 def by_source(outcome: Outcome) -> list[Grid]:
     """A table, unless the field sample is the only source."""
     parts = {} if outcome.variance is None else sources.by_source(outcome)
-    if len(parts) < 2:
+    if len(parts) < 2 or not any(parts.values()):
         return []
     total = sum(parts.values())
     rows = [[name, f"{part:.3g}", f"{part / total:.1%}"] for name, part in parts.items()]

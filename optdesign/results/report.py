@@ -1,15 +1,14 @@
 """A design in words that an epidemiologist can read."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
-from itertools import groupby
-from operator import itemgetter
 from typing import Any
 
 from optdesign.display import Grid, Sheet, number, percent_at_least
 from optdesign.errors import listed
 from optdesign.planning.outcome import Outcome
-from optdesign.results import figures, known
+from optdesign.results import figures, known, sampling
 from optdesign.results.export import records
 from optdesign.tables import review
 
@@ -30,8 +29,13 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
     if outcome.layout.strata[0].members:
         grids.append(_by_criterion(outcome))
     if not brief:
-        grids += known.by_source(outcome)
-    facts = [*_precision(outcome), *_optimality(outcome), *_spending(outcome)]
+        grids += [*sampling.by_stratum(outcome), *known.by_source(outcome)]
+    facts = [
+        *_precision(outcome),
+        *sampling.facts(outcome),
+        *_optimality(outcome),
+        *_spending(outcome),
+    ]
     if not brief:
         facts += _background(outcome)
     return Sheet(_title(outcome), grids, facts)
@@ -39,7 +43,7 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
 
 def latex(outcome: Outcome) -> str:
     shown = ["standard error", "margin of error", "design effect", "response rate"]
-    shown += ["least margin", "earlier", "taken as exact"]
+    shown += ["clusters", "population", "least margin", "earlier", "taken as exact"]
     shown += ["resources", "warning", outcome.layout.strata[0].value_name or "margins"]
     return describe(outcome).latex(2 if outcome.layout.strata[0].members else 1, shown)
 
@@ -82,6 +86,12 @@ def _by_pattern(outcome: Outcome) -> Grid:
         if row["pattern"] not in people:
             row["controls"] = row.pop("participants")
             row.pop("invited", None)
+    for name, part in outcome.parts.items():
+        if cost := part.cost_of_clusters:
+            label = f"{_amount(outcome, figures.clusters(part) or 0)} clusters"
+            rows.append(
+                {"stratum": name, "pattern": label, "cost": cost, "share": cost / outcome.cost}
+            )
 
     def cells(row: dict[str, Any]) -> list[str]:
         share = "<0.1%" if 0 < row["share"] < _INVISIBLE else f"{row['share']:.1%}"
@@ -94,7 +104,9 @@ def _by_pattern(outcome: Outcome) -> Grid:
     if not outcome.layout.stratified:
         return Grid(header, [[row["pattern"], *cells(row)] for row in rows], 1, ["total", *total])
     nothing = {"pattern": "nothing more", "participants": 0, "cost": 0, "share": 0}
-    by_stratum = {name: list(own) for name, own in groupby(rows, itemgetter("stratum"))}
+    by_stratum = defaultdict(list)
+    for row in rows:
+        by_stratum[row["stratum"]].append(row)
     table = []
     for name, part in outcome.parts.items():
         first, *others = by_stratum.get(name, [nothing])
@@ -204,7 +216,10 @@ def _worst_points(outcome: Outcome) -> list[str]:
 
 
 def _against_proportional(outcome: Outcome) -> str:
-    change = 1 / figures.gain(outcome) - 1
+    gain = figures.gain(outcome)
+    if not gain:
+        return "the same money split in proportion to population would overrun some strata"
+    change = 1 / gain - 1
     rival = "with the same money split in proportion to population"
     if abs(change) < _INVISIBLE:
         return f"the variance is the same as {rival}"
@@ -214,7 +229,7 @@ def _against_proportional(outcome: Outcome) -> str:
         return f"the variance is {change:.1%} higher than {rival}, on the best patterns"
     applies = {
         "margins": outcome.margins,
-        "limits": outcome.limits.limits,
+        "limits": outcome.limits.limits or outcome.layout.has_clusters,
         "cap on patterns": outcome.request.max_patterns,
         "whole numbers": outcome.whole,
     }

@@ -26,7 +26,7 @@ _SIZES = [(4, 4), (3, 3), (2, 3), (2, 2), (2, 1), (1, 1), (1, 0)]  # units out a
 _MOST_SMALL = 12_000, 500  # in a stratum
 _MOST_FILLING = 20_000, 3000  # in all
 _WORK = 20_000_000  # in a sweep, where a move takes about points * k³
-_LARGEST_COUNT = 1e15  # that a float still counts exactly
+LARGEST_COUNT = 1e15  # that a float still counts exactly
 _NOT_ESTIMABLE = 1e-10 * HUGE  # an effect of this size is HUGE times a weight
 
 
@@ -143,7 +143,7 @@ class Neighbourhood:
         sizes = self.task.sizes
         work = sum(own.matrices.shape[2] * own.whitened.shape[2] for own in self.group.screens)
         most = min(most, _WORK // (self.task.problem.strata * max(work, 7)))
-        steps = at.stride * sizes.step * _lattice(used, held.shape[1], most)
+        steps = at.stride * sizes.step * lattice(used, held.shape[1], most)
         if sizes.least == sizes.step:
             return steps[None]
         after = held[:, None] + steps
@@ -192,7 +192,7 @@ def filling(task: Task, counts: Array, room: Array, rates: Array) -> Array:
             after = task.sizes.up(counts + np.where(rates < 0, units, -np.inf).max(axis=-2))
         else:
             after = task.sizes.down(counts + np.where(rates > 0, units, np.inf).min(axis=-2))
-        return np.where(after < _LARGEST_COUNT, after - counts, 0)
+        return np.where(after < LARGEST_COUNT, after - counts, 0)
 
 
 def neighbourhoods(task: Task) -> list[Neighbourhood]:
@@ -236,7 +236,7 @@ def neighbourhoods(task: Task) -> list[Neighbourhood]:
 
 
 @lru_cache(maxsize=16)
-def _lattice(used: int, width: int, most: int) -> Array:
+def lattice(used: int, width: int, most: int) -> Array:
     """Moves out of the first `used` of `width` patterns, into any: as large as `most` allows."""
     fitting = (
         (out, into)

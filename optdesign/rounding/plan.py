@@ -1,15 +1,17 @@
 """The best whole-number plan that can be found."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from optdesign.core.certificate import Dual, lower_bound
+from optdesign.core.clusters import Arrangement
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
 from optdesign.errors import ConvergenceError
-from optdesign.rounding import annealing, descent, enumeration, moves, separate, start
+from optdesign.rounding import annealing, clusters, descent, enumeration, moves, separate, start
 from optdesign.rounding.cutting import NoPlanError
 from optdesign.rounding.sizes import Sizes
 from optdesign.rounding.task import SAME, Task
@@ -22,6 +24,9 @@ _EXCHANGES = 30  # of a worst case's points
 _TIGHTENINGS = 8
 _MOST_ANNEALED = 10  # strata; among more, rounding errors have other strata to make up for them
 
+Arrangements = Sequence[Arrangement | None]
+"""One for each stratum; none if no stratum has clusters."""
+
 
 class Plan(NamedTuple):
     """What is minimised, the whole counts, and each loss's true value there."""
@@ -31,10 +36,17 @@ class Plan(NamedTuple):
     losses: Array
 
 
-def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes: Sizes) -> Plan:
+def best(
+    problem: Problem,
+    fractional: Array,
+    dual: Dual,
+    allowed: Array,
+    sizes: Sizes,
+    arrangements: Arrangements = (),
+) -> Plan:
     """On the allowed patterns. `dual` is that of the optimum."""
     if problem.is_joint:
-        return _joint(problem, fractional, dual, allowed, sizes)
+        return _joint(problem, fractional, dual, allowed, sizes, arrangements)
     if not fractional.any():  # what is known already meets the margins
         return Plan(0.0, fractional, problem.values(fractional))
     pairs = zip(problem.losses, problem.owners)
@@ -43,9 +55,13 @@ def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes:
     plans = []
     counts = None
     for _ in range(_EXCHANGES):
-        task = Task(problem, fractional, dual, allowed, sizes)
-        counts = _search(task, counts)
-        modelled = task.losses(counts)
+        if arrangements:
+            counts = clusters.best(problem, fractional, dual, allowed, sizes, arrangements)
+            modelled = problem.modelled(counts)
+        else:
+            task = Task(problem, fractional, dual, allowed, sizes)
+            counts = _search(task, counts)
+            modelled = task.losses(counts)
         losses = problem.values(counts) if worst else modelled
         totals = problem.totals(losses)
         if np.isfinite(totals).all() and (problem.margin_totals(losses) < ceilings).all():
@@ -62,7 +78,14 @@ def best(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes:
     return min(plans, key=lambda plan: plan.achieved)
 
 
-def _joint(problem: Problem, fractional: Array, dual: Dual, allowed: Array, sizes: Sizes) -> Plan:
+def _joint(
+    problem: Problem,
+    fractional: Array,
+    dual: Dual,
+    allowed: Array,
+    sizes: Sizes,
+    arrangements: Arrangements,
+) -> Plan:
     """Each stratum is rounded as if the others kept their counts, and then the whole is checked.
 
     That errs only by products of two strata's changes. A margin that it misses is tightened.
@@ -72,7 +95,7 @@ def _joint(problem: Problem, fractional: Array, dual: Dual, allowed: Array, size
     for _ in range(_TIGHTENINGS):
         apart, its_dual = separate.problem_at(problem, fractional, dual, spare)
         try:
-            counts = best(apart, fractional, its_dual, allowed, sizes).counts
+            counts = best(apart, fractional, its_dual, allowed, sizes, arrangements).counts
         except NoPlanError as error:
             raise NoPlanError(None if problem.margins else error.enough) from None
         losses = problem.values(counts)

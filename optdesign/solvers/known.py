@@ -7,6 +7,7 @@ import numpy as np
 
 from optdesign.core.constraints import ConflictError
 from optdesign.core.problem import Problem, Solution
+from optdesign.solvers import feasible
 from optdesign.tolerances import ACCEPTED_GAP
 from optdesign.validate import Array
 
@@ -26,25 +27,30 @@ def _typical_budget(problem: Problem) -> float:
 def require_reachable(problem: Problem) -> None:
     """That every target can be estimated, and every margin met at some price."""
     counts = _uniform(problem) * _typical_budget(problem)
+    usable = feasible.face_of(problem.constraints).usable if problem.margins else counts > 0
     floors = np.zeros(len(problem.losses))
     in_margins = {j for margin in problem.margins for j in margin.terms.tolist()}
     for j, loss, span in problem.wanted():
         if loss.modelled(counts[span]) == np.inf:
             raise loss.not_estimable(counts[span])
         if j in in_margins and loss.has_known:
-            floors[j] = loss.floor()
+            floors[j] = loss.floor(usable[span])
     least = problem.margin_totals(floors)
     beyond = np.flatnonzero(least * (1 + ACCEPTED_GAP) >= problem.constraints.ceilings)
-    if beyond.size:
+    if beyond.size and np.isfinite(least).all():  # otherwise it is the limits that are to blame
         raise ConflictError(np.zeros(0, int), beyond, floors=least[beyond])
 
 
 def nothing_more(problem: Problem) -> Solution | None:
-    """The empty design, if that meets the margins and the limits; no cost is less."""
+    """The empty design, if that meets the margins and the limits, and none can do better."""
     constraints = problem.constraints
     counts = np.zeros(len(constraints.costs))
-    if not problem.cost_weight or constraints.broken(counts).any():
+    if constraints.broken(counts).any():
         return None
+    if not problem.cost_weight:  # with a budget, only if the limits leave nothing to buy
+        is_open = constraints.limits is None or feasible.face_of(constraints).usable.any()
+        if is_open or problem.aim.of(problem.modelled(counts)) == np.inf:
+            return None
     if (problem.margin_totals(problem.modelled(counts)) > constraints.ceilings).any():
         return None
     empty = Solution.empty(problem)

@@ -53,6 +53,10 @@ def solve(problem: Problem, alone: Sequence[Optimum] = ()) -> Solution:
 
 def narrower(problem: Problem, guess: Array) -> Solution:
     """A problem that was solved before, now with more limits. `guess` has counts of that size."""
+    if problem.has_known:
+        known.require_reachable(problem)
+        if nothing := known.nothing_more(problem):
+            return nothing
     if problem.margins and not problem.cost_weight:
         _require_affordable(problem, conic.solve(_least_cost(problem), guess))
     return conic.solve(problem, guess)

@@ -86,6 +86,8 @@ def _fit_arguments(parser: Parser) -> None:
     about = "a table with a row for each unit, or of counts"
     parser.add_argument("results", type=Path, metavar="RESULTS", help=about)
     parser.add_argument("--interval", choices=["profile", "wald"], default="profile")
+    parser.add_argument("--cluster", metavar="HEADER", help="the column of clusters")
+    parser.add_argument("--weight", metavar="HEADER", help="the column of survey weights")
 
 
 def _simulate_arguments(parser: Parser) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import math
 import tomllib
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -25,6 +26,7 @@ from optdesign.errors import (
 from optdesign.inference import simulation
 from optdesign.inference.fit import Fit, fit_strata, report_of
 from optdesign.inference.results.sources import Options
+from optdesign.inference.stratum import Member
 from optdesign.models.base import ParametricModel
 from optdesign.models.registry import list_models, load_model, registry
 from optdesign.plain import plain
@@ -118,11 +120,24 @@ def _given(
         patterns=settings.get("patterns") if limited else None,
         limits=settings["limits"] if limited else (),
         earlier=settings.get("earlier"),
+        clusters=settings.get("clusters"),
+        population=settings.get("population"),
     )
-    counts, reading = tables.plan(path, criterion)
+    counts, clusters, reading = tables.plan(path, criterion)
+    strata = list(strata_of(criterion))
+    for i, stratum in enumerate(strata):
+        if stratum.name in clusters:
+            own = stratum.clusters or request.clusters
+            if own is None:
+                raise InputError(f"{path} has clusters, so the study needs their cost and icc.")
+            own = attrs.evolve(own, count=clusters[stratum.name])
+            if stratum.name is None:
+                request = attrs.evolve(request, clusters=own)
+            else:
+                strata[i] = stratum._replace(clusters=own)
     study.inputs.append(path)
     study.note(reading)
-    outcome = runs.evaluate(strata_of(criterion), request, counts, lenient=True)
+    outcome = runs.evaluate(strata, request, counts, lenient=True)
     warn(outcome.warnings)
     return design_of(outcome, criterion)
 
@@ -144,8 +159,8 @@ def evaluate(args: Arguments) -> str:
     used = len(design.counts)
     if used > validate.whole("max_patterns", study.data.get("max_patterns", used or 1)):
         doubts.append(f"The plan uses {used} patterns, more than max_patterns allows.")
-    sizes, counts = _sizes(study), outcome_of(design).counts
-    if sizes != ANY_SIZE and (sizes.down(counts) != counts).any():
+    sizes = _sizes(study)
+    if sizes != ANY_SIZE and not whole.is_in_sizes(outcome_of(design), sizes):
         doubts.append(f"The plan is not in the study's sizes, where {whole.words(sizes)}.")
     warn(doubts)
     design = _annotated(design, study, doubts, ANY_SIZE)
@@ -155,37 +170,46 @@ def evaluate(args: Arguments) -> str:
 def fit(args: Arguments) -> str:
     study = file.read(args.study, args.strata)
     entries = study.strata(beliefs=False)
-    strata = {}
     if entries is not None:
         validate.distinct(
             "strata", [validate.label("A stratum's name", e["name"]) for e in entries]
         )
-    for entry in [{"name": None, "population": 1}] if entries is None else entries:
+    shared, members = study.shared(entries), []
+    given: list[dict[str, Any]] = (
+        [{"name": None, "population": study.data.get("population", 1)}]
+        if entries is None
+        else entries
+    )
+    is_finite = validate.flag(
+        "finite", study.data.get("finite", entries is None and "population" in study.data)
+    )
+    total = sum(validate.positive("A population", entry["population"]) for entry in given)
+    for entry in given:
         model = study.model(entry.get("model"))
-        target = target_named(model, entry.get("target", study.data.get("target")))
-        strata[entry["name"]] = (
-            validate.positive("A population", entry["population"]),
-            model,
-            target,
+        effects = (
+            validate.positive("design_effect", own.get("design_effect", 1))
+            for own in (study.data, entry)
         )
-    doubts = []
-    if any(entry.get("design_effect", 1) != 1 for entry in [study.data, *(entries or ())]):
-        doubts.append("Standard errors and intervals leave out the design effect.")
-    warn(doubts)
+        members.append(
+            Member(
+                name=entry["name"],
+                weight=entry["population"] / total,
+                model=model,
+                default=target_named(model, entry.get("target", study.data.get("target"))),
+                design_effect=math.prod(effects),
+                population=entry["population"] if is_finite else None,
+            )
+        )
     confidence = study.data.get("confidence", 0.95)
     quantile(confidence)  # checks it
-    result = fit_strata(
-        strata,
-        args.results,
-        Options(**study.reading("results")),
-        _start(study, args),
-        study.shared(entries),
-    )
+    named = {key: header for key in ("cluster", "weight") if (header := vars(args)[key])}
+    options = Options(**study.reading("results") | named)
+    in_clusters = any("clusters" in entry for entry in (study.data, *given))
+    result = fit_strata(members, args.results, options, _start(study, args), shared, in_clusters)
     own = report_of(result)
     summary = attrs.evolve(
         own,
         readings=[*study.readings, *own.readings],
-        doubts=doubts,
         confidence=confidence,
         method=args.interval,
     )

@@ -15,6 +15,7 @@ from optdesign.criteria.stratified import Stratified, Stratum
 from optdesign.display import printable
 from optdesign.errors import InputError, listed, unknown, warn
 from optdesign.models.base import ParametricModel, schema_of
+from optdesign.models.clusters import Clusters
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios, within
 from optdesign.models.registry import CHANGED, call, load_model
 from optdesign.numerics.convex import ConvexSet
@@ -38,9 +39,10 @@ SETTING_KEYS = (
     "max_patterns",
     "strict",
     "earlier",
+    "population",
 )
 _TABLE_KEYS = {
-    "results": ("columns", "values", "cutoffs", "sheet"),
+    "results": ("columns", "values", "cutoffs", "sheet", "cluster", "weight"),
     "strata_table": ("columns", "sheet"),
 }
 STRATUM_KEYS = ("name", "population", "design_effect", "size", "response_rate")
@@ -48,6 +50,8 @@ _STUDY_KEYS = (
     "format",
     "strata",
     "shared",
+    "finite",
+    "clusters",
     "criteria",
     "limits",
     "margins",
@@ -136,15 +140,25 @@ class Study:
             entries = (self._respelt({"pattern": name}) for name in data["patterns"])
             settings["patterns"] = [entry["pattern"] for entry in entries]
         if isinstance(data.get("earlier"), str):
-            settings["earlier"], reading = tables.plan(self._path(data["earlier"]), criterion)
+            settings["earlier"], _, reading = tables.plan(self._path(data["earlier"]), criterion)
             self.note(reading)
         elif isinstance(data.get("earlier"), dict):
             settings["earlier"] = self._respelt_counts(data["earlier"])
+        if "clusters" in data:
+            settings["clusters"] = self._clusters({}, criterion)
         if "margins" in data:
             margins = self._entries("margins")
             others = [call(Margin, "a margin", self._respelt(entry)) for entry in margins]
             settings["margin"] = [data["margin"], *others] if "margin" in data else others
         return settings
+
+    def _clusters(self, own: Any, criterion: Criterion | None = None) -> Clusters | None:
+        """A stratum's keys laid over the study's, which may then leave some to the strata."""
+        entries = validate.mapping("[clusters]", self.data.get("clusters", {}))
+        entries |= validate.mapping("A stratum's clusters", own)
+        if isinstance(criterion, Stratified) and all(own.clusters for own in criterion.strata):
+            return None
+        return call(Clusters, "[clusters]", entries)
 
     def _respelt_counts(self, counts: dict[str, Any]) -> dict[str, Any]:
         """By pattern, or by stratum and pattern."""
@@ -218,12 +232,13 @@ class Study:
                 self.data["model"],
                 shared_belief=not beliefs or any(key in self.data for key in BELIEFS),
                 table_options=self.reading("strata_table"),
+                has_clusters="clusters" in self.data,
             )
             self.note(*readings)
             return entries
         if given is None:
             return None
-        keys = (*STRATUM_KEYS, *CRITERION_KEYS)
+        keys = (*STRATUM_KEYS, "clusters", *CRITERION_KEYS)
         entries = [_known_keys(entry, keys, "a stratum") for entry in self._entries("strata")]
         for i, entry in enumerate(entries, 1):
             if missing := [key for key in ("name", "population") if key not in entry]:
@@ -251,12 +266,19 @@ class Study:
             return Compromise([self._member(number, entry) for number, entry in members])
         if entries is None:
             return self._single(self.data, self.model())
-        return Stratified([self._stratum(entry) for entry in entries], shared=self.shared(entries))
+        return Stratified(
+            [self._stratum(entry) for entry in entries],
+            shared=self.shared(entries),
+            finite=self.data.get("finite", False),
+        )
 
     def shared(self, strata: Any) -> tuple[str, ...]:
         """The parameters that it names as common to these strata."""
-        if strata is None and "shared" in self.data:
-            raise InputError("`shared` has no meaning without strata; remove it, or add --strata.")
+        for key in ("shared", "finite"):
+            if strata is None and key in self.data:
+                raise InputError(
+                    f"`{key}` has no meaning without strata; remove it, or add --strata."
+                )
         return validate.several("shared", self.data.get("shared", ()), str)
 
     def models_and_beliefs(self, options: dict[str, Any]) -> list[tuple[ParametricModel, Any]]:
@@ -284,10 +306,11 @@ class Study:
     def _stratum(self, entry: dict[str, Any]) -> Stratum:
         try:
             criterion = self._single(self._inherited(entry) | entry, self.model(entry.get("model")))
+            clusters = self._clusters(entry["clusters"]) if "clusters" in entry else None
         except InputError as error:
             raise InputError(f"In stratum {entry['name']!r}: {error}") from error
         fields = {key: entry[key] for key in STRATUM_KEYS if key in entry}
-        return Stratum(criterion=criterion, **fields)
+        return Stratum(criterion=criterion, clusters=clusters, **fields)
 
     def _member(self, number: int, entry: dict[str, Any]) -> Single:
         """One of [[criteria]]. It takes only the model and the belief from the study."""

@@ -28,13 +28,22 @@ _CHECKS: dict[str, Callable[[str, Any], float]] = {
     "size": validate.whole,
     "response_rate": partial(validate.proportion, zero=False),
 }
+# The columns for a stratum's clusters, each with its key and its check.
+_CLUSTERS: dict[str, tuple[str, Callable[[str, Any], float]]] = {
+    "cluster_cost": ("cost", partial(validate.positive, zero=True)),
+    "icc": ("icc", partial(validate.proportion, one=False)),
+    "cluster_count": ("count", validate.whole),
+    "max_size": ("max_size", validate.whole),
+}
 _ALIASES = {
+    "cluster_cost": ("cost per cluster", "cost cluster"),
     "stratum": (*STRATUM, *(f"{word} name" for word in ("stratum", *STRATUM))),
     "population": ("pop", "total population", "population size", "inhabitants"),
     "design_effect": ("deff", "design effect deff", "deff design effect"),
 }
 # Words in the header of an ignored column, and what it would hold.
 _KEYWORDS = {
+    r"icc|clusters?|psu": "clusters, which need the columns cluster_cost and icc",
     **review.DESIGN_EFFECT,
     **review.WEIGHTS,
     **review.COSTS,
@@ -53,6 +62,7 @@ def read(
     options: Mapping[str, Any],
     shared_belief: bool,
     table_options: Mapping[str, Any],
+    has_clusters: bool,
 ) -> tuple[list[dict[str, Any]], list[review.Reading]]:
     """Entries as in [[strata]], and the account of each sheet.
 
@@ -60,11 +70,14 @@ def read(
         model: The study's model, built from `options`.
         shared_belief: Whether the study has a belief of its own, so that the table needs none.
         table_options: The study's [strata_table].
+        has_clusters: Whether it has [clusters]. If not, a table has them only with `cluster_cost`.
     """
     domain = schema_of(model).domain
     ends = [f"{name}_{end}" for end in ("low", "high") for name in domain.names]
     roles = ["stratum", *_CHECKS, *domain.names, *ends]
     columns = model_options.columns(options, taken=roles)
+    clusters = [name for name in _CLUSTERS if name not in (*roles, *columns)]
+    roles += clusters
     aliases = {role: _ALIASES.get(role, ()) for role in roles}
     aliases |= {name: column.aliases for name, column in columns.items()}
     layout = Layout(aliases, section="strata_table")
@@ -73,6 +86,9 @@ def read(
     readings = []
     first_row: dict[str, str] = {}  # where each stratum's name first occurs
     for table in reader.read(path, layout, most=MAX_STRATA):
+        if not has_clusters and "cluster_cost" not in table.places:
+            for name in clusters:
+                table.places.pop(name, None)
         required = _keep_columns(table, domain, ends, shared_belief)
         rows = table.records(
             numeric=table.places.keys() - {"stratum"},
@@ -85,6 +101,10 @@ def read(
             first = first_row.setdefault(entry["name"].casefold(), here)
             if first != here:
                 table.add_problem(number, "stratum", f"{entry['name']}: duplicate of {first}")
+            for name in row.keys() & clusters:
+                key, check = _CLUSTERS[name]
+                with table.checking(number, name, entry["name"]):
+                    entry.setdefault("clusters", {})[key] = check(name, row[name])
             if values := {columns[name]: row[name] for name in columns if name in row}:
                 entry["model"] = model_options.changed(options, values)
             entries.append(entry)

@@ -33,22 +33,30 @@ def scenarios(path: Path, domain: Domain) -> tuple[Scenarios, review.Reading]:
     return Scenarios(points, weights), review.account(table, _MASS | review.WEIGHTS)
 
 
-def plan(path: Path, criterion: Criterion) -> tuple[dict[str, Any], review.Reading]:
-    """Counts, as `evaluate` takes them."""
+def plan(path: Path, criterion: Criterion) -> tuple[dict[str, Any], dict[Any, int], review.Reading]:
+    """Counts, as `evaluate` takes them; and by stratum, any numbers of clusters."""
     models = {stratum.name: stratum.evaluator.model for stratum in strata_of(criterion)}
     amounts = list(dict.fromkeys(["participants", "count", *(m.unit for m in models.values())]))
-    roles = {"stratum": () if None in models else STRATUM, "pattern": ()}
+    roles = {"stratum": () if None in models else STRATUM, "pattern": (), "clusters": ()}
     (table,) = reader.read(path, Layout(roles | dict.fromkeys(amounts, ())))
     amount = next((column for column in amounts if column in table.places), amounts[0])
     if "stratum" in table.places and None in models:
         raise InputError(f"{path} has a column stratum, but the study has no strata; add --strata.")
-    table.keep(["pattern", amount] if None in models else ["stratum", "pattern", amount])
+    table.keep(
+        ["pattern", amount] if None in models else ["stratum", "pattern", amount], ["clusters"]
+    )
+    clusters: dict[Any, int] = {}
     counts: dict[Any, dict[str, float]] = {name: {} for name in models}
     stratum_of = chooser("stratum", filter(None, models))
     pattern_of = {s: chooser("pattern", s.names) for s in {schema_of(m) for m in models.values()}}
-    for number, row in table.records([amount], amounts=[amount]):
+    for number, row in table.records([amount, "clusters"], ["clusters"], amounts=[amount]):
         with table.checking(number, "stratum"):
             name = stratum_of(row["stratum"]) if "stratum" in row else None
+            if "clusters" in row:
+                with table.checking(number, "clusters"):
+                    count = validate.whole("A number of clusters", row["clusters"])
+                    if clusters.setdefault(name, count) != count:
+                        raise InputError(f"is {count:,} here, and {clusters[name]:,} above")
             with table.checking(number, "pattern"):
                 pattern = pattern_of[schema_of(models[name])](row["pattern"])
                 if pattern in counts[name]:
@@ -57,4 +65,4 @@ def plan(path: Path, criterion: Criterion) -> tuple[dict[str, Any], review.Readi
                     counts[name][pattern] = validate.positive("A count", row[amount], zero=True)
     table.finish()
     telling = _AMOUNTS | review.DESIGN_EFFECT | (review.STRATA if None in models else {})
-    return counts.get(None, counts), review.account(table, telling)
+    return counts.get(None, counts), clusters, review.account(table, telling)

@@ -84,7 +84,7 @@ def account(table: Table, telling: Mapping[str, str], doubts: Mapping[int, str] 
             )
     return Reading(
         name=table.name,
-        used={role: table.label(place) for role, place in table.places.items()},
+        used={role: table.label(place) for role, place in (table.places | table.labels).items()},
         ignored=[table.label(place) for place in unused],
         other_sheets=table.other_sheets,
         notes=sorted(table.notes),

@@ -42,6 +42,8 @@ class Table:
         decimal_mark: Where the kind of file suggests one.
         merged: The row and place of each cell that has its value from a merged cell above it.
         places: The place of each role that is in use.
+        labels: The same for roles, such as a cluster's name, that are read beside those and would
+            make nearly every row a different one.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Table:
     notes: list[str] = attrs.field(factory=list)
     other_sheets: list[str] = attrs.field(factory=list)
     places: dict[str, int] = attrs.field(init=False)
+    labels: dict[str, int] = attrs.field(factory=dict, init=False)
     _candidates: dict[str, list[int]] = attrs.field(init=False)  # every place that fits a role
     _columns: dict[int, list[str]] = attrs.field(factory=dict, init=False)
     _problems: list[tuple[int, str]] = attrs.field(factory=list, init=False)
@@ -85,6 +88,13 @@ class Table:
         for role in kept:
             self._require_one_column(role)
 
+    def set_aside(self, roles: Iterable[str]) -> None:
+        """Make these roles `labels`, if they have a column."""
+        for role in roles:
+            if role in self.places:
+                self._require_one_column(role)
+                self.labels[role] = self.places.pop(role)
+
     def _require_one_column(self, role: str) -> None:
         names = [self.header[place] for place in self._candidates.get(role, [])]
         if len(names) > 1:
@@ -98,7 +108,8 @@ class Table:
     @property
     def unused_places(self) -> list[int]:
         """The places of the columns that are not used, less any without a name or a cell."""
-        unused = (i for i in range(len(self.header)) if i not in self.places.values())
+        used = {*self.places.values(), *self.labels.values()}
+        unused = (i for i in range(len(self.header)) if i not in used)
         return [i for i in unused if self.header[i] or any(self.column(i))]
 
     def label(self, place: int) -> str:
@@ -122,7 +133,7 @@ class Table:
     def rows(self) -> Iterator[tuple[int, Row]]:
         """The numbered rows, less blank lines, each padded to reach every column in use."""
         width = len(self.header)
-        needed = max(self.places.values()) + 1
+        needed = max([*self.places.values(), *self.labels.values()]) + 1
         for number, row in self.source():
             if len(row) > width and any(map(cell_text, row[width:])):
                 cause = "has more cells than the header; quote any cell that holds the separator"
@@ -134,7 +145,8 @@ class Table:
 
     def add_problem(self, row: int, role: str | None, cause: str) -> None:
         """Note a problem with a cell, or with a whole row, for `finish` to report."""
-        column = self.header[self.places[role]] if role in self.places else role
+        places = self.places | self.labels
+        column = self.header[places[role]] if role in places else role
         where = f"row {row}, column {column}" if column else f"row {row}"
         self._problem_count += 1
         if len(self._problems) < _PROBLEMS_KEPT:
@@ -188,7 +200,12 @@ class Table:
                 "and save the workbook in a spreadsheet program, which works them out."
             )
 
-    def count_rows(self, amounts: Iterable[str] = (), names: Collection[str] = ()) -> Counter[Row]:
+    def count_rows(
+        self,
+        amounts: Iterable[str] = (),
+        names: Collection[str] = (),
+        each: Callable[[int, Row, Row], None] | None = None,
+    ) -> Counter[Row]:
         """How often each different row occurs, as cells in the order of `places`.
 
         This is the one pass over every row of a table of results, so its loop is kept lean.
@@ -196,6 +213,7 @@ class Table:
         Args:
             amounts: The roles whose cells add up.
             names: Cells that are known not to be totals.
+            each: Is given every row that counts: its number, its cells in use, and all its cells.
         """
         cells_in_use = self._picker()
         # Where rows have other cells, such as an id, one with nothing at all is no participant.
@@ -206,7 +224,10 @@ class Table:
         for number, row in self.rows():
             if skip_empty and not any(row) and 0 not in row:
                 continue
-            counts[cells_in_use(row)] += 1
+            cells = cells_in_use(row)
+            counts[cells] += 1
+            if each:
+                each(number, cells, row)
             first = row[0]
             if (
                 isinstance(first, str)

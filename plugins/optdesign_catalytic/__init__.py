@@ -78,6 +78,8 @@ class Catalytic(od.DiscreteModel):
         if not isinstance(waning, bool):
             raise od.InputError(f"waning must be true or false, not {waning!r}.")
         for name, rate in [("sensitivity", sensitivity), ("specificity", specificity)]:
+            if isinstance(rate, od.Estimate | od.Proportion | dict):
+                raise od.InputError(f"{name} must be a number: this model takes it as exact.")
             if not 0 <= rate <= 1:
                 raise od.InputError(f"{name} must be a proportion in [0, 1], not {rate}.")
         self._accuracy = sensitivity, specificity

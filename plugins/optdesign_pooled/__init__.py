@@ -42,6 +42,8 @@ class Pooled(od.DiscreteModel):
             if not cost >= 0:
                 raise od.InputError(f"{name} must be zero or more, not {cost}.")
         for name, rate in [("sensitivity", sensitivity), ("specificity", specificity)]:
+            if isinstance(rate, od.Estimate | od.Proportion | dict):
+                raise od.InputError(f"{name} must be a number: this model takes it as exact.")
             if not 0 <= rate <= 1:
                 raise od.InputError(f"{name} must be a proportion in [0, 1], not {rate}.")
         self.sensitivity = sensitivity

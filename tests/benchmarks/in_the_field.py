@@ -1,12 +1,16 @@
 """Surveys as they are run: with evidence, in clusters, and by protocols."""
 
+import tempfile
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 import dense
+import optdesign as od
 from benchmarks.racing import case, peak, race
-from cases import BOX, BUDGET, strata, validated
+from cases import BOX, BUDGET, GUESS, sero, strata, validated
 
 NAMES = ["RAT", "RTPCR", "IgG"]
 ACCURACY = {("sensitivity", a): v for a, v in zip(NAMES, [0.5, 0.95, 0.921])}
@@ -57,3 +61,33 @@ def _():
         return lambda: strata(model, guesses(count)).solve(BUDGET * count / 30)
 
     return *race(solving(1000), solving(100), rtol=None), peak(solving(1000))
+
+
+VILLAGES = od.Clusters(20_000, 0.05)
+
+
+@case("a clustered solve, against the plain one", -3)
+def _():
+    solve = od.COptimal(sero(), GUESS).solve
+    return race(lambda: solve(BUDGET, clusters=VILLAGES), lambda: solve(BUDGET), 10, 10, rtol=None)
+
+
+@case("rounding clusters, against their solve", -20)
+def _():
+    criterion = od.COptimal(sero(1000), GUESS)
+    design = criterion.solve(BUDGET, clusters=VILLAGES)
+    return race(design.round, lambda: criterion.solve(BUDGET, clusters=VILLAGES), 10, 5, rtol=None)
+
+
+@case("a clustered fit of 1,000,000 rows, against the plain one", -2)
+def _():
+    rng, model = np.random.default_rng(0), sero()
+    words = np.where(rng.random((1_000_000, 2)) < [0.08, 0.3], "pos", "neg")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "results.csv")
+        lines = (f"{i},v{i // 33},{a},{b}\n" for i, (a, b) in enumerate(words))
+        path.write_text("id,cluster,RAT,IgG\n" + "".join(lines))
+        return race(
+            lambda: od.fit(model, path).estimate(),
+            lambda: od.fit(model, path, cluster=False).estimate(),
+        )

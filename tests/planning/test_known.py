@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import optdesign as od
-from cases import BOX, BUDGET, GUESS, HuiWalter, Recency, Z, sero, strata, validated
+from cases import BOX, BUDGET, GUESS, HuiWalter, Recency, Z, one_test, sero, strata, validated
 from optdesign import plots, testing
 
 PAPERS_PLAN = {"IgG": 523, "RAT+IgG": 13_124}
@@ -94,6 +94,25 @@ def test_a_margin_may_need_no_money(local):
     assert "nothing more is needed" in str(design)
 
 
+def test_a_worst_case_may_need_no_money(model):
+    assert not od.Minimax(model, BOX).solve(margin=0.05, earlier=PAPERS_PLAN).round().cost
+
+
+def test_limits_may_leave_nothing_to_buy(local):
+    design = local.solve(1e6, earlier=PAPERS_PLAN, limits=[od.Limit(at_most=0)])
+    assert design.counts == {} and design.variance == approx(local.evaluate(PAPERS_PLAN).variance)
+    both = strata(sero(), [GUESS] * 2).solve(200, earlier=dict.fromkeys(["s0", "s1"], PAPERS_PLAN))
+    assert both.round(step=10, at_least=30).counts == {}
+
+
+def test_few_patterns_pass_over_those_whose_floor_is_too_high():
+    model = one_test(od.Estimate(0.9, 0.02), od.Proportion(count=95, total=100), control_cost=1)
+    criterion = od.COptimal(model, [0.2])
+    assert list(criterion.solve(margin=0.02, max_patterns=2).counts) == ["T", "T negative control"]
+    with pytest.raises(od.InfeasibleError, match="meets the margins"):
+        criterion.solve(margin=0.02, max_patterns=1)
+
+
 def test_a_stratum_may_need_nothing_more():
     plan = strata(sero(), [GUESS, SECOND]).solve(1e6, earlier={"s0": {"RAT+IgG": 1e5}}).round()
     assert plan.strata["s0"].counts == {} and plan.strata["s1"].cost > 999_000
@@ -112,7 +131,7 @@ def test_controls_are_not_participants():
 def test_a_count_of_all_is_planned_a_little_inside():
     model = sero(specificity={"IgG": od.Proportion(count=500, total=500)})
     criterion = od.COptimal(model, GUESS)
-    assert criterion.p[-1] == approx(500.5 / 501)
+    assert criterion.p[-1] == od.COptimal(model, [*GUESS, 1]).p[-1] == approx(500.5 / 501)
     assert "(count + ½)" in str(criterion.solve(BUDGET))
 
 

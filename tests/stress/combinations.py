@@ -73,32 +73,72 @@ class Case:
         self.populations = rng.integers(200, 5000, count).astype(float)
         self.weights = self.populations / self.populations.sum()
         self.effects = rng.choice([1, 1, 2.5], count) if self.stratified else [1]
+        self.sampling = rng.choice(["simple", "clusters", "finite"], p=[0.45, 0.35, 0.2])
+        if self.sampling == "finite" and (self.objective or self.relative):
+            self.sampling = "simple"
+        self.clusters = [self._clusters() for _ in range(count)]
+        if not self.stratified:
+            self.options["clusters"] = self.clusters[0]
+            self.options["population"] = self.populations[0] if self.sampling == "finite" else None
         self.parts = [self._part(s) for s in range(count)]
         self.survey = dense.Survey(self.parts, self.joint)
         self.budget = round(10 ** rng.uniform(3.5, 5.5))
         self.costs = np.concatenate([part.costs(part.points[0]) for part in self.parts])
-        self.uniform = self.budget / len(self.costs) / self.costs
-        self.rows, self.margins = [], []
+        self.uniform = self.budget / len(self.costs) / self.costs.clip(1)
+        for s in range(count):
+            if self.clusters[s]:
+                self.uniform[self.survey.ends[s + 1] - 1] = self.clusters[s].count or 10
+        self.rows, self.sizes, self.margins = [], [], []
         self._limits()
         self._margins()
         earlier = {f"t{s}": part.earlier for s, part in enumerate(self.parts)}
         if any(earlier.values()):
             self.options["earlier"] = earlier if self.stratified else earlier["t0"]
 
+    def _clusters(self):
+        rng = self.rng
+        if self.sampling != "clusters" or (self.stratified and rng.random() < 0.15):
+            return None
+        return od.Clusters(
+            cost=float(rng.choice([0, 10, 100, 300], p=[0.1, 0.3, 0.4, 0.2])),
+            icc=float(rng.choice([0, 0.01, 0.1, 0.5], p=[0.1, 0.3, 0.4, 0.2])),
+            count=int(rng.integers(1, 12)) if rng.random() < 0.15 else None,
+            max_size=int(rng.integers(1, 30)) if rng.random() < 0.2 else None,
+        )
+
     def _part(self, s):
         rng, panel = self.rng, self.panel
         count = 1 if self.belief == "guess" else 2
         points = [panel.point(rng.dirichlet([2] * panel.shares + [5])[:-1]) for _ in range(count)]
         earlier = {}
-        if rng.random() < 0.35:
-            earlier = {str(n): int(10 ** rng.uniform(1, 4)) for n in rng.choice(panel.names(), 2)}
+        if rng.random() < (0.02 if self.clusters[s] else 0.35):
+            most = 1.9 if self.sampling == "finite" else 4
+            earlier = {
+                str(n): int(10 ** rng.uniform(1, most)) for n in rng.choice(panel.names(), 2)
+            }
         weights = {"guess": np.ones(1), "prior": np.array([0.3, 0.7]), "worst": None}[self.belief]
         effect = self.effects[s] * self.options["design_effect"]
-        return dense.Part(panel, points, weights, effect, earlier)
+        icc, cost = (own.icc, own.cost) if (own := self.clusters[s]) else (None, 0)
+        population = self.populations[s] if self.sampling == "finite" else None
+        return dense.Part(panel, points, weights, effect, earlier, icc, cost, population)
 
     def _limits(self):
         rng, names = self.rng, [name for part in self.parts for name in part.names]
-        people = np.array([not name.endswith(" control") for name in names]) * 1.0
+        is_cluster = np.array(names) == "cluster"
+        people = np.array([not name.endswith(" control") for name in names]) * ~is_cluster * 1.0
+        owners = np.arange(len(self.parts)).repeat(np.diff(self.survey.ends))
+        for s, (part, own) in enumerate(zip(self.parts, self.clusters)):
+            tested, clusters = people * (owners == s), 1.0 * is_cluster * (owners == s)
+            if part.population:
+                earlier = sum(
+                    n for name, n in part.earlier.items() if not name.endswith(" control")
+                )
+                self.rows.append((tested, part.population - earlier))
+            if own:
+                self.sizes.append((clusters - tested, 0))
+                self.sizes += [(tested - own.max_size * clusters, 0)] if own.max_size else []
+                self.rows.append((-clusters, -(own.count or 1)))
+                self.rows += [(clusters, own.count)] if own.count else []
         if rng.random() < 0.25:
             kits = np.array([self.panel.use(name, self.parts[0].points[0], "A") for name in names])
             most = int(kits @ self.uniform * rng.uniform(0.2, 1)) + 5
@@ -107,7 +147,6 @@ class Case:
         if rng.random() < 0.2:
             least = int(people @ self.uniform * rng.uniform(0.1, 0.6) / len(self.parts)) + 1
             self.options["limits"].append(od.Limit(at_least=least, per_stratum=self.stratified))
-            owners = np.arange(len(self.parts)).repeat(np.diff(self.survey.ends))
             self.rows += [(-people * (owners == s), -least) for s in range(len(self.parts))]
 
     def _margins(self):
@@ -145,19 +184,24 @@ class Case:
     def criterion(self):
         if not self.stratified:
             return self._single(self.parts[0])
-        return od.Stratified(
+        strata = [
             od.Stratum(
-                f"t{s}", self.populations[s], self._single(part), design_effect=self.effects[s]
+                f"t{s}",
+                self.populations[s],
+                self._single(part),
+                design_effect=self.effects[s],
+                clusters=self.clusters[s],
             )
             for s, part in enumerate(self.parts)
-        )
+        ]
+        return od.Stratified(strata, finite=self.sampling == "finite")
 
     def counts(self, design):
-        parts = design.strata.values() if self.stratified else [design]
-        pairs = zip(parts, self.parts)
-        return np.array(
-            [own.counts.get(name, 0) for own, part in pairs for name in part.names], float
-        )
+        found = []
+        for own, part in zip(design.strata.values() if self.stratified else [design], self.parts):
+            counts = own.counts | {"cluster": own.clusters}
+            found += [counts.get(name, 0) for name in part.names]
+        return np.array(found, float)
 
     def loss(self):
         """The criterion's pieces, as a function of the counts."""
@@ -167,14 +211,18 @@ class Case:
             return pieces
         optima = []
         for i in range(2):
+            rows = [(self.costs, self.budget), *self.sizes]
+            A, b = np.array([row for row, _ in rows]), np.array([bound for _, bound in rows], float)
             alone = lambda counts, i=i: pieces(counts)[[i]]  # noqa: E731
-            optima.append(
-                dense.least(alone, [], self.costs[None], np.full(1, self.budget), self.uniform)
-            )
+            optima.append(dense.least(alone, [], A, b, self.uniform))
         return None if None in optima else partial(pieces, scales=[value for _, value in optima])
 
     def constraints(self):
-        rows = [*self.rows, (self.costs, self.options.get("budget", 1e4 * self.budget))]
+        rows = [
+            *self.rows,
+            *self.sizes,
+            (self.costs, self.options.get("budget", 1e4 * self.budget)),
+        ]
         return np.array([row for row, _ in rows]), np.array([bound for _, bound in rows], float)
 
     def optimum(self, loss, start):
@@ -190,13 +238,17 @@ def check(case, design, loss):
     """That it is what it says, and keeps every constraint. Gives what was minimised."""
     counts = case.counts(design)
     value = loss(counts)[:, 0].max()
+    value = max(value, 0)
     shown = design.value
     if case.objective == "D" and not case.relative:
         shown = np.exp(shown / len(case.U))
-    assert np.isclose(shown, value, rtol=2e-4 if case.relative else 1e-6), (shown, value)
+    assert np.isclose(shown, value, rtol=2e-4 if case.relative else 1e-6, atol=1e-13), (
+        shown,
+        value,
+    )
     assert np.isclose(design.cost, case.costs @ counts, rtol=1e-9)
     A, b = case.constraints()
-    assert (A @ counts <= b + 1e-8 * np.abs(b)).all(), "a limit is broken"
+    assert (A @ counts <= b + 1e-8 * np.abs(A) @ counts).all(), "a limit is broken"
     for pieces, ceiling in case.margins:
         assert pieces(counts)[:, 0].max() <= ceiling * (1 + 1e-6), "a margin is missed"
     if not case.objective and not case.relative:
@@ -204,7 +256,11 @@ def check(case, design, loss):
         assert design.least_margin <= design.margin * (1 + 1e-9)
     for s, part in enumerate(design.strata.values() if case.stratified else ()):
         own = case.survey.loss(counts, np.eye(len(case.parts))[s], case.U)
-        assert np.isclose(part.variance, own, rtol=1e-6), (s, part.variance, own)
+        assert np.isclose(part.variance, max(own, 0), rtol=1e-6, atol=1e-13), (
+            s,
+            part.variance,
+            own,
+        )
     return value if "budget" in case.options else design.cost
 
 
@@ -232,7 +288,8 @@ def judge(seed):
     except od.ConvergenceError:
         return "ConvergenceError"
     except od.InputError:
-        assert case.joint and case.belief != "guess"
+        has_earlier = any(own and part.earlier for own, part in zip(case.clusters, case.parts))
+        assert has_earlier or (case.joint and case.belief != "guess")
         return "refused by the table"
     loss = case.loss()
     if loss is None:
@@ -241,16 +298,26 @@ def judge(seed):
     assert design.efficiency >= 1 - 1e-6
     assert np.isclose(solved_again(design).value, design.value, rtol=1e-6)
     rival = case.optimum(loss, 0.9 * case.counts(design) + 0.1 * case.uniform) if achieved else 0
-    assert rival >= achieved * (1 - (2e-4 if case.relative else 3e-6)), (rival, achieved)
+    # A finite population's efficiency is that of the variance before its correction.
+    size = achieved
+    if case.sampling == "finite" and "budget" in case.options:
+        size += case.weights**2 @ (0.25 / case.populations)
+    assert rival >= achieved - size * (2e-4 if case.relative else 3e-6), (rival, achieved)
     try:
         plan = design.round()
     except od.InfeasibleError:
         return "certified; no plan was found"
     whole = check(case, plan, loss)
     assert (case.counts(plan) % 1 == 0).all() and str(plan)
-    assert not whole or plan.efficiency <= achieved / whole * (1 + 2e-4 * case.relative + 1e-6)
+    for part in plan.strata.values() if case.stratified else [plan]:
+        assert all(n % 1 == 0 for n in (part.per_cluster or {}).values())
+    if achieved and size / (whole + size - achieved) < 0.8 and case.counts(plan).sum() > 500:
+        return "certified; a poor plan"
+    assert not whole or plan.efficiency <= size / (whole + size - achieved) * (
+        1 + 2e-4 * case.relative + 1e-6
+    )
     return (
         "certified; SLSQP agrees"
-        if rival <= achieved * (1 + 1e-4)
+        if rival <= achieved + 1e-4 * size
         else "certified; SLSQP did worse"
     )

@@ -32,7 +32,12 @@ def outcome(run, seed):
         word = "WRONG" if isinstance(error, AssertionError) else "CRASH"
         frame = traceback.extract_tb(error.__traceback__)[-1]
         detail = f"{error!r:.500} in {frame.name}"
-    if detail or word in (*REFUSALS, "further from the best", "certified; no plan was found"):
+    if detail or word in (
+        *REFUSALS,
+        "further from the best",
+        "certified; no plan was found",
+        "certified; a poor plan",
+    ):
         print(f"{run}, seed {seed}: {word} {detail}", flush=True)
     return word
 

@@ -9,8 +9,10 @@ import numpy as np
 from optdesign import validate
 from optdesign.errors import InputError, listed, warn
 from optdesign.inference.likelihood import Counts, Likelihood
+from optdesign.inference.observations import Observations
 from optdesign.inference.readings import observed
 from optdesign.inference.results import outcomes
+from optdesign.inference.results.clusters import Units
 from optdesign.inference.results.settings import Catalogue
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
@@ -30,13 +32,15 @@ MAX_OBSERVATIONS = 10_000_000  # on one pattern, from a table of frequencies
 class Results:
     """One stratum's data by pattern name, and how many units had nothing to add.
 
-    A discrete model's data are counts of outcomes, and any other's are observations.
+    A discrete model's data are counts of outcomes, and any other's are observations. `tables`
+    has the same participants again, from those tables that give their clusters or weights.
     """
 
     model: ParametricModel
     catalogue: Catalogue
     data: dict[str, Any] = attrs.field(factory=dict)
     unusable: int = 0
+    tables: list[Units] = attrs.field(factory=list)
     _labels: dict[str, tuple[Any, ...]] = attrs.field(factory=dict)
 
     def labels(self, pattern: Pattern) -> tuple[Any, ...]:
@@ -70,7 +74,8 @@ class Results:
         else:
             samples = {t: _observations(model, schema.patterns[t], given[t]) for t in sorted(given)}
             if used := [t for t in samples if len(samples[t])]:
-                return observed(model, np.array(used), [[samples[t] for t in used]])
+                kind = Observations if self.tables and isinstance(model, LinearModel) else observed
+                return kind(model, np.array(used), [[samples[t] for t in used]])
         raise InputError(f"There are no usable results{where}.")
 
 

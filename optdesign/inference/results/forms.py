@@ -18,6 +18,7 @@ from typing import Any, Literal
 
 from optdesign.errors import InputError, listed
 from optdesign.inference.results import outcomes
+from optdesign.inference.results.clusters import CLUSTER, WEIGHT
 from optdesign.inference.results.settings import setting_names
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
@@ -40,9 +41,9 @@ _BINOMIAL_ALIASES = {
 _COUNT_PHRASES = ("{}", "n {}", "no {}", "num {}", "number {}", "total {}", "{} pools", "pools {}")
 # Words in the header of an ignored column, and what it would hold.
 _KEYWORDS = {
-    **review.WEIGHTS,
+    **dict.fromkeys(review.WEIGHTS, "weights: to use it, name it as `weight`"),
     **review.DESIGN_EFFECT,
-    r"clusters?|psu|villages?|households?": "clusters, whose units are not independent",
+    r"clusters?|psu|villages?|households?": "clusters, whose units are not independent: name it as `cluster`",
     r"controls?|known": "controls, which need their pattern's name in a column pattern",
     r"pool size|pooled": "the sizes of pools",
     r"sensitivity|specificity": "accuracies, which belong in the model",
@@ -60,10 +61,11 @@ class Columns:
     Attributes:
         assays: The names of the panels' assays; empty for other models.
         setting: The role of the column that gives a pattern by its setting, such as "age".
+        of_sampling: The roles of the cluster, and of the weight if that was asked for.
         labels: The outcomes' labels, if they could head a column each.
     """
 
-    def __init__(self, models: Models) -> None:
+    def __init__(self, models: Models, weighted: bool = False) -> None:
         distinct = list({id(model): model for model in models.values()}.values())
         panels = [model for model in distinct if isinstance(model, PanelModel)]
         self.stratified = None not in models
@@ -79,6 +81,10 @@ class Columns:
         }
         for role, aliases in self._other_roles(setting_aliases).items():
             roles.setdefault(role, aliases)
+        self.of_sampling = [
+            r for r in ([CLUSTER, WEIGHT] if weighted else [CLUSTER]) if r not in roles
+        ]
+        roles |= dict.fromkeys(self.of_sampling, ())
         cell_like = {"y", "positive", "negative", *self.labels} - set(self.assays)
         self.layout = Layout(roles, section="results", cell_like_roles=frozenset(cell_like))
 
@@ -182,6 +188,8 @@ class Columns:
             elif negative_by_subtraction and any(map(is_missing_word, header_words)):
                 doubts.setdefault(place, "units with no result, which `tested` must leave out")
         keywords = dict(_KEYWORDS)
+        if CLUSTER in table.labels or CLUSTER in table.layout.columns:
+            keywords = {words: what for words, what in keywords.items() if "`cluster`" not in what}
         if not self.stratified:
             pooled = "strata: without their populations, all rows are pooled"
             keywords |= dict.fromkeys(review.STRATA, pooled)

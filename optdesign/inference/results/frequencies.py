@@ -149,7 +149,7 @@ def _may_be_whole(interpretations: dict[str, float]) -> bool:
 def _is_cross_tabulation(table: Table, others: list[int]) -> bool:
     """Whether no two rows are alike, by the columns in use or with the factors among `others`."""
     rows = len(table.head)
-    used = [table.column(place) for place in table.places.values()]
+    used = [table.column(place) for place in (table.places | table.labels).values()]
     kinds = len(set(zip(*used)))
     if kinds == rows:
         return True

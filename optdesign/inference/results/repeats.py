@@ -20,7 +20,9 @@ def check_subtotals(table: Table, amounts: Sequence[str]) -> None:
 
     `amounts` are the roles of the columns that hold counts.
     """
-    factors = [place for role, place in table.places.items() if role not in amounts]
+    factors = [
+        place for role, place in (table.places | table.labels).items() if role not in amounts
+    ]
     exempt = {table.places.get("stratum"), table.places.get("pattern")}
     counts = {role: [*map(_count, table.column(table.places[role]))] for role in amounts}
     for place in [*factors, *table.unused_places[:20]]:

@@ -12,6 +12,7 @@ from optdesign import validate
 from optdesign.errors import InputError
 from optdesign.inference.results import frequencies, outcomes, repeats
 from optdesign.inference.results.cells import CellReader
+from optdesign.inference.results.clusters import Labels
 from optdesign.inference.results.counts import MAX_OBSERVATIONS, Results
 from optdesign.inference.results.forms import Columns, Form, is_control
 from optdesign.models.base import ParametricModel, schema_of
@@ -37,6 +38,7 @@ def read(
     table: Table, columns: Columns, vocabulary: Vocabulary, strata: Mapping[Any, Results]
 ) -> Reading:
     """Add the table's rows to each stratum's results, and return the account of the table."""
+    table.set_aside(columns.of_sampling)
     form = columns.choose_form(table)
     doubts: dict[int, str] = {}
     if form in ("assays", "outcome", "y") and "count" not in columns.assays:
@@ -69,7 +71,7 @@ class _RowReader:
         has_count: Whether a column says how many times each row counts.
         frequencies: How often each different row occurs.
         faults: For each different row that cannot be read, the role and cause of each fault.
-        row: The one that is being read.
+        row: The one that is being read, and its `stratum`.
     """
 
     def __init__(
@@ -89,11 +91,17 @@ class _RowReader:
         self.amounts = _amount_roles(table, form, columns)
         self.faults: dict[Row, list[tuple[str, str]]] = defaultdict(list)
         self.row: Row = ()
+        self.stratum: str | None = None
         names = [name for name in strata if name is not None]
         self.choose_stratum = chooser("stratum", names)
         self.outcome_chooser: Callable[..., Any] = cache(outcomes.outcome_chooser)
 
-        self.frequencies = table.count_rows([*self.amounts, "count"], set(map(cell_text, names)))
+        self.labels = Labels(table) if table.labels else None
+        self.frequencies = table.count_rows(
+            [*self.amounts, "count"],
+            set(map(cell_text, names)),
+            self.labels.see if self.labels else None,
+        )
         summed = ["count"] if self.has_count else self.amounts
         if summed:
             repeats.check_subtotals(table, summed)
@@ -116,12 +124,39 @@ class _RowReader:
             self.row = row
             cells = dict(zip(self.table.places, row))
             with self._checking("stratum"):
-                name = self.choose_stratum(cell_text(cells["stratum"])) if stratified else None
-                self._add_row(self.strata[name], cells, times)
+                if (
+                    stratified
+                    and is_control(cells.get("pattern", ""))
+                    and not cell_text(cells["stratum"])
+                ):
+                    raise InputError(
+                        "is empty; list a control in any stratum that shares its assay"
+                    )
+                self.stratum = (
+                    self.choose_stratum(cell_text(cells["stratum"])) if stratified else None
+                )
+                self._add_row(self.strata[self.stratum], cells, times)
         if self.faults:
             self._report_faults()
         if self.form == "assays":
             self._note_empty_assays()
+        if self.labels:
+            for name, units in self.labels.by_stratum().items():
+                self.strata[name].tables.append(units)
+
+    def _count(self, results: Results, pattern: str, outcome: Any, times: int) -> None:
+        """Add so many units with this outcome, or this observation."""
+        if isinstance(results.model, DiscreteModel):
+            results.data.setdefault(pattern, Counter())[outcome] += times
+        else:
+            observations = results.data.setdefault(pattern, [])
+            total = len(observations) + times
+            validate.whole("The number of observations", total, least=0, most=MAX_OBSERVATIONS)
+            observations += [outcome] * times
+        if self.labels and not results.catalogue.by_name(pattern).control:
+            self.labels.add(
+                self.row, self.stratum, pattern, outcome, times / self.frequencies[self.row]
+            )
 
     def _note_empty_assays(self) -> None:
         for role, place in self.table.places.items():
@@ -230,7 +265,7 @@ class _RowReader:
             if tuple(used) != pattern.setting:
                 raise InputError(f"a {pattern.name} has a result for {pattern.setting[0]} alone")
             name = pattern.name
-        results.data.setdefault(name, Counter())[outcome] += times
+        self._count(results, name, outcome, times)
 
     def _add_panel_outcome(
         self, results: Results, pattern: Pattern, cells: Cells, times: int
@@ -255,15 +290,12 @@ class _RowReader:
             if outcome is None:
                 results.unusable += times
             else:
-                results.data.setdefault(pattern.name, Counter())[outcome] += times
+                self._count(results, pattern.name, outcome, times)
         elif self.vocabulary.is_missing(cell):
             results.unusable += times
         else:
             y = self._observation(results.model, pattern, cell)
-            observations = results.data.setdefault(pattern.name, [])
-            total = len(observations) + times
-            validate.whole("The number of observations", total, least=0, most=MAX_OBSERVATIONS)
-            observations += [y] * times
+            self._count(results, pattern.name, y, times)
 
     def _observation(self, model: ParametricModel, pattern: Pattern, cell: Any) -> float:
         """A number; or, where the model is censored, "<4.5" or ">365" for that very limit."""
@@ -313,7 +345,7 @@ class _RowReader:
         else:
             counted = [self.outcome_chooser(labels, pattern.name)(role) for role in counts]
         for outcome, count in zip(counted, counts.values()):
-            results.data.setdefault(pattern.name, Counter())[outcome] += times * count
+            self._count(results, pattern.name, outcome, times * count)
 
 
 def _binomial_counts(given: Mapping[str, int]) -> tuple[dict[str, int], int]:

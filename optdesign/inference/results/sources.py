@@ -10,6 +10,7 @@ import attrs
 from optdesign import validate
 from optdesign.errors import InputError, unknown
 from optdesign.inference.results import rows
+from optdesign.inference.results.clusters import CLUSTER, WEIGHT
 from optdesign.inference.results.counts import Results
 from optdesign.inference.results.forms import Columns, Models
 from optdesign.inference.results.settings import Catalogue
@@ -29,12 +30,14 @@ class Options:
     values: Any = None
     cutoffs: Any = None
     sheet: Any = None
+    cluster: Any = None
+    weight: Any = None
 
     @property
     def given(self) -> list[str]:
         """The names of the options that are set."""
         options = attrs.asdict(self, recurse=False)
-        return [name for name, value in options.items() if value is not None]
+        return [name for name, value in options.items() if value is not None and value is not False]
 
 
 def read(models: Models, data: Any, options: Options) -> tuple[dict[Any, Results], list[Reading]]:
@@ -52,7 +55,9 @@ def _gather(strata: Mapping[Any, Results], data: Any, options: Options) -> list[
     if validate.is_series(data):
         data = _unpacked(data)
     if not isinstance(data, Mapping) or _is_columns(models, data, options):
-        return _gather_tables(strata, Columns(models), data, options)
+        return _gather_tables(
+            strata, Columns(models, options.weight not in (None, False)), data, options
+        )
     if None in strata:
         strata[None].add(data)
         return []
@@ -68,7 +73,11 @@ def _gather_tables(
     strata: Mapping[Any, Results], columns: Columns, data: Any, options: Options
 ) -> list[Reading]:
     """The same, for a file or a table in memory."""
-    layout = columns.layout.with_options(options.columns, options.sheet)
+    headers = {} if options.columns is None else validate.mapping("columns", options.columns)
+    for role, header in ((CLUSTER, options.cluster), (WEIGHT, options.weight or None)):
+        if header is not None:
+            headers[role] = header
+    layout = columns.layout.with_options(headers, options.sheet)
     cutoffs = options.cutoffs
     if cutoffs is not None and not columns.assays:  # the one test is the column of results
         given = validate.mapping("cutoffs", cutoffs)
@@ -107,7 +116,7 @@ def _is_columns(models: Models, data: Mapping[Any, Any], options: Options) -> bo
     # An assay's name is a pattern's too, and then has exactly two counts.
     if any("+" in str(name) for name in data):
         return False
-    if "count" in data or "pattern" in data:
+    if "count" in data or "pattern" in data or CLUSTER in data:
         return True
     assays = {name_key(assay.name) for assay in model.assays}
     for name, values in data.items():

@@ -1,0 +1,88 @@
+"""Other designs that a report compares one with. Limits are left aside."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import scipy
+
+from optdesign.core import allocation
+from optdesign.core.constraints import Constraints
+from optdesign.core.problem import ALL, Problem, WeightedSum
+from optdesign.models.targets import Target
+from optdesign.planning import finite
+from optdesign.planning.beliefs import Guess
+from optdesign.planning.layout import Layout
+from optdesign.planning.measures import Measure
+from optdesign.planning.outcome import Outcome
+from optdesign.planning.posing import Posed
+from optdesign.solvers import route
+from optdesign.validate import Array
+
+_FREE = 1e-8  # of a participant: what a control counts for in a census
+
+
+def proportional(outcome: Outcome) -> float:
+    """The variance with the same money split by population, and the best patterns in each."""
+    layout = outcome.layout
+    budgets = np.array([own.share for own in layout.strata]) * (layout.costs @ outcome.counts)
+    if not budgets.any() or outcome.loss == np.inf:
+        return outcome.loss - outcome.correction
+    if layout.has_known or not outcome.optimum.alone:
+        return _least(outcome, layout.costs, budgets)
+    losses = np.array([own.loss for own in outcome.optimum.alone[: len(budgets)]])
+    return _overall(outcome, allocation.scaled_loss(losses, budgets))
+
+
+def census(outcome: Outcome) -> float:
+    """The variance if everyone in the finite populations is invited, whatever it costs."""
+    layout = outcome.layout
+    rates = np.array([own.response_rate for own in layout.strata]) * outcome.request.response_rate
+    people = np.array(list(map(finite.left_to_invite, layout.candidates))) * rates
+    costs = np.concatenate([own.participants for own in layout.candidates])
+    return _least(outcome, costs.clip(_FREE), people.clip(_FREE))
+
+
+def _least(outcome: Outcome, costs: Array, budgets: Array) -> float:
+    """With a budget for each stratum, at these costs."""
+    layout = outcome.layout
+    if not layout.joint:
+        losses = [outcome.own_loss(i).priced(costs[layout.span(i)]) for i in range(len(budgets))]
+        optima = np.array([own.loss for own in route.optima(losses, budgets)])
+        return _overall(outcome, allocation.scaled_loss(optima, budgets))
+    spending = scipy.sparse.csr_matrix((costs, np.arange(len(costs)), layout.offsets))
+    constraints = Constraints(costs, float(budgets.sum()), spending, budgets)
+    aim = WeightedSum(np.zeros(1, int), np.ones(1))
+    problem = Problem([outcome.own_loss(0)], [ALL], layout.offsets, aim, (), constraints)
+    return max(float(route.solve(problem).losses[0]) - outcome.correction, 0)
+
+
+def _overall(outcome: Outcome, losses: Array) -> float:
+    pairs = zip(outcome.layout.strata, outcome.layout.candidates)
+    weights = np.array([stratum.share**2 * own.design_effect for stratum, own in pairs])
+    return max(float(weights @ losses) - outcome.correction, 0)
+
+
+def unclustered(outcome: Outcome) -> float:
+    """The variance of the same people, if each came alone."""
+    strata = [
+        own._replace(clusters=None, belief=own.belief.absolute()) for own in outcome.layout.strata
+    ]
+    request = attrs.evolve(outcome.request, clusters=None, budget=1.0, margins=(), limits=())
+    posed = Posed(Layout(strata, request), request)
+    each = enumerate(outcome.layout.candidates)
+    units = np.concatenate([own.units(outcome.counts[outcome.layout.span(i)]) for i, own in each])
+    return posed.overall.of(posed.problem.values(units))
+
+
+def at_truth(outcome: Outcome, points: Sequence[Array], targets: Sequence[Target]) -> float:
+    """The variance of the same counts at these points, with no design effect but the clusters'."""
+    strata = [
+        own._replace(belief=Guess(p), measure=Measure.variance(u), design_effect=1.0, members=())
+        for own, p, u in zip(outcome.layout.strata, points, targets)
+    ]
+    request = attrs.evolve(outcome.request, design_effect=1.0, budget=1.0, margins=(), limits=())
+    layout = Layout(strata, request, outcome.layout.tight)
+    posed = Posed(layout, request)
+    correction = layout.correction(range(len(strata)), np.array([s.share for s in strata]), targets)
+    return max(posed.overall.of(posed.problem.values(outcome.counts)) - correction, 0)

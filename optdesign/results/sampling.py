@@ -1,0 +1,69 @@
+"""A report's account of clusters and finite populations."""
+
+from collections.abc import Iterator
+
+from optdesign.display import Grid, number
+from optdesign.errors import listed
+from optdesign.planning.outcome import Outcome
+from optdesign.results import figures
+
+_PERCENT = 100  # populations that add up to no more are taken for weights
+
+
+def _amount(value: float) -> str:
+    return number(value, 0 if value == round(value) else 2)
+
+
+def _each(part: Outcome) -> str:
+    """Such as "2 IgG and 31 RAT+IgG"."""
+    *others, last = (
+        f"{_amount(n)} {name}" for name, n in (figures.per_cluster(part) or {}).items()
+    )
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def by_stratum(outcome: Outcome) -> list[Grid]:
+    if not outcome.layout.has_clusters or not outcome.layout.stratified:
+        return []
+    rows = [
+        [name, _each(part), _amount(figures.clusters(part) or 0)]
+        for name, part in outcome.parts.items()
+        if part.layout.has_clusters
+    ]
+    total = ["total", "", _amount(figures.clusters(outcome) or 0)]
+    return [Grid(["stratum", "in each cluster", "clusters"], rows, 2, total)]
+
+
+def facts(outcome: Outcome) -> Iterator[tuple[str, str]]:
+    layout = outcome.layout
+    if count := figures.clusters(outcome):
+        words = f"{_amount(count)} {'cluster' if count == 1 else 'clusters'}"
+        yield "clusters", words if layout.stratified else f"{words}, each of {_each(outcome)}"
+        if effect := figures.cluster_effect(outcome):
+            yield "design effect", f"{effect:.3g} results from the clusters (included)"
+    if layout.is_finite:
+        people = sum(own.population or 0 for own in layout.candidates)
+        yield "population", f"the target is the share among these {number(people)} people"
+    elif crowded := _crowded(outcome):
+        yield (
+            "note",
+            (
+                f"this invites more people than the population of {listed(crowded)}. If those are "
+                "numbers of people, use finite=True"
+            ),
+        )
+
+
+def _crowded(outcome: Outcome) -> list[str]:
+    """Strata whose populations look like numbers of people, and are fewer than those invited."""
+    strata = outcome.layout.strata
+    total = sum(own.population for own in strata)
+    are_weights = total <= _PERCENT or any(own.population % 1 for own in strata)
+    if not outcome.layout.stratified or are_weights:
+        return []
+    parts = zip(strata, outcome.parts.values())
+    return [
+        str(own.name)
+        for own, part in parts
+        if sum(figures.invitations(part).values()) > own.population
+    ]

@@ -1,0 +1,148 @@
+"""Prevalence from pools of specimens that are collected in clusters. A unit is a whole cluster."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+import optdesign as od
+
+_MOST_SPECIMENS = 1500  # in a cluster
+_SETTING = re.compile(r"(\d+)\s*(?:pools? of|x|\u00d7)\s*(\d+)")
+
+
+class ClusteredPools(od.DiscreteModel):
+    """Prevalence from pools in clusters, whose own prevalences have a beta distribution.
+
+    The parameters are the mean `prevalence`, and the `icc` of two specimens in one cluster. A
+    pattern is a cluster with so many pools of such a size. Its outcome is the number positive.
+
+    Args:
+        pools: The numbers of pools in a cluster that are on offer.
+        sizes: The pool sizes on offer.
+        cluster_cost: The cost of reaching a cluster.
+        test_cost: The cost of testing one pool.
+        specimen_cost: The cost of each specimen in it.
+        sensitivity: P(positive) for a pool with any infected specimen, whatever its size.
+        specificity: P(negative) for a pool with none.
+    """
+
+    parameters = [od.Parameter("prevalence", 0, 1), od.Parameter("icc", 0, 0.99)]
+    targets = {"prevalence": (1, 0)}
+    unit = "clusters"
+    vectorized = True
+    taken_as_exact = ["the sensitivity and specificity"]
+
+    def __init__(
+        self,
+        *,
+        pools: Iterable[int] = range(1, 11),
+        sizes: Iterable[int] = range(1, 21),
+        cluster_cost: float = 100,
+        test_cost: float = 10,
+        specimen_cost: float = 5,
+        sensitivity: float = 0.95,
+        specificity: float = 0.99,
+    ) -> None:
+        costs = {
+            "cluster_cost": cluster_cost,
+            "test_cost": test_cost,
+            "specimen_cost": specimen_cost,
+        }
+        for name, cost in costs.items():
+            if not isinstance(cost, int | float | np.number) or not cost >= 0:
+                raise od.InputError(f"{name} must be a number of zero or more, not {cost!r}.")
+        for name, rate in [("sensitivity", sensitivity), ("specificity", specificity)]:
+            if not isinstance(rate, int | float | np.number) or not 0 <= rate <= 1:
+                raise od.InputError(f"{name} must be a number in [0, 1], not {rate!r}.")
+        self.costs = cluster_cost, test_cost, specimen_cost
+        self.sensitivity = sensitivity
+        self.specificity = specificity
+        settings = itertools.product(_wholes("pools", pools), _wholes("sizes", sizes))
+        self.patterns = [self.pattern_for(setting) for setting in settings]
+
+    def pattern_for(self, setting: Any) -> od.Pattern:
+        """From (pools, size); or from text such as "4 pools of 5" or "4 x 5"."""
+        if isinstance(setting, str) and (found := _SETTING.fullmatch(setting.strip())):
+            setting = int(found[1]), int(found[2])
+        if not isinstance(setting, tuple) or not 1 <= math.prod(setting) <= _MOST_SPECIMENS:
+            raise od.InputError(
+                f"A cluster must be like '4 pools of 5', with at most {_MOST_SPECIMENS:,} "
+                f"specimens; not {setting!r}."
+            )
+        pools, size = setting
+        uses = {"tests": pools, "specimens": pools * size}
+        cost = float(np.dot(self.costs, [1, pools, pools * size]))
+        name = f"{pools} {'pool' if pools == 1 else 'pools'} of {size}"
+        return od.Pattern(name, cost, setting=setting, uses=uses)
+
+    def probabilities(self, p: Any, pattern: od.Pattern) -> Any:
+        """By Pólya's urn, j given specimens are infected and r others clear with the probability
+
+            Π_{i<j} (a + i icc)  Π_{i<r} (b + i icc)  /  Π_{i<j+r} (a + b + i icc),
+
+        for a = prevalence (1 - icc) and b = (1 - prevalence)(1 - icc). A pool is known to be
+        infected at its first infected specimen, so such terms make up every outcome.
+        """
+        pools, size = pattern.setting
+        prevalence, icc = np.asarray(p, float)
+        steps = np.multiply.outer(np.arange(pools * size), icc)
+
+        def log_products(first: Any) -> Any:
+            with np.errstate(divide="ignore"):
+                logs = np.log(first * (1 - icc) + steps).cumsum(axis=0)
+            return np.concatenate([np.zeros_like(logs[:1]), logs])
+
+        infected, clear, either = map(log_products, (prevalence, 1 - prevalence, 1))
+        truly = []
+        for j, ways in enumerate(_ways(pools, size)):
+            r = (pools - j) * size + np.arange(len(ways))
+            truly.append(ways @ np.exp(infected[j] + clear[r] - either[j + r]))
+        return _errors(pools, self.sensitivity, self.specificity) @ np.array(truly)
+
+
+@cache
+def _ways(pools: int, size: int) -> list[Any]:
+    """For j infected pools: in how many ways so many clear specimens come before their first."""
+    found, ways = [], np.ones(1)
+    for j in range(pools + 1):
+        found.append(math.comb(pools, j) * ways)
+        ways = np.convolve(ways, np.ones(size))
+    return found
+
+
+@cache
+def _errors(pools: int, sensitivity: float, specificity: float) -> Any:
+    """P(so many test positive), with a column for each number that is infected."""
+    columns = []
+    for j in range(pools + 1):
+        column = np.ones(1)
+        for positive in [sensitivity] * j + [1 - specificity] * (pools - j):
+            column = np.convolve(column, [1 - positive, positive])
+        columns.append(column)
+    return np.transpose(columns)
+
+
+def _wholes(option: str, given: Any) -> list[int]:
+    numbers = list(given) if isinstance(given, Iterable) else [given]
+    if not numbers or not all(
+        isinstance(n, int | float | np.number) and n >= 1 and float(n).is_integer() for n in numbers
+    ):
+        raise od.InputError(f"{option} must be whole numbers of at least 1, not {given!r}.")
+    return list(map(int, numbers))
+
+
+@od.hookimpl
+def optdesign_models() -> dict[str, Callable[..., od.ParametricModel]]:
+    return {"clustered_pools": ClusteredPools}
+
+
+@od.hookimpl
+def optdesign_examples() -> dict[str, str]:
+    study = resources.files(__name__).joinpath("clustered_pools.toml")
+    return {"clustered_pools": study.read_text("utf-8")}
