@@ -36,7 +36,8 @@ class Data(NamedTuple):
         people = float(counted.units @ [not pattern.control for pattern in counted.patterns])
         if population and people > population:
             raise InputError(
-                f"The data{where} have {people:,.10g} participants, but the population is {population:,.10g}."
+                f"The data{where} have {people:,.10g} participants, "
+                f"but the population is {population:,.10g}."
             )
         if not tables:
             return cls(counted, counted, Sampling(population=population), None, design_effect)

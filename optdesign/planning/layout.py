@@ -184,8 +184,9 @@ class Layout:
             )
         if not arrangement.holds(np.array(arrangement.fixed), units):
             raise InputError(
-                f"{arrangement.fixed:,} clusters{where} cannot hold {units @ arrangement.is_person:,.10g} "
-                "participants: each has at least one, and no more than any max_size. Counts are totals."
+                f"{arrangement.fixed:,} clusters{where} cannot hold "
+                f"{units @ arrangement.is_person:,.10g} participants: each has at least one, and "
+                "no more than any max_size. Counts are totals."
             )
         return arrangement.counts(np.array(float(arrangement.fixed)), units)
 

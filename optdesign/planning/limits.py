@@ -1,4 +1,4 @@
-"""Limits, and those that strata bring with them, as rows of a sparse matrix, and back again as reports."""
+"""Limits, the strata's own among them, as rows of a sparse matrix, and back again as reports."""
 
 from collections.abc import Iterable
 from typing import Any

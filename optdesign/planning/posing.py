@@ -154,11 +154,13 @@ class Posed:
                 least = self.margins.width(i, aim.of(best.losses))
                 where = f" in {wanted.stratum}" if wanted.stratum else ""
                 if least > wanted.wanted:
+                    asked = self.margins.words(i, wanted.wanted)
+                    within = self._words(np.arange(len(constraints.bounds)) + 1)
                     return InfeasibleError(
-                        f"Even a census cannot meet the margin {self.margins.words(i, wanted.wanted)} on {wanted.target}"
-                        f"{where}: the least possible is {self.margins.words(i, least)}, within "
-                        f"{self._words(np.arange(len(constraints.bounds)) + 1)}. What is left is the "
-                        "error of the tests, or comes from those who do not take part."
+                        f"Even a census cannot meet the margin {asked} on {wanted.target}{where}: "
+                        f"the least possible is {self.margins.words(i, least)}, within {within}. "
+                        "What is left is the error of the tests, or comes from those who do not "
+                        "take part."
                     )
         return None
 
@@ -179,7 +181,8 @@ class Posed:
             what += f" in {place}"
         if error.point.any():
             what += f" at {domain.describe(error.point)}"
-        why = f"cannot see a change in the direction {combination(domain.names, error.direction[: len(domain.names)])}"
+        direction = combination(domain.names, error.direction[: len(domain.names)])
+        why = f"cannot see a change in the direction {direction}"
         if error.rows is not None:
             return _RuledOutError(
                 f"No design can estimate {what} within: {self._words(error.rows)}. "

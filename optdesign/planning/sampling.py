@@ -40,9 +40,10 @@ def sampled(
         return attrs.evolve(candidates, population=population)
     if not candidates.evaluator.shares:
         raise InputError(
-            f"Clusters need a mixture or a panel, whose probabilities are linear in the shares. For "
-            f"{model}{where} the formula would be wrong. For pools, use the model clustered_pools; "
-            "otherwise give a design_effect, or write a model whose unit is a whole cluster."
+            "Clusters need a mixture or a panel, whose probabilities are linear in the shares. "
+            f"For {model}{where} the formula would be wrong. For pools, use the model "
+            "clustered_pools; otherwise give a design_effect, or write a model whose unit is a "
+            "whole cluster."
         )
     if candidates.earlier is not None:
         raise InputError(

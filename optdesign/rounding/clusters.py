@@ -1,12 +1,13 @@
 """Plans of like clusters: in each stratum, K of them with the same whole numbers m in each.
 
-A stratum's menu has many m near its fractional design, each with the K that would fill a row or meet
-a loss as that design does. Every row is a sum over strata, so the best choice from the menus is an
-integer programme. Controls are in no cluster, and are only rounded.
+A stratum's menu has many m near its fractional design, each with the K that would fill a row or
+meet a loss as that design does. Every row is a sum over strata, so the best choice from the menus
+is an integer programme. Controls are in no cluster, and are only rounded.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -248,7 +249,7 @@ class _Stratum:
         return found
 
     def shortlist(self, prices: Array, bounds: Array) -> _Menu:
-        """Of those that keep its own rows: the best at the prices, and the best that is safe in each."""
+        """Of those within its own rows: the best at the prices, and the best safe in each row."""
         menu = self.menu(self.centres(), prices)
         fitting = np.flatnonzero((menu.effects <= bounds[self.rows]).all(axis=1))
         if not fitting.size:
@@ -295,7 +296,7 @@ def _choose(menus: Sequence[_Menu], bounds: Array) -> list[int]:
     )
     if found.x is None:
         raise NoPlanError
-    chosen = [int(found.x[start:end].argmax()) for start, end in zip(starts, starts[1:])]
+    chosen = [int(found.x[start:end].argmax()) for start, end in pairwise(starts)]
     if (effects[:, starts[:-1] + chosen].sum(axis=1) > bounds[live]).any():
         raise NoPlanError
     return chosen

@@ -43,7 +43,9 @@ _COUNT_PHRASES = ("{}", "n {}", "no {}", "num {}", "number {}", "total {}", "{} 
 _KEYWORDS = {
     **dict.fromkeys(review.WEIGHTS, "weights: to use it, name it as `weight`"),
     **review.DESIGN_EFFECT,
-    r"clusters?|psu|villages?|households?": "clusters, whose units are not independent: name it as `cluster`",
+    r"clusters?|psu|villages?|households?": (
+        "clusters, whose units are not independent: name it as `cluster`"
+    ),
     r"controls?|known": "controls, which need their pattern's name in a column pattern",
     r"pool size|pooled": "the sizes of pools",
     r"sensitivity|specificity": "accuracies, which belong in the model",
