@@ -96,6 +96,7 @@ class Dual:
         weights: Each loss's w_i in step 2.
         levels: Each loss's v_i, by which its tangent's x is multiplied.
         known: d₀.
+        least_price: λ for the patterns that are not listed, as most decision trees are not.
     """
 
     derivatives: Array
@@ -106,6 +107,7 @@ class Dual:
     weights: Array = NONE
     levels: Array = NONE
     known: float = 0.0
+    least_price: float = 0.0
 
     @classmethod
     def of(
@@ -141,7 +143,7 @@ def cost_price(dual: Dual, constraints: Constraints) -> Array:
     worth = dual.derivatives
     if constraints.limits is not None:
         worth = worth - constraints.charges(np.append(0, dual.limit_prices))
-    return (worth / constraints.costs).max(axis=-1, initial=0)
+    return (worth / constraints.costs).max(axis=-1, initial=dual.least_price)
 
 
 def prices(dual: Dual, constraints: Constraints) -> Array:

@@ -10,6 +10,7 @@ from optdesign.inference import boundary, misfit, selection, starts
 from optdesign.inference.batched import diagonals, outer
 from optdesign.inference.likelihood import Counts
 from optdesign.inference.maximum import EQUALLY_HIGH, Peaks
+from optdesign.inference.sandwich import IMPLAUSIBLE, Sandwich
 from optdesign.models.accuracies import has_one_peak
 from optdesign.planning.request import quantile
 from optdesign.tolerances import HUGE, SMALL
@@ -39,12 +40,16 @@ class Cautions:
     untested: str | None
 
 
-def of(peaks: Peaks, where: str, strata: int, is_plain: bool) -> Cautions:
+def of(peaks: Peaks, where: str, strata: int, is_plain: bool, unplanned: bool) -> Cautions:
     """For the one survey of `peaks`. `where` names its stratum, as " in stratum 'x'".
 
-    Unless the units are independent and of equal weight, only counts can be tested.
+    Unless the units are independent and of equal weight, only counts can be tested. `unplanned` is
+    whether some people followed a protocol that is not known.
     """
     sentences = [*about_rivals(peaks, 0.95, where), *_about_failure_nearby(peaks, where)]
+    if unplanned:
+        why = "some people's protocol is not known, so standard errors use the observed information"
+        return Cautions(tuple(sentences), contradicted=False, selected=True, untested=why)
     fault = None
     untested = None
     parts = peaks.likelihood.parts
@@ -147,6 +152,17 @@ def about_clusters(counts: Mapping[str | None, int | None]) -> list[str]:
             "Intervals allow for that, but the standard errors are themselves very uncertain."
         )
     return found
+
+
+def about_spread(peaks: Peaks, sandwich: Sandwich, where: str) -> list[str]:
+    """A sentence if some parameter's variance is far below that of independent units."""
+    is_small = sandwich.total[0].diagonal() < IMPLAUSIBLE * sandwich.model[0].diagonal()
+    if not is_small.any() or peaks.likelihood.domain.on_edge(peaks.estimates[0]):
+        return []
+    return [
+        f"The clusters, weights or design effect{where} leave almost no variance, so the standard "
+        "errors may be far too small."
+    ]
 
 
 def about_short_interval(target: str) -> str:

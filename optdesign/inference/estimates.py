@@ -14,6 +14,7 @@ from optdesign.errors import InputError, ModelError, NotEstimableError, combinat
 from optdesign.inference import boundary, profile
 from optdesign.inference.likelihood import Likelihood
 from optdesign.inference.likelihood_set import Ends, LikelihoodSet
+from optdesign.inference.sandwich import IMPLAUSIBLE
 from optdesign.inference.term import Term
 from optdesign.models.base import evaluator
 from optdesign.models.targets import LinearTarget, Target
@@ -72,7 +73,7 @@ def _critical_values(terms: Sequence[Term], confidence: float) -> tuple[Array, A
         # On the boundary, or where all clusters are alike, their spread says nothing.
         on_edge = np.any([term.likelihood.domain.on_edge(term.points) for term in terms], axis=0)
         is_silent = ~(sampled > _NO_SPREAD * model)
-        ratio = np.where(on_edge | is_silent, ratio.clip(1), ratio)
+        ratio = np.where(on_edge | is_silent | (ratio < IMPLAUSIBLE), ratio.clip(1), ratio)
         degrees = freedom * np.where(is_silent, 1, (total / sampled).clip(1)) ** 2
     return -stdtrit(degrees, (1 - confidence) / 2), ratio
 

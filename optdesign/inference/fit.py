@@ -336,7 +336,7 @@ def fit_strata(
     doubts = []
     if any(own.data.design_effect != given.design_effect for own, given in zip(strata, members)):
         doubts.append(
-            "The design effect is not applied, as the data's own clusters take its place."
+            "The design effect is not applied where the data have clusters, which take its place."
         )
     if in_clusters and not any(own.data.clusters for own in strata):
         doubts.append(

@@ -188,7 +188,7 @@ def _worst_outcome(likelihood: Counts, p: Array) -> str:
     pattern = likelihood.patterns[t]
     outcome = likelihood.discrete.labels(pattern)[cell - likelihood.starts[t]]
     if isinstance(likelihood.model, PanelModel):
-        outcome = " ".join(("negative", "positive")[result] for result in outcome)
+        outcome = " ".join({0: "negative", 1: "positive"}.get(own, "not run") for own in outcome)
     tail = f"{tails[cell]:.1g}" if tails[cell] > TINY else f"below {TINY:g}"
     return (
         f"on pattern {pattern.name!r}, {number(counts[cell])} of {number(trials[cell])} have the "

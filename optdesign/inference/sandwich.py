@@ -23,6 +23,9 @@ from optdesign.inference.maximum import Peaks
 from optdesign.models.base import evaluator
 from optdesign.validate import Array
 
+IMPLAUSIBLE = 0.05
+"""Ten clusters give so small a ratio to the model's variance once in 50,000 surveys."""
+
 
 class Sampling(NamedTuple):
     """How one stratum's participants were drawn.

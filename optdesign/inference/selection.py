@@ -43,9 +43,10 @@ def _contingency_tables(likelihood: Counts) -> dict[str, list[tuple[float, float
     tables: dict[str, list[tuple[float, float]]] = {}
     by_pattern = np.split(likelihood.counts[0], likelihood.starts[1:-1])
     for pattern, counts in zip(likelihood.patterns, by_pattern):
-        if pattern.control:
+        labels = likelihood.discrete.labels(pattern)
+        if pattern.control or any(None in label for label in labels):  # a protocol may select
             continue
-        positives = counts @ np.array(likelihood.discrete.labels(pattern))
+        positives = counts @ np.array(labels)
         for assay, positive in zip(pattern.setting, positives):
             tables.setdefault(assay, []).append((positive, counts.sum()))
     return {assay: rows for assay, rows in tables.items() if len(rows) > 1}

@@ -4,8 +4,9 @@ from collections import Counter
 from typing import Any
 
 import attrs
+import numpy as np
 
-from optdesign.display import Grid, Sheet
+from optdesign.display import Grid, Sheet, number
 from optdesign.plain import plain
 from optdesign.validate import Array
 from optdesign.version import FORMAT, __version__
@@ -28,6 +29,9 @@ class Simulation:
         several_peaks: The share of fits that would warn of a rival peak.
         failures: How many fits failed; they are in none of the figures above.
         failure_reasons: Their number by cause.
+        cost: The mean cost of a survey at the true `p`.
+        costs: With protocols, the real cost of each of as many surveys, which are drawn apart from
+            those of `estimates`. Otherwise None.
     """
 
     target: str
@@ -48,13 +52,20 @@ class Simulation:
     seed: int
     _notes: tuple[tuple[str, str], ...]
     several_peaks: float = 0
+    cost: float = 0
+    costs: Array | None = None
+
+    @property
+    def cost_deviation(self) -> float | None:
+        """The standard deviation of `costs`."""
+        return None if self.costs is None else float(self.costs.std(ddof=1))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, without the estimates themselves."""
         fields = {
             k: v
             for k, v in attrs.asdict(self, recurse=False).items()
-            if k not in ("estimates", "_notes")
+            if k not in ("estimates", "costs", "_notes")
         }
         return plain(
             {
@@ -62,6 +73,7 @@ class Simulation:
                 "version": __version__,
                 "repeats": len(self.estimates) + self.failures,
                 **fields,
+                "cost_deviation": self.cost_deviation,
                 "warnings": [text for name, text in self._notes if name == "warning"],
             }
         )
@@ -94,6 +106,12 @@ class Simulation:
             ("", f"{count:,}: {reason}")
             for reason, count in Counter(self.failure_reasons).most_common(3)
         ]
+        if self.costs is not None:
+            low, high = map(number, np.quantile(self.costs, [0.025, 0.975]))
+            spread = f"standard deviation {number(self.cost_deviation or 0)}"
+            facts.append(("cost", f"mean {number(self.cost)}, {spread}; 95% from {low} to {high}"))
+        elif any(name == "cost" for name, _ in self._notes):
+            facts.append(("expected cost", f"{number(self.cost)} at the true p"))
         title = (
             f"{len(self.estimates) + self.failures:,} simulated surveys of {self.target}, whose "
             f"true value is {self.truth:.6g}"

@@ -10,11 +10,11 @@ import numpy as np
 
 from optdesign import progress, validate, workers
 from optdesign.errors import ConvergenceError, InputError, listed, unknown, warn
-from optdesign.inference import cautions, drawing, estimates, replicates, space
+from optdesign.inference import cautions, costs, drawing, estimates, replicates, space
 from optdesign.inference.replicates import TrueStratum
 from optdesign.inference.simulated import Simulation
 from optdesign.inference.stratum import in_stratum
-from optdesign.models import targets
+from optdesign.models import targets, usage
 from optdesign.models.accuracies import has_one_peak
 from optdesign.models.base import TargetLike, evaluator
 from optdesign.models.candidates import ModelCandidates
@@ -104,6 +104,11 @@ def simulate(
     if interval is not None:
         slack = _TOUCHING * math.sqrt(predicted) + ROUNDING_ERROR * abs(truth)
         coverage = float(((low - slack <= truth) & (truth <= high + slack)).mean())
+    spent = None
+    if plan.layout.scenarios:
+        new = [(_units(plan, i, earlier=False), own.p) for i, own in enumerate(each)]
+        spent = costs.drawn(plan, new, sizes, seed)
+    has_spread = not any("expected_cost" in usage.given(s.evaluator) for s in plan.layout.strata)
     return Simulation(
         target=strata[0].target.name,
         truth=truth,
@@ -128,6 +133,8 @@ def simulate(
             pilot=0 if strata[0].near is None else pilot,
         ),
         several_peaks=float(has_rival.mean()),
+        cost=plan.cost if spent is None else float(spent.mean()),
+        costs=spent if has_spread else None,
     )
 
 
@@ -149,7 +156,7 @@ def _true_strata(
             TrueStratum(
                 name=stratum.name,
                 share=stratum.share,
-                plans=[_all_units(plan, i)],
+                plans=[_units(plan, i)],
                 space=None,
                 p=_attainable(layout.candidates[i], schema.domain.point(points[stratum.name])),
                 target=stratum.measure.target if is_own else targets.resolve(model, target),
@@ -182,13 +189,15 @@ def _grouped(plan: Outcome, each: list[TrueStratum]) -> list[TrueStratum]:
     return [together]
 
 
-def _all_units(plan: Outcome, i: int) -> drawing.Plan:
-    """Those of stratum i, with the earlier ones, whose results are drawn afresh too."""
+def _units(plan: Outcome, i: int, earlier: bool = True) -> drawing.Plan:
+    """Those of stratum i; by default with the earlier ones, whose results are drawn afresh too."""
     candidates = plan.layout.candidates[i]
     schema = candidates.schema
-    units = np.zeros(len(schema.costs)) if candidates.earlier is None else candidates.earlier.copy()
+    units = np.zeros(len(schema.costs))
+    if earlier and candidates.earlier is not None:
+        units += candidates.earlier
     units[candidates.places] += candidates.units(plan.counts[plan.layout.span(i)]).round()
-    if not units.any():
+    if earlier and not units.any():
         where = in_stratum(plan.layout.strata[i].name)
         raise InputError(f"The plan has no units{where}, so there is no survey to simulate.")
     clusters, people = candidates.clusters, candidates.population
@@ -280,6 +289,8 @@ def _notes(
             {own.name: n for own, n in zip(plan.layout.strata, plan.clusters.tolist())}
         )
         notes += [("warning", sentence) for sentence in few]
+    if any("expected_cost" in usage.given(own.evaluator) for own in candidates):
+        notes.append(("cost", "its spread is not known, as the model gives only its mean"))
     if plan.layout.is_finite:
         notes.append(("population", "whole people, who are drawn without replacement"))
     if any(own.design_effect != 1 for own in candidates):

@@ -137,7 +137,13 @@ def fitted(
     # The fit is tested as if there were fewer units, by the greatest design effect.
     factor = adjusted.greatest_ratio() if adjusted and adjusted.freedom else 1
     is_plain = factor == 1 and all(own.tempered() is own.counted for own in data)
-    found = cautions.of(peaks if factor == 1 else maximised(factor), where, groups, is_plain)
+    unplanned = any(own.unplanned for own in results)
+    found = cautions.of(
+        peaks if factor == 1 else maximised(factor), where, groups, is_plain, unplanned
+    )
+    if adjusted and (adjusted.freedom or any(own.design_effect < 1 for own in data)):
+        doubts = cautions.about_spread(peaks, adjusted, where)
+        found = attrs.evolve(found, sentences=(*found.sentences, *doubts))
     fits = []
     for number, (member, (part, places)) in enumerate(zip(members, peaks.likelihood.parts)):
         watched = [member.default] if callable(member.default) else []

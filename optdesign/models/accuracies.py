@@ -5,6 +5,8 @@ run of P(result given state). That is linear in each parameter, so derivatives a
 is a unit whose state is known.
 """
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import attrs
@@ -15,10 +17,10 @@ from optdesign.models import evidence
 from optdesign.models.base import ParametricModel, evaluator
 from optdesign.models.outcomes import DiscreteEvaluator
 from optdesign.models.parts import Pattern
+from optdesign.models.trees import NOT_RUN
 from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
-_NOT_RUN = 2  # beside the results 0 and 1
 _DECISIVE = 12.0  # a fall in the log likelihood: nearly five standard errors
 
 
@@ -47,26 +49,42 @@ class Outcomes:
     starts: Array
 
     @classmethod
-    def of(cls, rates: list[Array], accuracies: list[Accuracy], controls: bool) -> "Outcomes":
-        """Patterns are in the panel's order, and then any controls in that of the accuracies."""
-        count = len(rates)
-        each = [np.full((1, count), _NOT_RUN, np.int8)]
-        for j in reversed(range(count)):
-            for rows in list(each):
-                both = np.tile(rows, (2, 1))
-                both[:, j] = np.arange(2).repeat(len(rows))
-                each.append(both)
-        states = [np.full(len(rows), -1) for rows in each]
+    def of(
+        cls,
+        rates: list[Array],
+        accuracies: list[Accuracy],
+        controls: bool,
+        results: Array,
+        sizes: list[int],
+    ) -> "Outcomes":
+        """From the participants' patterns. Any controls follow, in the order of the accuracies."""
+        each, states = [results], [np.full(len(results), -1)]
         for accuracy in accuracies if controls else ():
-            each.append(each[2 ** (count - 1 - accuracy.assay)])
+            is_run = np.arange(len(rates)) == accuracy.assay
+            each.append(np.where(is_run, np.array([[0], [1]], np.int8), NOT_RUN))
             states.append(np.full(2, accuracy.states.argmax()))
         return cls(
             rates=np.array([np.vstack([own, np.ones(own.shape[1])]) for own in rates]),
             accuracies=accuracies,
-            results=np.vstack(each[1:]),
-            known_state=np.concatenate(states[1:]),
-            starts=np.cumsum([0, *map(len, each[1:])]),
+            results=np.vstack(each),
+            known_state=np.concatenate(states),
+            starts=np.cumsum([0, *sizes, *map(len, each[1:])]),
         )
+
+    def by_state(self) -> Array:
+        """P(outcome given state) at the accuracies' planning values."""
+        return _product(own[column] for own, column in zip(self.rates, self.results.T))
+
+    def parameters(self, points: Array) -> tuple[Array, Array]:
+        """The rates and all the states' shares at each point, which may be complex."""
+        states = self.rates.shape[-1]
+        rates = np.tile(self.rates, (len(points), 1, 1, 1)).astype(points.dtype, copy=False)
+        for (assay, result, where), theta in zip(self.accuracies, points.T[states - 1 :]):
+            rates[:, assay, result, where] = theta[:, None]
+            rates[:, assay, 1 - result, where] = 1 - theta[:, None]
+        shares = points[:, : states - 1]
+        last = 1 - shares.sum(axis=1)
+        return rates, np.column_stack([shares, last - last.real.clip(max=0)])
 
     def at(self, points: Array, chosen: Array | None, derivatives: bool) -> tuple[Array, Array]:
         """The probabilities, or their Jacobian with shape (points, outcomes, k); and the starts."""
@@ -75,13 +93,8 @@ class Outcomes:
             rows, starts = segments(starts, chosen)
             results, known_state = results[rows], known_state[rows]
         assays, _, states = self.rates.shape
-        rates = np.tile(self.rates, (len(points), 1, 1, 1))
-        for (assay, result, where), theta in zip(self.accuracies, points.T[states - 1 :]):
-            rates[:, assay, result, where] = theta[:, None]
-            rates[:, assay, 1 - result, where] = 1 - theta[:, None]
+        rates, shares = self.parameters(points)
         factors = [rates[:, j, results[:, j]] for j in range(assays)]  # (points, outcomes, states)
-        shares = points[:, : states - 1]
-        shares = np.column_stack([shares, (1 - shares.sum(axis=1)).clip(0)])
         is_participant = known_state[:, None] < 0
         weights = np.where(
             is_participant, shares[:, None], known_state[:, None] == np.arange(states)
@@ -101,11 +114,8 @@ class Outcomes:
         return jacobian, starts
 
 
-def _product(factors: list[Array]) -> Array:
-    product = factors[0]
-    for factor in factors[1:]:
-        product = product * factor
-    return product
+def _product(factors: Iterable[Array]) -> Array:
+    return reduce(np.multiply, factors)
 
 
 @attrs.define(eq=False)

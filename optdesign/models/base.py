@@ -30,6 +30,9 @@ class ParametricModel(ABC):
     Subclasses give `parameters`, `patterns`, `likelihood` and `fisher`. The methods that you
     write get `p` as an array in the order of `parameters`, always inside the domain.
 
+    Where what a unit takes depends on its results, add `expected_cost(p, pattern)`, and for
+    resources `expected_uses(p, pattern)`, which gives a mapping by name.
+
     Attributes:
         parameters: The unknowns.
         patterns: The ways to test a unit.

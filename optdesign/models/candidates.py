@@ -9,10 +9,11 @@ from optdesign.core.candidates import AffineProbabilities, Candidates
 from optdesign.core.clusters import Arrangement, root_of_covariance
 from optdesign.core.information import Information
 from optdesign.errors import InfiniteInformationError
-from optdesign.models import evidence
+from optdesign.models import evidence, usage
 from optdesign.models.clusters import Clusters
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.schema import Schema
+from optdesign.models.usage import Spot
 from optdesign.validate import Array
 
 A_CLUSTER = "a cluster"
@@ -31,7 +32,7 @@ class ModelCandidates(Candidates):
         earlier: Units already tested, for each of the model's patterns; None if there are none.
         arrangement: With `clusters`, the candidates that the allowed patterns give.
         population: How many people there are, if the target is the share among just them.
-        unit_costs: Of each of the model's patterns, in place of its own.
+        unit_costs: Of each of the model's patterns, where they depend on p.
     """
 
     evaluator: Evaluator
@@ -55,6 +56,10 @@ class ModelCandidates(Candidates):
         most = clusters.max_size or np.inf
         arrangement = Arrangement.of(self.participants > 0, clusters.count, most, tight)
         return attrs.evolve(self, clusters=clusters, arrangement=arrangement)
+
+    def at(self, spot: Spot) -> "ModelCandidates":
+        """With the costs that are expected there."""
+        return attrs.evolve(self, unit_costs=usage.mean(self.evaluator, spot, None, None))
 
     @property
     def pattern_costs(self) -> Array:
@@ -162,8 +167,12 @@ class ModelCandidates(Candidates):
         """Of the allowed patterns."""
         return map(self.schema.names.__getitem__, self.places.tolist())
 
-    def uses(self, pattern: str | None, resource: str | None) -> Array | None:
+    def uses(self, pattern: str | None, resource: str | None, spot: Spot | None) -> Array | None:
         """What each candidate counts toward a limit; None if the model has nothing of that name."""
+        if resource is not None and spot is not None:
+            if resource not in usage.resources(self.evaluator, spot):
+                return None
+            return self.select(usage.mean(self.evaluator, spot, resource, None))
         if resource is not None:
             amounts = self.schema.resources.get(resource)
             return None if amounts is None else self.select(amounts)

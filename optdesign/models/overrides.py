@@ -15,6 +15,8 @@ _BUILT_IN: set[type] = set()
 _HARMLESS = {
     "outcomes",
     "censoring",
+    "expected_cost",
+    "expected_uses",
     "pattern_for",
     "sample",
     "fisher",

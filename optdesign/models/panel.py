@@ -9,21 +9,23 @@ import attrs
 import numpy as np
 
 from optdesign import validate
-from optdesign.errors import InputError, unknown
-from optdesign.models import overrides
+from optdesign.errors import InputError, ModelError, unknown
+from optdesign.models import overrides, protocols, trees, usage
 from optdesign.models.accuracies import Accuracy, AccuracyEvaluator, Outcomes
-from optdesign.models.base import TargetLike
+from optdesign.models.base import TargetLike, schema_of
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.evidence import Evidence, from_table, planning_value
 from optdesign.models.kronecker import PanelTables
 from optdesign.models.mixture import MixtureModel, state_names
 from optdesign.models.outcomes import DiscreteEvaluator
 from optdesign.models.parts import Parameter, Pattern
+from optdesign.models.protocols import protocols_of
 from optdesign.models.schema import Lazy
 from optdesign.validate import Array
 
 MAX_CELLS = 200_000_000  # outcomes times states, at 8 bytes each
 _KINDS = {"sensitivity": "positive", "specificity": "negative"}  # and the controls for each
+_DERIVED = ("probabilities", "jacobian", "fisher", "information", "outcomes")
 
 Rate: TypeAlias = float | Mapping[str, float] | Evidence
 
@@ -118,6 +120,9 @@ class PanelModel(MixtureModel):
         targets: Quantities of interest by name; the first is the default.
         control_cost: Offers patterns such as "RAT positive control", for each accuracy that has
             evidence, at the assay's cost plus this.
+        sequential: Makes every decision tree over up to 12 assays a pattern, such as
+            "IgG(neg RAT(pos RTPCR))". Its outcomes have None for an assay that was not run. With
+            more than three assays `patterns` has only the subsets; `pattern_for` gives any other.
     """
 
     assays: tuple[Assay, ...]
@@ -133,6 +138,7 @@ class PanelModel(MixtureModel):
         participant_cost: float = 0,
         targets: Mapping[str, TargetLike] | None = None,
         control_cost: float | None = None,
+        sequential: bool = False,
     ) -> None:
         states = state_names(states)
         self.assays = validate.several("assays", assays, Assay)
@@ -159,9 +165,6 @@ class PanelModel(MixtureModel):
             names += [f"{assay.name}+{name}" if name else assay.name for name in names]
             costs += [assay.cost + cost for cost in costs]
         controls = [] if control_cost is None else self._controls(uncertain, control_cost)
-        if uncertain:
-            accuracies = [self._accuracy(kind, assay, states) for kind, assay in uncertain]
-            self._outcomes = Outcomes.of(rates, accuracies, bool(controls))
         count = len(names) - 1
         patterns = Lazy(count + len(controls), partial(_pattern, names[1:], costs[1:], controls))
         self._declare(
@@ -176,6 +179,21 @@ class PanelModel(MixtureModel):
             ],
             controls=[False] * count + [True] * len(controls) if controls else (),
         )
+        if validate.flag("sequential", sequential) or uncertain:
+            labels = tuple(assay.name for assay in self.assays)
+            offered = protocols.Protocols(
+                assays=labels,
+                costs=np.array([assay.cost for assay in self.assays], float),
+                participant_cost=self.participant_cost,
+                rates=rates,
+                accuracies=[self._accuracy(kind, assay, states) for kind, assay in uncertain],
+                controls=controls,
+                listed=protocols.first(labels) if sequential else trees.subsets(len(labels)),
+            )
+            if sequential:
+                protocols.adopt(self, offered)
+            else:
+                self._outcomes = offered.outcomes
 
     def _controls(self, uncertain: list[tuple[str, Assay]], cost: float) -> list[Pattern]:
         self.control_cost = validate.positive("control_cost", cost, zero=True)
@@ -210,13 +228,44 @@ class PanelModel(MixtureModel):
 
     def probabilities(self, p: Any, pattern: Pattern) -> Any:
         """Σ over states of the state's share times the product of each result's probability."""
-        if self._outcomes is None:
-            return super().probabilities(p, pattern)
-        _, points, chosen = self._locate(p, pattern)
-        return self._outcomes.at(points, chosen, derivatives=False)[0][0]
+        own, points, chosen = self._locate(p, pattern)
+        if own.model._outcomes is None:  # noqa: SLF001
+            return MixtureModel.probabilities(own.model, p, pattern)
+        return own.model._outcomes.at(points, chosen, derivatives=False)[0][0]  # noqa: SLF001
+
+    def expected_cost(self, p: Any, pattern: Pattern) -> float:
+        """Of one unit. It depends on p for a protocol that branches."""
+        return self._expected(p, pattern, None)
+
+    def expected_uses(self, p: Any, pattern: Pattern) -> dict[str, float]:
+        """How many kits of each assay one unit takes."""
+        own, _, chosen = self._locate(p, pattern)
+        return {name: self._expected(p, pattern, name) for name in own.patterns(chosen)[0].uses}
+
+    def _expected(self, p: Any, pattern: Pattern, resource: str | None) -> float:
+        own, points, chosen = self._locate(p, pattern)
+        if protocols_of(self):
+            return float(usage.amounts(own, points, resource, chosen)[0, 0])
+        (declared,) = own.patterns(chosen)
+        return declared.cost if resource is None else declared.uses[resource]
+
+    def pattern_for(self, setting: Any) -> Pattern:
+        """In a sequential panel, the protocol of this name."""
+        own = protocols_of(self)
+        if own is None or not isinstance(setting, str):
+            return super().pattern_for(setting)
+        return attrs.evolve(own, listed=(own.tree(setting),)).pattern(0)
+
+    def _locate(self, p: Any, pattern: Pattern) -> tuple[DiscreteEvaluator, Array, Array]:
+        return DiscreteModel._locate(protocols.with_names(self, [pattern]), p, pattern)  # noqa: SLF001
 
     def _make_evaluator(self) -> DiscreteEvaluator:
         own = super()._make_evaluator()
+        if protocols_of(self) and (own.overrides(*_DERIVED) or usage.given(own)):
+            raise ModelError(
+                f"{type(self).__name__} has probabilities or costs of its own, but sequential=True "
+                "works them out from the assays. List its protocols in a DiscreteModel instead."
+            )
         if self._outcomes is None or own.overrides("probabilities"):
             return own
         return AccuracyEvaluator(self, self._layout, DiscreteModel, self._outcomes)
@@ -229,11 +278,15 @@ class PanelModel(MixtureModel):
         fields = ["states", "assays", "participant_cost", "targets"]
         if self.control_cost is not None:
             fields.append("control_cost")
+        sequential = {"sequential": True} if protocols_of(self) else {}
         own = {"name": "panel"} if type(self) is PanelModel else {"class": type(self).__qualname__}
-        return own | {name: getattr(self, name) for name in fields}
+        return own | {name: getattr(self, name) for name in fields} | sequential
 
     def outcomes(self, pattern: Pattern) -> Sequence[Any]:
-        """Tuples with a 0 or a 1 for each assay in the pattern."""
+        """Tuples with a 0 or a 1 for each assay in the pattern; None if a protocol skips it."""
+        listing = protocols.with_names(self, [pattern])
+        if own := protocols_of(listing):
+            return own.labels(schema_of(listing).index(pattern))
         subset = self._layout.index(pattern) + 1
         size = subset.bit_count() if subset < 2 ** len(self.assays) else 1
         return list(itertools.product((0, 1), repeat=size))

@@ -46,6 +46,7 @@ def _panel(
     participant_cost: float = 0,
     targets: Any = None,
     control_cost: float | None = None,
+    sequential: bool = False,
 ) -> PanelModel:
     """States and assays of your own."""
     if validate.is_frame(assays):
@@ -60,7 +61,12 @@ def _panel(
         for assay in validate.several("assays", assays)
     ]
     return PanelModel(
-        states, built, participant_cost=participant_cost, targets=targets, control_cost=control_cost
+        states,
+        built,
+        participant_cost=participant_cost,
+        targets=targets,
+        control_cost=control_cost,
+        sequential=sequential,
     )
 
 

@@ -42,6 +42,7 @@ class Schema:
     Attributes:
         evidence: By the place of the parameter that it is on.
         controls: Which patterns are; None if none is.
+        lookup: Stands in for `find`, where a pattern has several names.
     """
 
     domain: Domain
@@ -50,6 +51,7 @@ class Schema:
     costs: Array
     evidence: Mapping[int, Evidence] = attrs.field(factory=dict)
     controls: Array | None = None
+    lookup: Callable[[str], int | None] | None = None
 
     @cached_property
     def everything(self) -> Array:
@@ -64,6 +66,8 @@ class Schema:
         """The index of the pattern of this name; None if there is none."""
         if not isinstance(name, str):
             return None
+        if self.lookup:
+            return self.lookup(name)
         if name.isdecimal() and len(name) < 10:  # numbered patterns need no table
             i = int(name)
             if i < len(self.names) and self.names[i] == name:

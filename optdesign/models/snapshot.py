@@ -15,7 +15,7 @@ import numpy as np
 
 from optdesign import validate
 from optdesign.errors import ModelError
-from optdesign.models import overrides
+from optdesign.models import overrides, usage
 from optdesign.models.base import ParametricModel, checked, evaluator, schema_of
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.distribution import DistributionModel, distribution_evaluator
@@ -26,7 +26,17 @@ from optdesign.validate import Array
 T = TypeVar("T")
 
 # The library's own attributes of a model, which are never edited and can be large.
-_SHARED = {"_agreed", "_declared", "_layout", "_origin", "_outcomes", "_snapshot", "_state_tables"}
+_SHARED = {
+    "_agreed",
+    "_declared",
+    "_layout",
+    "_origin",
+    "_original",
+    "_outcomes",
+    "_protocols",
+    "_snapshot",
+    "_state_tables",
+}
 _BLANKED = dict.fromkeys(_SHARED)  # laid over two models' attributes, to compare the rest
 _SAME_MODEL = 1e-10  # relative: evaluations that agree this far come from the same model
 _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`
@@ -133,6 +143,9 @@ def _probes(model: ParametricModel) -> list[Callable[[Array], Any]]:
         return lambda p: value
 
     probes = [on_pattern(pattern) for pattern in patterns]
+    if usage.given(own := evaluator(model)):
+        chosen = np.array([schema.index(pattern) for pattern in patterns])
+        probes.append(lambda p: usage.amounts(own, p[None], None, chosen))
     targets = model.targets.values() if isinstance(model.targets, Mapping) else ()
     for target in targets:
         if isinstance(target, Mapping):

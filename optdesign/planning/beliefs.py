@@ -38,6 +38,7 @@ from optdesign.models.regions import (
     within,
 )
 from optdesign.models.targets import LinearTarget, NonlinearTarget, Target
+from optdesign.models.usage import Spot
 from optdesign.numerics import search
 from optdesign.numerics.convex import ConvexSet
 from optdesign.numerics.domain import Domain
@@ -73,6 +74,10 @@ class Belief(ABC):
     @abstractmethod
     def summary(self, function: AtPoints) -> float:
         """A function of p as one number: its mean, or over a region its largest value."""
+
+    def spot(self, function: AtPoints | None = None) -> Spot:
+        """Where a cost that depends on p is taken. In a region, where this function is largest."""
+        return Spot(self.examples()[:1], ONE)
 
     def correction(self, candidates: ModelCandidates, target: Target) -> float:
         """What a finite population takes off the variance that `loss` gives."""
@@ -154,6 +159,9 @@ class Prior(Belief):
     def summary(self, function: AtPoints) -> float:
         return float(self.weights @ function(self.points))
 
+    def spot(self, function: AtPoints | None = None) -> Spot:
+        return Spot(self.points[self.weights > 0], self.weights[self.weights > 0])
+
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a1(candidates, self.points, among=self.weights > 0)
 
@@ -224,6 +232,14 @@ class Anywhere(Belief):
         if isinstance(self.inside, ConvexSet):
             return float(search.maxima(function, self.inside)[0][0])
         return float(function(self.inside).max())
+
+    def spot(self, function: AtPoints | None = None) -> Spot:
+        if function is None:
+            return super().spot()
+        if isinstance(self.inside, ConvexSet):
+            points = search.maxima(lambda p: function(self.domain.clip(p)), self.inside)[1]
+            return Spot(self.domain.clip(points[:1]), ONE)
+        return Spot(self.inside[[search.in_batches(function, self.inside).argmax()]], ONE)
 
     def assumption(self, candidates: ModelCandidates) -> AssumptionReport:
         return assumptions.a2(candidates, self.uncertainty())

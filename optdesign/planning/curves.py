@@ -13,7 +13,7 @@ from optdesign.core import allocation
 from optdesign.core.loss import Local, NullDirectionError
 from optdesign.errors import InfeasibleError, InputError, ModelError, unknown
 from optdesign.numerics import search
-from optdesign.planning import finite, relative, runs
+from optdesign.planning import finite, relative, runs, spending
 from optdesign.planning.outcome import Outcome
 from optdesign.validate import Array
 
@@ -69,6 +69,11 @@ def surface(outcome: Outcome, ranges: Any, show: str, at: Any) -> Surface:
         raise InputError("Choose one of the criteria: criterion.evaluate(design.counts).")
     if show == "variance":
         stratum.require_variance()
+    elif outcome.layout.unlisted:
+        raise InputError(
+            "A map of efficiency needs every protocol to be listed, so three assays at most. Use "
+            'show="variance".'
+        )
     stratum.require_unchanged()
     domain = stratum.evaluator.schema.domain
     spans = validate.mapping("ranges", ranges)
@@ -126,8 +131,17 @@ def _at(outcome: Outcome, show: str, points: Array) -> Array:
             local = Local(points, candidates.information(points), local.targets)
         if not outcome.cost:
             return np.where(np.isfinite(losses), 1.0, np.nan)
-        optima = relative.solve(local, candidates, measure, outcome.cost)
-        return allocation.scaled_loss(optima, outcome.cost) / losses
+        cost = outcome.cost_of_clusters + spending.of_p(outcome.layout, 0, outcome.counts, None)(
+            points
+        )
+        if outcome.layout.scenarios and not outcome.layout.scales:  # each needs its own budget
+            each = (local.at(slice(i, i + 1)) for i in range(len(points)))
+            optima = np.concatenate(
+                [relative.solve(own, candidates, measure, b) for own, b in zip(each, cost)]
+            )
+        else:
+            optima = relative.solve(local, candidates, measure, outcome.cost)
+        return allocation.scaled_loss(optima, cost) / losses
     except (InputError, ModelError, NullDirectionError):
         if len(points) == 1:
             return np.full(1, np.nan)

@@ -1,6 +1,6 @@
 """Where each stratum's allowed patterns lie in the one flat vector of counts."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -9,29 +9,58 @@ import attrs
 import numpy as np
 
 from optdesign import progress, validate
+from optdesign.core.uncertainty import ONE
 from optdesign.errors import InputError, unknown
+from optdesign.models import protocols, usage
 from optdesign.models.candidates import ModelCandidates
+from optdesign.models.protocols import Protocols
 from optdesign.models.schema import Schema
 from optdesign.models.targets import Target
+from optdesign.models.usage import Spot
 from optdesign.planning.assumptions import AssumptionReport, weakest
+from optdesign.planning.beliefs import Anywhere
 from optdesign.planning.request import Request
 from optdesign.planning.sampling import sampled
 from optdesign.planning.sharing import Joint, sharing_of
 from optdesign.planning.strata import Strata, StratumRecord
+from optdesign.tolerances import TARGET_GAP
 from optdesign.validate import Array
+
+Scenario = Sequence[Spot | None]
+"""Where each stratum's costs and resources are taken; None for one in which they are fixed."""
 
 
 class Layout:
     """Strata go by their numbers. The request has the allowed patterns, and earlier units.
 
-    `tight` names the strata whose clusters need a tight `Arrangement`.
+    Attributes:
+        tight: The strata whose clusters need a tight `Arrangement`.
+        scenarios: Those in which the budget and the limits are to hold. There are none if nothing
+            depends on p, and several only for a worst case.
+        mix: The weight of each in `costs`.
+        given: Counts that are to be flattened, whose protocols must be listed.
     """
 
-    def __init__(self, strata: Strata, request: Request, tight: Collection[int] = ()) -> None:
+    def __init__(
+        self,
+        strata: Strata,
+        request: Request,
+        tight: Collection[int] = (),
+        scenarios: Sequence[Scenario] = (),
+        mix: Array = ONE,
+        given: Any = None,
+    ) -> None:
         self.strata = strata
         self._request = request
+        self.given = given
         for stratum in strata:
             stratum.require_unchanged()
+        varying = set(filter(usage.varies, {own.evaluator for own in strata}))
+        self.scenarios, self.mix = list(scenarios), mix
+        if varying:
+            self.strata = strata = self._listing_what_is_named()
+            first = [own.belief.spot() if usage.varies(own.evaluator) else None for own in strata]
+            self.scenarios = self.scenarios or [first]
         allowed = {} if request.patterns is None else _allowed(strata, request.patterns)
         kinds = [(own.evaluator, own.design_effect * request.design_effect) for own in strata]
         of_kind = {
@@ -43,6 +72,9 @@ class Layout:
             earlier = _counts(self.candidates[i].schema, by_name, "earlier count")
             if earlier.any():
                 self.candidates[i] = attrs.evolve(self.candidates[i], earlier=earlier)
+        for i, spots in enumerate(zip(*self.scenarios)):
+            if spots[0]:
+                self.candidates[i] = self.candidates[i].at(_mixed(spots, mix))
         self.is_finite = strata[0].finite or request.population is not None
         self.has_clusters = bool(request.clusters) or any(own.clusters for own in strata)
         if self.is_finite or self.has_clusters:
@@ -55,6 +87,30 @@ class Layout:
         costs = [own.costs for own in self.candidates]
         self.costs = np.concatenate(costs)
         self.offsets = np.array([0, *accumulate(map(len, costs))])
+
+    def _listing_what_is_named(self) -> Strata:
+        request = self._request
+        everywhere = [*(request.patterns or ()), *(own.pattern for own in request.limits)]
+        earlier = self._by_stratum("earlier", request.earlier or {})
+        given = self._by_stratum("counts", {} if self.given is None else self.given)
+        strata = []
+        for i, own in enumerate(self.strata):
+            names = [*filter(None, everywhere), *earlier.get(i, ()), *given.get(i, ())]
+            strata.append(own.with_model(protocols.with_names(own.evaluator.model, names)))
+        return strata
+
+    def but(self, **changes: Any) -> "Layout":
+        """With other strata, scenarios and so on."""
+        same = {name: getattr(self, name) for name in ("strata", "tight", "scenarios", "mix")}
+        return Layout(**same | changes, request=self._request, given=self.given)
+
+    @cached_property
+    def unlisted(self) -> dict[int, Protocols]:
+        """By stratum, where any decision tree is allowed and only some are listed."""
+        if not self.scenarios or self._request.patterns is not None:
+            return {}
+        each = (protocols.protocols_of(own.evaluator.model) for own in self.strata)
+        return {i: own for i, own in enumerate(each) if own and not own.is_complete}
 
     def span(self, stratum: int) -> slice:
         return slice(self.offsets[stratum], self.offsets[stratum + 1])
@@ -110,6 +166,10 @@ class Layout:
         members = []
         for record in self.strata[0].members:
             schema, chosen, earlier = record.evaluator.schema, first.chosen, first.earlier
+            if protocols.protocols_of(record.evaluator.model):
+                named = protocols.with_names(record.evaluator.model, first.schema.names)
+                record = record.with_model(named)
+                schema = record.evaluator.schema
             if schema is not first.schema:
                 chosen = np.array([schema.index(name) for name in first.names()])
                 if np.array_equal(chosen, schema.everything):
@@ -117,7 +177,15 @@ class Layout:
                 if earlier is not None:
                     earlier = earlier[[first.schema.index(name) for name in schema.names]]
             own = ModelCandidates(record.evaluator, chosen, earlier, first.design_effect)
+            if usage.varies(record.evaluator):
+                own = own.at(record.belief.spot())
             own = sampled(own, self.strata[0], self._request, tight=True)
+            is_moving = own.unit_costs is not None and isinstance(record.belief, Anywhere)
+            if is_moving or not np.allclose(own.costs, first.costs, rtol=TARGET_GAP, atol=0):
+                raise InputError(
+                    "Costs depend on p here, so the criteria of a Compromise need one guess or "
+                    "prior for all. To allow for several guesses, use Minimax(relative=True)."
+                )
             members.append((record, own))
         return members
 
@@ -125,7 +193,7 @@ class Layout:
     def assumptions(self) -> dict[str, AssumptionReport]:
         """The verdicts on A1 or A2, among the allowed patterns."""
         pairs = self.members or zip(self.strata, self.candidates)
-        reports = [record.belief.assumption(candidates) for record, candidates in pairs]
+        reports = [record.belief.assumption(_unclustered(own)) for record, own in pairs]
         return weakest(zip(map(self.place, range(len(reports))), reports))
 
     def place(self, i: int) -> str | None:
@@ -229,6 +297,15 @@ class Layout:
         return found
 
 
+def _unclustered(own: ModelCandidates) -> ModelCandidates:
+    return attrs.evolve(own, clusters=None, arrangement=None) if own.clusters else own
+
+
+def _mixed(spots: Sequence[Spot], mix: Array) -> Spot:
+    pairs = [(own.points, share * own.weights) for own, share in zip(spots, mix) if share]
+    return Spot(*map(np.concatenate, zip(*pairs)))
+
+
 def _allowed(strata: Strata, patterns: tuple[str, ...]) -> dict[Schema, Array]:
     """For each model, the places of those patterns that it has."""
     schemas = dict.fromkeys(stratum.evaluator.schema for stratum in strata)
@@ -248,5 +325,5 @@ def _counts(schema: Schema, by_name: dict[Any, Any], what: str) -> Array:
     counts = np.zeros(len(schema.costs))
     for pattern, count in by_name.items():
         t = schema.index(pattern)
-        counts[t] = validate.positive(f"The {what} of {pattern!r}", count, zero=True)
+        counts[t] += validate.positive(f"The {what} of {pattern!r}", count, zero=True)
     return counts

@@ -53,7 +53,8 @@ def solve(strata: Strata, request: Request) -> Outcome:
     absolute = [own._replace(belief=own.belief.absolute()) for own in strata]
     cheapest = runs.solve(absolute, request)
     if not cheapest.cost:
-        return attrs.evolve(cheapest, layout=Layout(strata, request))
+        same = [own._replace(belief=its.belief) for own, its in zip(cheapest.layout.strata, strata)]
+        return attrs.evolve(cheapest, layout=cheapest.layout.but(strata=same))
     found = _search(at, width, cheapest.cost)
     if found is None:
         within = f" within: {listed(request.limits)}" if request.limits else ""

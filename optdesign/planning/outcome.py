@@ -14,11 +14,14 @@ from optdesign.core.constraints import NONE, Constraints
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.loss import Loss
 from optdesign.core.problem import Optimum, Solution
+from optdesign.models.candidates import ModelCandidates
+from optdesign.planning import pricing, spending
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.layout import Layout
 from optdesign.planning.limits import LimitRows
 from optdesign.planning.margins import MarginReport
 from optdesign.planning.posing import Posed
+from optdesign.planning.pricing import Market
 from optdesign.planning.request import Request, quantile
 from optdesign.rounding.sizes import ANY_SIZE, Sizes
 from optdesign.solvers import route
@@ -99,7 +102,7 @@ class Outcome:
         first = layout.strata[0]
         loss = posed.overall.of(losses)
         correction = _correction(layout)
-        variance = max(loss - correction, 0) if first.has_variance else None
+        variance = _corrected(loss, correction) if first.has_variance else None
         margins = posed.margins.reports(losses)
         if first.is_ratio and first.has_variance:
             absolute = first.belief.absolute().loss(layout.candidates[0], first.measure)
@@ -129,7 +132,7 @@ class Outcome:
             variance=variance,
             optimum=optimum,
             prices=(source or optimum).prices[: 1 + len(problem.constraints.bounds)],
-            proved=problem.proved,
+            proved=problem.proved and not spending.is_searched(layout),
             worst=worst,
             correction=correction,
             margins=margins,
@@ -162,12 +165,21 @@ class Outcome:
         return found.round().astype(int) if self.whole else found
 
     @cached_property
+    def dearest(self) -> Sequence[ModelCandidates]:
+        """Each stratum's candidates, with the costs at the point where its counts cost most."""
+        layout = self.layout
+        if not spending.in_regions(layout):
+            return layout.candidates
+        pairs = zip(layout.candidates, spending.extreme(layout, self.counts, None))
+        return [own.at(spot) if spot else own for own, spot in pairs]
+
+    @cached_property
     def totals(self) -> tuple[dict[str, Any], dict[str, float]]:
         """Counts and costs by pattern name, summed over the strata."""
         counts: dict[str, Any] = {}
         spent: dict[str, float] = {}
         for i, t, count in self.units:
-            own = self.layout.candidates[i]
+            own = self.dearest[i]
             name = own.schema.names[t]
             counts[name] = counts.get(name, 0) + count
             spent[name] = spent.get(name, 0) + count * float(own.pattern_costs[t])
@@ -191,7 +203,7 @@ class Outcome:
 
     def shown(self, loss: float) -> float:
         """A loss in the terms of `value`."""
-        corrected = max(loss - self.correction, 0)
+        corrected = _corrected(loss, self.correction)
         return self.layout.strata[0].value(corrected, self.request.budget or self.cost)[0]
 
     @property
@@ -202,7 +214,7 @@ class Outcome:
     @property
     def idle(self) -> bool:
         """Whether the limits leave money that even fractional counts cannot use."""
-        spent = self.layout.costs @ self.optimum.counts
+        spent = spending.cost(self.layout, self.optimum.counts)
         return bool(spent < (self.request.budget or 0) * (1 - TARGET_GAP))
 
     @cached_property
@@ -246,7 +258,8 @@ class Outcome:
             else:
                 functions = list(map(self.own_loss, numbers))
             values = [own.value(self.counts[layout.span(i)]) for i, own in enumerate(functions)]
-            costs = np.add.reduceat(layout.costs * self.counts, layout.offsets[:-1])
+            spent = np.concatenate([own.costs for own in self.dearest]) * self.counts
+            costs = np.add.reduceat(spent, layout.offsets[:-1])
             means = [None if isinstance(own, WorstLoss) else own for own in functions]
             each = zip(means, values, _optima(functions, values, costs))
         return {layout.strata[i].name: self._part(i, *own) for i, own in zip(numbers, each)}
@@ -256,7 +269,7 @@ class Outcome:
         stratum, candidates, whole = self.layout.strata[i], self.layout.candidates[i], self.request
         counts = self.counts[self.layout.span(i)]
         request = Request(
-            budget=float(candidates.costs @ counts),
+            budget=float(self.dearest[i].costs @ counts),
             confidence=whole.confidence,
             design_effect=candidates.design_effect,
             response_rate=whole.response_rate * stratum.response_rate,
@@ -266,7 +279,10 @@ class Outcome:
             population=candidates.population,
         )
         is_tight = candidates.arrangement and candidates.arrangement.is_tight
-        layout = Layout([stratum.alone()], request, tight=[0] if is_tight else [])
+        scenarios = [[own[i]] for own in self.layout.scenarios if own[i]]
+        mix = self.layout.mix
+        layout = Layout([stratum.alone()], request, [0] if is_tight else [], scenarios, mix)
+        limits = LimitRows(layout, attrs.evolve(request, budget=None), bare=True)
         correction = _correction(layout)
         constraints = Constraints(candidates.costs, request.budget)
         variance = request.design_effect * loss
@@ -278,12 +294,13 @@ class Outcome:
                 alone = attrs.evolve(alone, tangent=self.layout.joint.in_stratum(alone.tangent, i))
             weights = np.array([request.design_effect])
             optimum = allocation.square_root_rule([alone], weights, constraints)
+            optimum = pricing.over_all_trees(Market(layout, limits, constraints, [0]), optimum)[0]
         borrows = self.layout.joint is not None
         return Outcome(
             kind=self.kind,
             layout=layout,
             request=request,
-            limits=LimitRows(layout, request, bare=True),
+            limits=limits,
             constraints=constraints,
             counts=counts,
             losses=np.array([loss]),
@@ -291,16 +308,21 @@ class Outcome:
             means=[mean],
             loss=variance,
             correction=correction,
-            variance=max(variance - correction, 0),
+            variance=_corrected(variance, correction),
             optimum=optimum,
             prices=optimum.prices,
             proved=self.proved or i not in self.worst,
             worst={0: self.worst[i]} if i in self.worst else {},
-            tied=bool(self.limits.owners or whole.margins or whole.max_patterns or borrows),
+            tied=bool(self.limits.rows or whole.margins or whole.max_patterns or borrows),
             borrows=borrows,
             sizes=self.sizes,
             broken=self.broken,
         )
+
+
+def _corrected(loss: float, correction: float) -> float:
+    """In a census by a perfect test, only rounding error is left."""
+    return loss - correction if loss > correction * (1 + ROUNDING_ERROR) else 0.0
 
 
 def _correction(layout: Layout) -> float:

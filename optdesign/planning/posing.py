@@ -22,6 +22,7 @@ from optdesign.planning.layout import Layout
 from optdesign.planning.limits import LimitRows
 from optdesign.planning.losses import Losses
 from optdesign.planning.margins import Margins
+from optdesign.planning.pricing import Market
 from optdesign.planning.request import Request
 from optdesign.solvers import route
 from optdesign.tolerances import CERTIFIED_GAP
@@ -85,6 +86,10 @@ class Posed:
                 ceilings=np.array(self.margins.ceilings),
             ),
         )
+
+    @property
+    def market(self) -> Market:
+        return Market(self.layout, self.limits, self.problem.constraints, self.problem.owners)
 
     @contextmanager
     def explained(self, given: Array | None = None) -> Iterator[None]:

@@ -1,11 +1,14 @@
 """The local optima that a relative worst case, or a map of efficiency, is measured against."""
 
+import attrs
 import numpy as np
 
+from optdesign.core.information import Information
 from optdesign.core.loss import Local, at_each_point
 from optdesign.core.objectives.trace import Trace
-from optdesign.core.uncertainty import Uncertainty
+from optdesign.core.uncertainty import ONE, Uncertainty
 from optdesign.models.candidates import ModelCandidates
+from optdesign.models.usage import Spot
 from optdesign.planning.measures import Measure
 from optdesign.solvers import elfving, route
 from optdesign.validate import Array
@@ -35,7 +38,14 @@ class LocalOptima:
 
 
 def solve(local: Local, candidates: ModelCandidates, measure: Measure, budget: float) -> Array:
-    """At each of its points."""
+    """At each of its points, with that point's own costs."""
+    if candidates.unit_costs is not None:  # I_t / c_t(p) is all that matters
+        there = np.array([candidates.at(Spot(p[None], ONE)).costs for p in local.points])
+        own = local.information
+        rows = own.rows * np.sqrt(candidates.costs / there).repeat(own.sizes, axis=1)[..., None]
+        local = attrs.evolve(
+            local, information=Information(rows, own.starts, own.noise, known=own.known)
+        )
     optima = np.full(len(local.points), np.nan)
     if isinstance(measure.objective, Trace):
         optima = elfving.least_variances(local.folded(candidates.costs / budget), candidates.costs)

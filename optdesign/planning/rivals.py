@@ -1,6 +1,7 @@
 """Other designs that a report compares one with. Limits are left aside."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import attrs
 import numpy as np
@@ -9,8 +10,12 @@ import scipy
 from optdesign.core import allocation
 from optdesign.core.constraints import Constraints
 from optdesign.core.problem import ALL, Problem, WeightedSum
+from optdesign.errors import OptDesignError
+from optdesign.models import trees
+from optdesign.models.base import schema_of
+from optdesign.models.protocols import original
 from optdesign.models.targets import Target
-from optdesign.planning import finite
+from optdesign.planning import finite, runs
 from optdesign.planning.beliefs import Guess
 from optdesign.planning.layout import Layout
 from optdesign.planning.measures import Measure
@@ -19,6 +24,7 @@ from optdesign.planning.posing import Posed
 from optdesign.solvers import route
 from optdesign.validate import Array
 
+_AMPLE = 1e6, 1e4, 1e2  # times a design's cost; the first that the solver can manage is used
 _FREE = 1e-8  # of a participant: what a control counts for in a census
 
 
@@ -41,6 +47,18 @@ def census(outcome: Outcome) -> float:
     people = np.array(list(map(finite.left_to_invite, layout.candidates))) * rates
     costs = np.concatenate([own.participants for own in layout.candidates])
     return _least(outcome, costs.clip(_FREE), people.clip(_FREE))
+
+
+def with_ample_budget(outcome: Outcome) -> float:
+    """The variance that is left when money is no object, as with a fixed number of clusters."""
+    strata = [
+        own._replace(belief=own.belief.absolute(), size=None) for own in outcome.layout.strata
+    ]
+    request = attrs.evolve(outcome.request, margins=(), limits=(), max_patterns=None)
+    for factor in _AMPLE:
+        with suppress(OptDesignError):
+            return runs.solve(strata, attrs.evolve(request, budget=factor * outcome.cost)).loss
+    return outcome.variance or 0
 
 
 def _least(outcome: Outcome, costs: Array, budgets: Array) -> float:
@@ -86,3 +104,15 @@ def at_truth(outcome: Outcome, points: Sequence[Array], targets: Sequence[Target
     posed = Posed(layout, request)
     correction = layout.correction(range(len(strata)), np.array([s.share for s in strata]), targets)
     return max(posed.overall.of(posed.problem.values(outcome.counts)) - correction, 0)
+
+
+def on_subsets(outcome: Outcome) -> Outcome | None:
+    """The optimum for the same request, limits too, with no protocol that branches; if any."""
+    models = {id(own): own for own in (original(s.evaluator.model) for s in outcome.layout.strata)}
+    names = outcome.request.patterns or [t for own in models.values() for t in schema_of(own).names]
+    fixed = tuple(name for name in dict.fromkeys(names) if not trees.BRANCH.search(name))
+    try:
+        request = attrs.evolve(outcome.request, patterns=fixed)
+        return runs.solve(outcome.layout.strata, request) if fixed else None
+    except OptDesignError:
+        return None

@@ -9,8 +9,8 @@ from optdesign import progress
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem, Solution
 from optdesign.errors import InfeasibleError, InputError, NotEstimableError, SearchError, listed
-from optdesign.planning import controls
-from optdesign.planning.layout import Layout
+from optdesign.planning import optimum, pricing, spending
+from optdesign.planning.limits import LimitRows
 from optdesign.planning.margins import MarginReport
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.posing import Posed
@@ -19,40 +19,39 @@ from optdesign.planning.strata import Strata
 from optdesign.solvers import route, subsets
 from optdesign.validate import Array
 
+_TURNS = 3
+
 
 class _NoSubsetFoundError(SearchError, NotEstimableError):
     """No few patterns were found that estimate the target."""
 
 
 def solve(strata: Strata, request: Request) -> Outcome:
-    """Clusters are first arranged loosely, which is enough if their sizes come out right."""
-    tight: set[int] = set()
+    """Under `max_patterns`, the trees that would improve on the best few get their turn too."""
+    layout = optimum.first_layout(strata, request)
+    turns = _TURNS
     while True:
-        outcome = _solve(Posed(Layout(strata, request, tight), request))
-        loose = outcome.layout.loose(outcome.counts)
-        if not loose:
-            return outcome
-        tight = set(range(len(strata))) if tight else loose
-
-
-def _solve(posed: Posed) -> Outcome:
-    request = posed.request
-    with posed.explained():
-        optimum = route.solve(posed.problem, posed.alone)
-        if posed.layout.joint:
-            optimum = controls.gathered(posed.problem, posed.layout, optimum)
+        posed, found = optimum.settled(layout, request)
         if request.max_patterns is None:
-            return Outcome.of(posed, "solved", optimum.counts, optimum.losses, optimum, optimum)
-        ids = posed.layout.pattern_ids()
-        best, proved = subsets.best_subset(posed.problem, optimum, ids, request.max_patterns)
-    if best is None:
-        raise _no_subset(posed, len(np.unique(ids[optimum.counts > 0])), proved)
-    outcome = Outcome.of(posed, "solved", best.counts, best.losses, optimum, best)
-    return attrs.evolve(outcome, best_subset=proved)
+            return Outcome.of(posed, "solved", found.counts, found.losses, found, found)
+        layout, ids = posed.layout, posed.layout.pattern_ids()
+        with posed.explained():
+            best, proved = subsets.best_subset(posed.problem, found, ids, request.max_patterns)
+        proved = proved and not layout.unlisted and bool(request.budget or not layout.scenarios[1:])
+        if best is None:
+            raise _no_subset(posed, len(np.unique(ids[found.counts > 0])), proved)
+        wider = optimum.holding(layout, posed.limits, request.budget, best.counts)
+        if not wider and layout.unlisted and turns and best is not found:
+            turns -= 1
+            wider = pricing.with_trees(layout, pricing.better_trees(posed.market, best)[1])
+        if not wider:
+            outcome = Outcome.of(posed, "solved", best.counts, best.losses, found, best)
+            return attrs.evolve(outcome, best_subset=proved)
+        layout = wider
 
 
 def _no_subset(posed: Posed, needed: int, proved: bool) -> Exception:
-    limited = bool(posed.limits.owners)
+    limited = bool(posed.limits.limits)
     what = f"design with max_patterns={posed.request.max_patterns}"
     aim = "estimates the target within the limits" if limited else "estimates the target"
     if posed.problem.margins and not posed.request.minimises_cost:
@@ -70,23 +69,29 @@ def _no_subset(posed: Posed, needed: int, proved: bool) -> Exception:
 @progress.shown("solving")
 def evaluate(strata: Strata, request: Request, given: Any, lenient: bool = False) -> Outcome:
     """Counts that break a limit are an error; or, if `lenient`, get figures but no efficiency."""
-    layout = Layout(strata, request)
+    layout = optimum.first_layout(strata, request, given)
     counts = layout.flatten(given)
     if strata[0].is_ratio and not counts.any():
         raise InputError("counts is empty or all zero, so there is no ratio to an optimum.")
-    posed = Posed(layout, attrs.evolve(request, budget=float(layout.costs @ counts)))
-    problem = posed.problem
+    if spending.in_regions(layout):
+        layout = layout.but(scenarios=[spending.extreme(layout, counts, None)])
+        layout = optimum.holding(layout, LimitRows(layout, request), None, counts) or layout
+    request = attrs.evolve(request, budget=float(layout.costs @ counts))
+    posed = Posed(layout, request)
     warnings = _broken_limits(posed, counts)
     if warnings and not lenient:
         raise InfeasibleError(*warnings)
     with posed.explained(counts):
-        _require_estimable(problem, counts)
+        _require_estimable(posed.problem, counts)
+    if counts.any() and not warnings:
+        posed, best = optimum.settled(layout, request, posed)
+        counts = posed.layout.flatten(given)
     with posed.explained():
         if not counts.any():
-            optimum = Solution.empty(problem)
-        else:
-            optimum = _without_limits(posed) if warnings else route.solve(problem, posed.alone)
-        outcome = Outcome.of(posed, "given", counts, problem.values(counts), optimum)
+            best = Solution.empty(posed.problem)
+        elif warnings:
+            best = _without_limits(posed)
+        outcome = Outcome.of(posed, "given", counts, posed.problem.values(counts), best)
     return attrs.evolve(outcome, broken=bool(warnings), warnings=warnings)
 
 
@@ -113,9 +118,9 @@ def _require_estimable(problem: Problem, counts: Array) -> None:
 def _without_limits(posed: Posed) -> Solution:
     """The optimum with every limit left out, and so at a price of zero."""
     problem = posed.problem
-    optimum = route.solve(problem.only(np.zeros(0, int)), posed.alone)
-    dual = optimum.dual.padded(problem.constraints)
-    return Solution.of(optimum.counts, optimum.losses, dual, problem.constraints, optimum.alone)
+    best = route.solve(problem.only(np.zeros(0, int)), posed.alone)
+    dual = best.dual.padded(problem.constraints)
+    return Solution.of(best.counts, best.losses, dual, problem.constraints, best.alone)
 
 
 def margins_of(outcome: Outcome, margin: Any) -> tuple[MarginReport, ...]:

@@ -124,10 +124,13 @@ def _borrowing(outcome: Outcome) -> Terms:
 
 
 def least_variance(outcome: Outcome) -> float:
-    """The limit as the budget grows, on the allowed patterns and with no limits but a census."""
+    """The limit as the budget grows, on the allowed patterns and with no limits but a census
+    or a number of clusters."""
     layout = outcome.layout
     if layout.is_finite:
         return rivals.census(outcome)
+    if any(own.arrangement and own.arrangement.fixed for own in layout.candidates):
+        return rivals.with_ample_budget(outcome)
     if layout.joint:
         return outcome.own_loss(0).floor(np.ones(len(layout.costs)))
     if not layout.has_known and not outcome.borrows:

@@ -10,6 +10,7 @@ import numpy as np
 from optdesign.core import allocation
 from optdesign.core.objectives.custom import Custom
 from optdesign.errors import InputError
+from optdesign.models import base
 from optdesign.models.clusters import Clusters
 from optdesign.models.evaluator import Evaluator
 from optdesign.models.snapshot import Watch
@@ -61,6 +62,14 @@ class StratumRecord(NamedTuple):
     def alone(self) -> "StratumRecord":
         """As a whole population."""
         return StratumRecord(self.evaluator, self.belief, self.measure, self.watch)
+
+    def with_model(self, model: base.ParametricModel) -> "StratumRecord":
+        """For a sequential panel, with one that lists other trees."""
+        return (
+            self
+            if model is self.evaluator.model
+            else self._replace(evaluator=base.evaluator(model))
+        )
 
     def require_unchanged(self) -> None:
         for record in self.members or [self]:

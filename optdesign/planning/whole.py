@@ -13,7 +13,9 @@ from optdesign.core.exchange import WorstLoss
 from optdesign.core.problem import Problem
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, InputError, SearchError, listed, warn
-from optdesign.planning import least_budget
+from optdesign.models.protocols import protocols_of
+from optdesign.planning import least_budget, optimum, spending
+from optdesign.planning.layout import Layout
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.posing import Posed
 from optdesign.rounding import plan, sampling
@@ -23,6 +25,7 @@ from optdesign.tolerances import FEASIBILITY, TARGET_GAP
 from optdesign.validate import Array
 
 MAX_COUNT = 1e14  # a float still has a digit to spare for the fraction
+_FOR_FEWER_PROTOCOLS = 5e-4  # the efficiency that a plan may give up
 _UNMOVED = 1e-6  # units: a mean count that is off by no more is kept
 _LAST_DIGIT = (
     1e-4  # of the last digit printed: a cost's own rounding error, which is not rounded up
@@ -68,6 +71,9 @@ def rounded(
             losses = posed.problem.values(counts)
         else:
             achieved, counts, losses = _best(posed, outcome, sizes)
+        budget = None if random else outcome.request.budget
+        if wider := optimum.holding(posed.layout, posed.limits, budget, counts):
+            return rounded(_in_layout(outcome, wider), sizes, random, seed)
         if sizes.least > 1:
             cost = "" if random else _cost_of_sizes(posed, outcome, achieved)
             notes += (("field sizes", words(sizes) + cost),)
@@ -84,6 +90,23 @@ def rounded(
     )
     dearer = None if random else least_budget.dearer(whole)
     return whole if dearer is None else rounded(dearer, sizes)
+
+
+def _in_layout(outcome: Outcome, layout: Layout) -> Outcome:
+    """With the rows of further scenarios, at a price of zero."""
+    posed = Posed(layout, outcome.request, outcome.means, outcome.optimum.alone)
+    constraints, old = posed.problem.constraints, outcome.optimum
+    zeros = np.zeros(len(constraints.bounds) - len(outcome.constraints.bounds))
+    return attrs.evolve(
+        outcome,
+        layout=layout,
+        limits=posed.limits,
+        constraints=constraints,
+        optimum=attrs.evolve(
+            old, dual=old.dual.padded(constraints), prices=np.append(old.prices, zeros)
+        ),
+        prices=np.append(outcome.prices, zeros),
+    )
 
 
 def is_in_sizes(outcome: Outcome, sizes: Sizes) -> bool:
@@ -152,6 +175,11 @@ def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
         allowed = np.ones(len(fractional), bool)
         if outcome.kind == "given":
             problem, allowed = _up_or_down(problem, fractional, sizes), fractional > 0
+        elif any(protocols_of(own.evaluator.model) for own in posed.layout.strata):
+            with suppress(NoPlanError):  # a laboratory has no use for a protocol on two people
+                same = plan.best(problem, fractional, dual, fractional > 0, sizes)
+                if same.achieved <= outcome.optimum.bound * (1 + _FOR_FEWER_PROTOCOLS):
+                    return same
         return plan.best(problem, fractional, dual.padded(problem.constraints), allowed, sizes)
     except NoPlanError as error:
         raise _no_plan(posed, error, sizes, outcome.kind == "given") from None
@@ -207,8 +235,13 @@ def _no_plan(posed: Posed, error: NoPlanError, sizes: Sizes, given: bool) -> Inf
         what += " in clusters that are all alike"
     elif given:
         what += ", with each given count rounded up or down"
-    if posed.limits.owners:
-        what += f" within the limits ({posed.limits.words(range(len(posed.limits.owners)))})"
+    if posed.limits.rows:
+        what += f" within the limits ({posed.limits.words(range(len(posed.limits.rows)))})"
+    if posed.layout.unlisted or spending.in_regions(posed.layout):  # nothing is proved of those
+        error = attrs.evolve(
+            error, needed=0.0, enough=None if posed.layout.scenarios[1:] else enough
+        )
+        enough = error.enough
     if error.needed == np.inf:
         return InfeasibleError(f"There is no {what}, at any budget.")
     failed = f"The search failed: no {what} was found, but one may exist."

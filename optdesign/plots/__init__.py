@@ -11,5 +11,15 @@ optional("matplotlib", "plot", "optdesign.plots")
 from optdesign.plots.designs import allocation, certificate, strata  # noqa: E402
 from optdesign.plots.fits import estimates  # noqa: E402
 from optdesign.plots.sweeps import margin, mix, region  # noqa: E402
+from optdesign.plots.trees import protocols  # noqa: E402
 
-__all__ = ["allocation", "certificate", "estimates", "margin", "mix", "region", "strata"]
+__all__ = [
+    "allocation",
+    "certificate",
+    "estimates",
+    "margin",
+    "mix",
+    "protocols",
+    "region",
+    "strata",
+]

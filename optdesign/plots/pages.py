@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from optdesign.errors import InputError, warn
 from optdesign.inference.fit import Fit, report_of
-from optdesign.plots import designs, fits, style
+from optdesign.plots import designs, fits, style, trees
 from optdesign.results.design import Design, outcome_of
 
 _NO_FONT = (
@@ -17,13 +17,21 @@ _NO_FONT = (
 
 
 def design(plan: Design) -> Figure:
-    """The allocation; and beside it each stratum's margin, or below it the certificate."""
+    """The allocation; beside it each stratum's margin, or below it the trees or the certificate."""
     layout = outcome_of(plan).layout
     if layout.stratified:
         figure = Figure(figsize=(13, style.height(len(layout.strata))), layout="constrained")
         left, right = figure.subplots(1, 2)
         designs.allocation(plan, left)
         designs.strata(plan, right)
+        return figure
+    if plan.protocols:
+        rows = sum(2 + 2 * len(own.steps) for own in plan.protocols.values()) + 2 * len(plan.counts)
+        heights = [style.height(len(plan.counts)), min(0.3 * rows, 60)]
+        figure = Figure(figsize=(10, sum(heights)), layout="constrained")
+        top, bottom = figure.subplots(2, height_ratios=heights)
+        designs.allocation(plan, top)
+        trees.protocols(plan, bottom)
         return figure
     patterns = len(layout.costs)
     heights = [style.height(len(plan.counts)), style.height(min(patterns, 20))]

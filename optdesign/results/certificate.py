@@ -7,31 +7,25 @@ import numpy as np
 
 from optdesign.core import certificate
 from optdesign.errors import InputError
+from optdesign.planning import spending
 from optdesign.planning.outcome import Outcome
+from optdesign.planning.witnesses import Witness, witnesses
 from optdesign.results import figures
 from optdesign.tolerances import TINY
 from optdesign.validate import Array
 
 
 @attrs.frozen(eq=False)
-class Witness:
-    """One loss's part in a certificate: a weight, a target u and a vector x at each point.
+class Prices:
+    """The multipliers of the budget and the limits at one p, where amounts depend on it.
 
     Attributes:
-        stratum: The stratum's name, or None without strata.
-        points: Shape (points, k).
-        weights: Shape (points,). They include the design effect and the population weight.
-        u: Shape (points, k, targets). The identity where the targets are all the parameters.
-        x: The same shape as `u`.
-        levels: Shape (points,). At each point, no design's loss is below level² / trace(x' M x).
+        points: For each stratum that has a region, by name; or under None without strata.
     """
 
-    stratum: str | None
-    points: Array
-    weights: Array
-    u: Array
-    x: Array
-    levels: Array
+    points: dict[str | None, Array]
+    cost_price: float
+    limit_prices: tuple[float, ...]
 
 
 @attrs.frozen(eq=False)
@@ -50,6 +44,7 @@ class Certificate:
         margin_prices: The multiplier of each of `Design.margins`.
         contracts: The names of your own objectives, which the bound takes to keep their contract.
         known: d₀, the part that earlier units and evidence have in the bound.
+        by_point: Where costs depend on p in a region, how the prices are split among its points.
     """
 
     bound: float
@@ -61,6 +56,7 @@ class Certificate:
     margin_prices: tuple[float, ...]
     contracts: tuple[str, ...] = ()
     known: float = 0.0
+    by_point: tuple[Prices, ...] = ()
 
     def _local(self, name: str) -> Array:
         if not self.witnesses:
@@ -81,36 +77,33 @@ class Certificate:
         return self._local("u")
 
 
-def _witnesses(outcome: Outcome) -> Iterator[Witness]:
-    dual, layout = outcome.optimum.dual, outcome.layout
-    each = zip(dual.tangents, outcome.owners, dual.weights, dual.levels)
-    for tangent, owner, weight, level in each:
-        if tangent is None:
-            continue
-        if not layout.joint:
-            weights, levels = weight * tangent.weights, level * tangent.levels
-            name = layout.strata[owner].name
-            yield Witness(name, tangent.points, weights, tangent.targets, level * tangent.x, levels)
-            continue
-        for i, places in enumerate(layout.joint.blocks.places):
-            effect, point = layout.candidates[i].design_effect, layout.joint.points[i]
-            u, x = tangent.targets[None, i, places], tangent.x[None, i, places] * level / effect
-            weights, levels = np.array([weight * effect]), (u * x).sum(axis=(1, 2))
-            yield Witness(layout.strata[i].name, point[None], weights, u, x, levels)
+def _prices(outcome: Outcome) -> Iterator[Prices]:
+    layout, dual, rows = outcome.layout, outcome.optimum.dual, outcome.limits.rows
+    strata = spending.in_regions(layout)
+    price = float(certificate.cost_price(dual, outcome.constraints))
+    for s, scenario in enumerate(layout.scenarios if strata else ()):
+        own = dual.limit_prices * [row.scenario == s for row in rows]
+        money = float(price * layout.mix[s] + own @ [row.limit is None for row in rows])
+        points = {layout.strata[i].name: spot.points[0] for i in strata if (spot := scenario[i])}
+        if money or own.any():
+            yield Prices(points, money, outcome.limits.signed(own))
 
 
 def certificate_of(outcome: Outcome) -> Certificate:
     dual, bound, budget = outcome.optimum.dual, outcome.optimum.bound, outcome.request.budget
+    by_point = tuple(_prices(outcome))
     return Certificate(
         bound=bound if budget is None else outcome.shown(bound),
         on="cost" if budget is None else "value",
         proved=outcome.proved,
-        witnesses=tuple(_witnesses(outcome)),
-        cost_price=float(certificate.cost_price(dual, outcome.constraints)),
+        witnesses=tuple(own for _, own in witnesses(outcome.layout, dual, outcome.owners)),
+        cost_price=sum(own.cost_price for own in by_point)
+        or float(certificate.cost_price(dual, outcome.constraints)),
         limit_prices=outcome.limits.signed(dual.limit_prices),
         margin_prices=tuple(dual.margin_prices.tolist()),
         contracts=tuple(figures.contracts(outcome)),
         known=dual.known,
+        by_point=by_point,
     )
 
 

@@ -16,8 +16,9 @@ from optdesign.planning.limits import LimitReport
 from optdesign.planning.margins import MarginReport
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import quantile
-from optdesign.results import export, figures, report
+from optdesign.results import export, figures, protocols, report
 from optdesign.results.certificate import Certificate, certificate_of
+from optdesign.results.protocols import Protocol
 from optdesign.tables import writer
 
 
@@ -29,7 +30,7 @@ class Design:
         criterion: The criterion that it was solved or evaluated for.
         counts: Units to test by pattern name, for the patterns in use; summed over any strata.
         fractions: Each pattern's share of the cost.
-        cost: The total cost.
+        cost: The total cost. If it depends on p: the expected one, or in a region the greatest.
         value: The criterion at these counts.
         efficiency: A lower bound on optimum / value, computed from these counts. Where margins
             were asked for, it bounds least cost / cost.
@@ -92,6 +93,26 @@ class Design:
     def cluster_effect(self) -> float | None:
         """The resulting design effect: the variance over that of the same people, unclustered."""
         return figures.cluster_effect(self._outcome)
+
+    @property
+    def protocols(self) -> dict[str, Protocol]:
+        """Those in use that branch, by name: each one's steps, expected cost and kits."""
+        return protocols.described(self._outcome)
+
+    @cached_property
+    def gain_over_subsets(self) -> float | None:
+        """The variance on the best fixed subsets over this design's; with margins, the cost."""
+        return protocols.gain(self._outcome)
+
+    @property
+    def cost_range(self) -> tuple[float, float]:
+        """The least and the greatest expected cost, over the prior's points or the region."""
+        return protocols.cost_range(self._outcome)
+
+    @property
+    def cost_deviation(self) -> float | None:
+        """The standard deviation of the real cost, by chance; None if the model does not say."""
+        return protocols.cost_deviation(self._outcome)
 
     @cached_property
     def certificate(self) -> Certificate:

@@ -6,12 +6,13 @@ from typing import Any
 import attrs
 
 from optdesign.errors import OptDesignError
+from optdesign.models.protocols import original
 from optdesign.models.registry import describe
 from optdesign.plain import plain
 from optdesign.planning import sources, whole
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.strata import Strata, StratumRecord
-from optdesign.results import figures
+from optdesign.results import figures, protocols
 from optdesign.results.certificate import certificate_of
 from optdesign.rounding.sizes import ANY_SIZE
 from optdesign.version import FORMAT, __version__
@@ -52,6 +53,8 @@ def table(outcome: Outcome) -> list[dict[str, Any]]:
 def to_dict(outcome: Outcome, criterion: str) -> dict[str, Any]:
     data = {"format": FORMAT, "version": __version__, "criterion": criterion, "kind": outcome.kind}
     data |= _results(outcome)
+    if outcome.layout.scenarios:
+        data["gain_over_subsets"] = protocols.gain(outcome)
     if outcome.kind != "rounded":
         try:
             plan = whole.rounded(outcome)
@@ -96,6 +99,10 @@ def _results(outcome: Outcome) -> dict[str, Any]:
         data["clusters"] = figures.clusters(outcome)
         data["per_cluster"] = figures.per_cluster(outcome)
         data["cluster_effect"] = figures.cluster_effect(outcome)
+    if outcome.layout.scenarios:
+        data["protocols"] = protocols.described(outcome)
+        data["cost_range"] = protocols.cost_range(outcome)
+        data["cost_deviation"] = protocols.cost_deviation(outcome)
     if outcome.layout.stratified:
         data["strata"] = {name: _results(part) for name, part in outcome.parts.items()}
         data["gain"] = figures.gain(outcome)
@@ -130,7 +137,7 @@ def _settings(outcome: Outcome) -> dict[str, Any]:
 def _criterion(strata: Strata) -> dict[str, Any]:
     """Likewise. A model that all the strata share stands once."""
     key, records = ("criteria", strata[0].members) if strata[0].members else ("strata", strata)
-    models = {id(own.evaluator.model): own.evaluator.model for own in records}
+    models = {id(model): model for model in (original(own.evaluator.model) for own in records)}
     described = {number: describe(model) for number, model in models.items()}
     common = {"model": next(iter(described.values()))} if len(models) == 1 else {}
     if key == "strata" and strata[0].name is None:
@@ -139,7 +146,7 @@ def _criterion(strata: Strata) -> dict[str, Any]:
     for record in records:
         entry = _place(record) if key == "strata" else {}
         if not common:
-            entry["model"] = described[id(record.evaluator.model)]
+            entry["model"] = described[id(original(record.evaluator.model))]
         entries.append(entry | _question(record))
     named = {
         name: getattr(strata[0], name) for name in ("shared", "finite") if getattr(strata[0], name)

@@ -8,7 +8,8 @@ from optdesign import validate
 from optdesign.core import allocation
 from optdesign.core.objectives.custom import Custom
 from optdesign.errors import listed
-from optdesign.planning import rivals, sources
+from optdesign.models import usage
+from optdesign.planning import rivals, sources, spending
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import quantile
@@ -67,10 +68,20 @@ def unspent(outcome: Outcome) -> float:
 
 
 def resources(outcome: Outcome) -> dict[str, float]:
+    """In a region, the most of each."""
     totals: dict[str, float] = {}
+    layout = outcome.layout
+    spots = layout.scenarios[0] if layout.scenarios else [None] * len(layout.strata)
     for i, t, count in outcome.units:
-        for resource, amount in outcome.layout.candidates[i].schema.patterns[t].uses.items():
-            totals[resource] = totals.get(resource, 0) + amount * float(count)
+        if not spots[i]:
+            for resource, amount in layout.candidates[i].schema.patterns[t].uses.items():
+                totals[resource] = totals.get(resource, 0) + amount * float(count)
+    for i, spot in enumerate(spots):
+        for resource in usage.resources(layout.strata[i].evaluator, spot) if spot else ():
+            taken = spending.of_p(layout, i, outcome.counts, resource)
+            points, weights = layout.strata[i].belief.spot(taken)
+            if amount := float(weights @ taken(points)):
+                totals[resource] = totals.get(resource, 0) + amount
     return totals
 
 

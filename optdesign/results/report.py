@@ -8,7 +8,7 @@ from typing import Any
 from optdesign.display import Grid, Sheet, number, percent_at_least
 from optdesign.errors import listed
 from optdesign.planning.outcome import Outcome
-from optdesign.results import figures, known, sampling
+from optdesign.results import figures, known, protocols, sampling
 from optdesign.results.export import records
 from optdesign.tables import review
 
@@ -44,7 +44,13 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
 def latex(outcome: Outcome) -> str:
     shown = ["standard error", "margin of error", "design effect", "response rate"]
     shown += ["clusters", "population", "least margin", "earlier", "taken as exact"]
-    shown += ["resources", "warning", outcome.layout.strata[0].value_name or "margins"]
+    shown += [
+        "resources",
+        "cost",
+        "protocol",
+        "warning",
+        outcome.layout.strata[0].value_name or "margins",
+    ]
     return describe(outcome).latex(2 if outcome.layout.strata[0].members else 1, shown)
 
 
@@ -86,6 +92,9 @@ def _by_pattern(outcome: Outcome) -> Grid:
         if row["pattern"] not in people:
             row["controls"] = row.pop("participants")
             row.pop("invited", None)
+    labels = protocols.labels(outcome)
+    for row in rows:
+        row["pattern"] = labels.get(row["pattern"], row["pattern"])
     for name, part in outcome.parts.items():
         if cost := part.cost_of_clusters:
             label = f"{_amount(outcome, figures.clusters(part) or 0)} clusters"
@@ -245,6 +254,7 @@ def _spending(outcome: Outcome) -> Facts:
     if resources:
         kits = (f"{name} {_amount(outcome, amount)}" for name, amount in resources.items())
         yield "resources", "; ".join(kits)
+    yield from protocols.about_cost(outcome)
     yield from _limits(outcome)
     unspent, budget = figures.unspent(outcome), outcome.request.budget or 0
     if unspent:
@@ -271,11 +281,14 @@ def _limits(outcome: Outcome) -> Facts:
 
 
 def _background(outcome: Outcome) -> Facts:
+    yield from protocols.facts(outcome)
     yield from known.facts(outcome)
     for name, assumption in outcome.assumptions.items():
         verdict = str(assumption).removeprefix(f"{name} ")
         aside = "" if assumption else ". The efficiency does not depend on it"
         yield f"assumption {name}", verdict + aside
+    if outcome.variance == 0 and any(own.design_effect < 1 for own in outcome.layout.candidates):
+        yield "warning", "No variance is left only because the design effect is below 1."
     yield from outcome.notes
     yield from review.facts(outcome.readings)
     yield from (("warning", sentence) for sentence in outcome.warnings)

@@ -7,6 +7,7 @@ is an integer programme. Controls are in no cluster, and are only rounded.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -228,7 +229,13 @@ class _Stratum:
         """The best counts, if it is the only stratum. With none that fit, it moves toward them."""
         bounds = bounds[self.rows]
         self.at[1:] = np.where(np.isfinite(bounds[1:]), bounds[1:], self.at[1:])
-        centres, found, least = self.centres(), None, (np.inf, np.inf)
+        with suppress(NoPlanError):
+            return self._toward(self.centres(), prices, bounds)
+        numbers = np.arange(1, min(4 * self.clusters + 20, _MIXES[0]))  # an exact total has few
+        return self._toward(self.people / numbers[:, None], prices, bounds)
+
+    def _toward(self, centres: Array, prices: Array, bounds: Array) -> Array:
+        found, least = None, (np.inf, np.inf)
         for _ in range(_ROUNDS):
             menu = self.menu(centres, prices)
             if not len(menu.counts):

@@ -62,7 +62,7 @@ def read(
     options: Mapping[str, Any],
     shared_belief: bool,
     table_options: Mapping[str, Any],
-    has_clusters: bool,
+    has_clusters: bool = False,
 ) -> tuple[list[dict[str, Any]], list[review.Reading]]:
     """Entries as in [[strata]], and the account of each sheet.
 

@@ -7,7 +7,9 @@ from optdesign import validate
 from optdesign.criteria.base import Criterion, strata_of
 from optdesign.errors import InputError
 from optdesign.models.base import schema_of
+from optdesign.models.protocols import protocols_of
 from optdesign.models.regions import Scenarios
+from optdesign.models.trees import BRANCH
 from optdesign.numerics.domain import Domain
 from optdesign.tables import reader, review
 from optdesign.tables.layout import STRATUM, Layout
@@ -58,7 +60,10 @@ def plan(path: Path, criterion: Criterion) -> tuple[dict[str, Any], dict[Any, in
                     if clusters.setdefault(name, count) != count:
                         raise InputError(f"is {count:,} here, and {clusters[name]:,} above")
             with table.checking(number, "pattern"):
-                pattern = pattern_of[schema_of(models[name])](row["pattern"])
+                if protocols_of(models[name]) and BRANCH.search(row["pattern"]):
+                    pattern = models[name].pattern_for(row["pattern"]).name
+                else:
+                    pattern = pattern_of[schema_of(models[name])](row["pattern"])
                 if pattern in counts[name]:
                     raise InputError(f"{pattern} is listed twice")
                 with table.checking(number, amount):

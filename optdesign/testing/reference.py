@@ -9,7 +9,7 @@ Between what is clearly zero and what is clearly not, this module declines to ju
 
 import numpy as np
 
-from optdesign.models import evidence
+from optdesign.models import evidence, usage
 from optdesign.models.base import ParametricModel, evaluator, schema_of
 from optdesign.numerics.cones import Programme
 from optdesign.testing.running import PremiseError
@@ -37,7 +37,7 @@ class Reference:
 
     def __init__(self, model: ParametricModel, p: Array, u: Array, budget: float = 1) -> None:
         self.schema = schema_of(model)
-        costs = self.schema.costs
+        self.costs = costs = usage.amounts(evaluator(model), p[None], None, None)[0]
         information = evaluator(model).call("information", p, shape=(len(costs), len(p), len(p)))
         per_cost = information / costs[:, None, None]
         for j, piece in self.schema.evidence.items():
@@ -57,9 +57,9 @@ class Reference:
 
     def fractions(self, counts: dict[str, float]) -> Array:
         """v for counts by pattern name."""
-        n = np.zeros(len(self.schema.costs))
+        n = np.zeros(len(self.costs))
         n[[self.schema.index(name) for name in counts]] = list(counts.values())
-        return n * self.schema.costs / (n @ self.schema.costs)
+        return n * self.costs / (n @ self.costs)
 
     def information_matrix(self, fractions: Array) -> Array:
         """M(v), with shape (r, r)."""

@@ -10,8 +10,10 @@ import attrs
 from optdesign import progress, validate
 from optdesign.criteria.objectives import Objective, core_of
 from optdesign.errors import listed, optional
+from optdesign.models import usage
 from optdesign.models.base import ParametricModel, checked, evaluator
 from optdesign.models.mixture import is_mixture
+from optdesign.models.protocols import protocols_of
 from optdesign.models.regions import Region
 from optdesign.models.registry import load_model
 from optdesign.numerics.domain import Point
@@ -33,6 +35,10 @@ def _verdict(
         return run(
             name, CHECKS[name], model, examples, place, place.ladder() if hand_written else ()
         )
+    if name in ("Concavity lemma", "Theorem 2", "Theorem 4") and usage.varies(evaluator(model)):
+        return Verdict(name, examples=0, premise="costs or resources depend on p")
+    if (own := protocols_of(model)) and not own.is_complete:
+        return Verdict(name, examples=0, premise="the reference needs every protocol listed")
     if name == "Concavity lemma":
         return _concavity_lemma(place, examples)
     if name == "Theorem 2":

@@ -77,7 +77,7 @@ def theorem_1(model: ParametricModel, draw: Draw) -> None:
     v = reference.fractions(design.counts)
     a = reference.variance(v)
 
-    cost = sum(n * schema.costs[schema.index(name)] for name, n in design.counts.items())
+    cost = sum(n * reference.costs[schema.index(name)] for name, n in design.counts.items())
     require(
         np.isclose(cost, budget, rtol=_ROUNDING, atol=0),
         f"the design costs {cost}, not {budget}, at {where}",

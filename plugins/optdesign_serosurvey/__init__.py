@@ -21,6 +21,7 @@ def serosurvey(
     specificity: Mapping[str, Any] = SPECIFICITY,
     participant_cost: float = 0,
     control_cost: float | None = None,
+    sequential: bool = False,
 ) -> od.PanelModel:
     """Active and past infection, from antigen (RAT), RNA (RTPCR) and antibody (IgG) tests."""
     costs = _completed("costs", costs, COSTS)
@@ -41,6 +42,7 @@ def serosurvey(
         assays,
         participant_cost=participant_cost,
         control_cost=control_cost,
+        sequential=sequential,
         targets={"burden": (1, 1, 1), "active": (1, 0, 1), "seroprevalence": (0, 1, 1)},
     )
 

@@ -34,12 +34,15 @@ class Results:
 
     A discrete model's data are counts of outcomes, and any other's are observations. `tables`
     has the same participants again, from those tables that give their clusters or weights.
+    In a sequential panel, `unplanned` people followed no known protocol. They count under the
+    subset of assays that they had, which gives the same likelihood.
     """
 
     model: ParametricModel
     catalogue: Catalogue
     data: dict[str, Any] = attrs.field(factory=dict)
     unusable: int = 0
+    unplanned: int = 0
     tables: list[Units] = attrs.field(factory=list)
     _labels: dict[str, tuple[Any, ...]] = attrs.field(factory=dict)
 

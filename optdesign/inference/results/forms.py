@@ -2,7 +2,7 @@
 
 | Form     | Columns, beside the stratum                             |
 |----------|---------------------------------------------------------|
-| assays   | A result for each assay; and the pattern, for a control |
+| assays   | A result for each assay; and any protocol or control    |
 | outcome  | The pattern, and a discrete outcome                     |
 | y        | The pattern, and an observation                         |
 | binomial | The pattern, and numbers positive and tested (negative) |
@@ -23,6 +23,7 @@ from optdesign.inference.results.settings import setting_names
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel, discrete_evaluator
 from optdesign.models.panel import PanelModel
+from optdesign.models.protocols import protocols_of
 from optdesign.tables import review
 from optdesign.tables.layout import STRATUM, Layout, show_header
 from optdesign.tables.names import as_words, cell_text, name_key
@@ -70,6 +71,7 @@ class Columns:
     def __init__(self, models: Models, weighted: bool = False) -> None:
         distinct = list({id(model): model for model in models.values()}.values())
         panels = [model for model in distinct if isinstance(model, PanelModel)]
+        self.sequential = any(map(protocols_of, panels))
         self.stratified = None not in models
         self.discrete = all(isinstance(model, DiscreteModel) for model in distinct)
         self.one_pattern = all(len(schema_of(model).costs) == 1 for model in distinct)
@@ -93,6 +95,8 @@ class Columns:
     def _other_roles(self, setting_aliases: list[str]) -> dict[str, tuple[str, ...]]:
         """The aliases of each role that is not an assay."""
         roles: dict[str, tuple[str, ...]] = {"pattern": ("assay", "test") if self.assays else ()}
+        if self.sequential:
+            roles["pattern"] += ("protocol",)
         roles[self.setting] = tuple(setting_aliases)
         if self.setting == "age":
             roles["age"] += ("age years", "age in years", "age yrs")
@@ -119,8 +123,8 @@ class Columns:
         keys = ["stratum"] if self.stratified else []
         count = [] if "count" in self.assays else ["count"]
         if self._has_assays(table):
-            if "pattern" in table.places and any(
-                map(is_control, set(table.column(table.places["pattern"])))
+            if "pattern" in table.places and (
+                self.sequential or any(map(is_control, set(table.column(table.places["pattern"]))))
             ):
                 keys.append("pattern")
             table.keep(keys, optional=[*self.assays, *count])

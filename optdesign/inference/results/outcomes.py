@@ -6,6 +6,7 @@ from typing import Any
 
 from optdesign.errors import InputError, listed
 from optdesign.models.parts import Pattern
+from optdesign.models.trees import Step
 from optdesign.tables.names import cell_text, chooser, loose_key
 from optdesign.tables.words import WORDS, normalise
 
@@ -66,3 +67,25 @@ def assays_as_written(pattern: Pattern, written: str) -> list[str]:
     by_name = {loose_key(assay): assay for assay in pattern.setting}
     order = [by_name.get(loose_key(name)) for name in written.split("+")]
     return [name for name in order if name] if all(order) else list(pattern.setting)
+
+
+def leaf(
+    results: list[int | None],
+    pattern: Pattern,
+    labels: Sequence[Any],
+    first: Step,
+    assays: Sequence[str],
+) -> Any:
+    """A protocol's outcome, from results in the order that they came, or in that of the panel."""
+    step: Step | None = first
+    seen = {}
+    for result in results:
+        if step and result is not None:
+            seen[assays[step.assay]] = result
+            step = step.positive if result else step.negative
+    as_they_came = tuple(map(seen.get, pattern.setting)) if len(seen) == len(results) else ()
+    readings = {as_they_came, tuple(results)}.intersection(labels)
+    if len(readings) != 1:
+        fault = "could be two outcomes" if readings else "are no outcome"
+        raise InputError(f"these results {fault} of {pattern.name}; give each assay a column")
+    return readings.pop()

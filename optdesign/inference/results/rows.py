@@ -15,12 +15,14 @@ from optdesign.inference.results.cells import CellReader
 from optdesign.inference.results.clusters import Labels
 from optdesign.inference.results.counts import MAX_OBSERVATIONS, Results
 from optdesign.inference.results.forms import Columns, Form, is_control
+from optdesign.models import trees
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.discrete import DiscreteModel
 from optdesign.models.distribution import DistributionModel, distribution_evaluator
 from optdesign.models.laws import AT_LIMIT
 from optdesign.models.panel import PanelModel
 from optdesign.models.parts import Pattern
+from optdesign.models.protocols import protocols_of
 from optdesign.tables import numbers, words
 from optdesign.tables.names import cell_text, chooser
 from optdesign.tables.review import Reading
@@ -71,6 +73,7 @@ class _RowReader:
         has_count: Whether a column says how many times each row counts.
         frequencies: How often each different row occurs.
         faults: For each different row that cannot be read, the role and cause of each fault.
+        strays: How many people's tests are not those of their protocol.
         row: The one that is being read, and its `stratum`.
     """
 
@@ -90,6 +93,7 @@ class _RowReader:
         self.has_count = "count" in table.places and "count" not in columns.assays
         self.amounts = _amount_roles(table, form, columns)
         self.faults: dict[Row, list[tuple[str, str]]] = defaultdict(list)
+        self.strays = 0
         self.row: Row = ()
         self.stratum: str | None = None
         names = [name for name in strata if name is not None]
@@ -140,6 +144,12 @@ class _RowReader:
             self._report_faults()
         if self.form == "assays":
             self._note_empty_assays()
+        if self.strays:
+            self.table.warnings.append(
+                f"{self.table.name}: {self.strays:,} people lack a test that their protocol asks "
+                "for, or have one that it does not. Their results are used, which is right if only "
+                "chance or recorded results led to that."
+            )
         if self.labels:
             for name, units in self.labels.by_stratum().items():
                 self.strata[name].tables.append(units)
@@ -196,7 +206,8 @@ class _RowReader:
         if self.form == "assays":
             by_assay = {role: cell for role, cell in cells.items() if role in self.columns.assays}
             with self._checking("pattern"):
-                named = is_control(cells.get("pattern", ""))
+                written = cell_text(cells.get("pattern", ""))
+                named = is_control(written) or (written and protocols_of(results.model))
                 pattern = self._pattern(results, cells, "pattern") if named else None
                 self._add_person(results, pattern, by_assay, times, role=None)
             return
@@ -259,12 +270,19 @@ class _RowReader:
             results.unusable += times
             return
         used = sorted(observed, key=assays.index)
-        outcome = tuple(observed[assay] for assay in used)
+        outcome: tuple[int | None, ...] = tuple(observed[assay] for assay in used)
         name = "+".join(used)
         if pattern and pattern.control:
             if tuple(used) != pattern.setting:
                 raise InputError(f"a {pattern.name} has a result for {pattern.setting[0]} alone")
             name = pattern.name
+        elif protocols_of(results.model):
+            leaf = tuple(map(observed.get, pattern.setting)) if pattern else ()
+            if pattern and set(used) <= set(pattern.setting) and leaf in results.labels(pattern):
+                name, outcome = pattern.name, leaf
+            else:
+                results.unplanned += times
+                self.strays += times * bool(pattern)
         self._count(results, name, outcome, times)
 
     def _add_panel_outcome(
@@ -272,7 +290,15 @@ class _RowReader:
     ) -> None:
         """From a cell such as "neg pos", with a result for each of the pattern's assays."""
         cell = cells[self.form]
-        assays = outcomes.assays_as_written(pattern, cell_text(cells.get("pattern", pattern.name)))
+        written = cell_text(cells.get("pattern", pattern.name))
+        own = protocols_of(results.model)
+        if own and trees.BRANCH.search(written) and not self.vocabulary.is_missing(cell):
+            found = [self.reader.result("outcome", x) for x in outcomes.split_results(cell)]
+            first = trees.parse(written, own.assays)
+            leaf = outcomes.leaf(found, pattern, results.labels(pattern), first, own.assays)
+            self._count(results, pattern.name, leaf, times)
+            return
+        assays = outcomes.assays_as_written(pattern, written)
         parts = outcomes.split_results(cell)
         if len(parts) == len(assays):
             self._add_person(results, pattern, dict(zip(assays, parts)), times, role="outcome")

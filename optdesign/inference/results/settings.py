@@ -9,6 +9,8 @@ from typing import Any
 from optdesign.errors import InputError, ModelError, OptDesignError, listed
 from optdesign.models.base import ParametricModel, schema_of
 from optdesign.models.parts import Pattern
+from optdesign.models.protocols import protocols_of, with_names
+from optdesign.models.trees import BRANCH
 from optdesign.tables.names import as_words, cell_text, chooser, loose_key
 
 _NUMBER = re.compile(r"(?<![\d.])-?\d+(?:\.\d+)?(?:e[+-]?\d+)?")
@@ -21,12 +23,18 @@ class Catalogue:
     def __init__(self, model: ParametricModel) -> None:
         self._model = model
         self._made: dict[str, Pattern] = {}
+        self._protocols: dict[str, Pattern] = {}
         self._choose: Callable[[str], str] | None = None
         self._by_setting: dict[Any, list[Pattern]] | None = None
 
     def by_name(self, name: Any, *, exactly: bool = False) -> Pattern:
         """A declared pattern; or one such as "age 86", if the model makes it from that number."""
         schema = schema_of(self._model)
+        written = getattr(name, "name", name)
+        if protocols_of(self._model) and isinstance(written, str) and BRANCH.search(written):
+            if written not in self._protocols:
+                self._protocols[written] = self._keep(self._make(written))
+            return self._protocols[written]
         try:
             if exactly or schema.find(name) is not None:
                 return schema.patterns[schema.index(name)]
@@ -39,11 +47,12 @@ class Catalogue:
             return made
 
     def _from_number_in(self, name: str) -> Pattern | None:
-        """The pattern for a number in this name, if the rest of its name is the same."""
+        """The pattern for a number in this name, or for all of it, if the rest of its name is the same."""
         stem = loose_key(_NUMBER.sub("", name))
-        for number in _NUMBER.findall(name):
+        numbers = _NUMBER.findall(name)
+        for setting in [*map(float, numbers), *([name] if len(numbers) > 1 else [])]:
             with suppress(InputError):
-                made = self._make(float(number))
+                made = self._make(setting)
                 if loose_key(_NUMBER.sub("", made.name)) == stem:
                     return self._keep(made)
         return None
@@ -99,6 +108,8 @@ class Catalogue:
         """The model with every pattern that has been made as well, or with `only` these."""
         if not self._made:
             return self._model
+        if protocols_of(self._model):
+            return with_names(self._model, only or self._made)
         extended = copy.copy(self._model)
         vars(extended)["patterns"] = [*self._model.patterns, *(only or self._made.values())]
         return extended

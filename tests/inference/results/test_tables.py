@@ -90,7 +90,7 @@ def test_cutoffs():
         ("SamplingWeight", "2.5"),
         ("District", "A"),
         ("stratum", "A"),
-        ("cluster", "c"),
+        ("village", "c"),
         ("DEFF", "1.5"),
     ],
 )

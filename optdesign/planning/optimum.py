@@ -1,0 +1,165 @@
+"""The optimum of a problem that is too large to write down: solve a part, widen it, and repeat.
+
+    left out at first                          taken in when
+    the rows that keep clusters possible       the clusters come out impossible
+    the budget and the kits at most points     the counts break them there
+    most decision trees                        one is worth more than it is charged
+
+Most problems have none of these, and are solved once.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import attrs
+import numpy as np
+
+from optdesign.core.problem import Solution
+from optdesign.errors import ConvergenceError, InfeasibleError, InputError, SearchError
+from optdesign.models import trees
+from optdesign.models.protocols import ALL_LISTED, original
+from optdesign.models.trees import Tree
+from optdesign.planning import controls, pricing, spending
+from optdesign.planning.layout import Layout
+from optdesign.planning.limits import LimitRows
+from optdesign.planning.posing import Posed
+from optdesign.planning.request import Request
+from optdesign.planning.strata import Strata
+from optdesign.solvers import largest_cost, route
+from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP, FEASIBILITY, TARGET_GAP
+from optdesign.validate import Array
+
+_MOST_ROUNDS = 300
+_MOST_SCENARIOS = 300
+_EASINGS = 8  # easier problems that are solved for their trees, before a refusal
+
+
+def first_layout(strata: Strata, request: Request, given: Any = None) -> Layout:
+    layout = Layout(strata, request, given=given)
+    if layout.scenarios:  # the strata may come from a design, whose lists lack some subsets
+        layout = layout.but(strata=[s.with_model(original(s.evaluator.model)) for s in strata])
+    refused = {
+        "Clusters": any(layout.candidates[i].clusters for i in layout.unlisted),
+        "A Compromise": strata[0].members,
+        "A relative worst case": strata[0].belief.relative,
+    }
+    if layout.unlisted and (what := next(filter(refused.get, refused), None)):
+        raise InputError(
+            f"{what} can go with sequential=True for up to {ALL_LISTED} assays, as every protocol "
+            "must be listed. With more, name the protocols to choose from in `patterns`."
+        )
+    return layout
+
+
+def settled(layout: Layout, request: Request, posed: Posed | None = None) -> tuple[Posed, Solution]:
+    """`posed` is that of the layout, if it is at hand.
+
+    What the listed trees cannot do, others may. They are sought in easier problems.
+    """
+    easing = 1.0
+    for _ in range(_EASINGS):
+        try:
+            return _widened(posed or Posed(layout, request), request)
+        except InfeasibleError as error:
+            refusal, posed = error, None
+        if not layout.unlisted or not request.margins:
+            break
+        if request.budget is not None:  # then the least cost of the margins decides
+            cheapest = attrs.evolve(request, budget=None)
+            return _widened(Posed(settled(layout, cheapest)[0].layout, request), request)
+        if not _is_in_doubt(request):
+            break
+        with suppress(InfeasibleError, InputError):
+            eased = _eased(request, 1 + easing)
+            layout = _widened(Posed(layout, eased), eased)[0].layout
+            easing /= 8
+        easing *= 2
+    if layout.unlisted and _is_in_doubt(request):
+        raise SearchError(
+            f"The search failed, though some protocol may do. Of those tried: {refusal}"
+        )
+    raise refusal
+
+
+def _is_in_doubt(request: Request) -> bool:
+    """Otherwise subsets can do all that trees can, at some cost."""
+    capped = [own for own in request.limits if own.at_most is not None]
+    return any(own.pattern or (own.resource and request.margins) for own in capped)
+
+
+def _eased(request: Request, factor: float) -> Request:
+    margins = tuple(attrs.evolve(own, width=own.width * factor) for own in request.margins)
+    return attrs.evolve(request, margins=margins)
+
+
+def _widened(posed: Posed, request: Request) -> tuple[Posed, Solution]:
+    for _ in range(_MOST_ROUNDS):
+        posed, listed = _solved(posed)
+        layout, counts = posed.layout, listed.counts
+        found, better = pricing.over_all_trees(posed.market, listed)
+        wider = _tighter(layout, counts) or _dearer(posed, counts)
+        if not wider and found.bound < listed.bound * (1 - ACCEPTED_GAP):
+            keep = None if request.max_patterns else _worth_keeping(layout, counts)
+            wider = pricing.with_trees(layout, better, keep)
+        if not wider:
+            achieved = posed.problem.achieved(counts, found.losses)
+            if found is not listed and found.bound < achieved * (1 - CERTIFIED_GAP):
+                break
+            return posed, found
+        posed = Posed(wider, request)
+    raise ConvergenceError("No design could be certified over every protocol and every point.")
+
+
+def _solved(posed: Posed) -> tuple[Posed, Solution]:
+    layout, request = posed.layout, posed.request
+    with posed.explained():
+        if request.budget is None and len(layout.scenarios) > 1:
+            costs = np.array([spending.costs_in(layout, own) for own in layout.scenarios])
+            found, mix = largest_cost.solve(posed.problem, costs, layout.mix)
+            return Posed(layout.but(mix=mix), request), found
+        found = route.solve(posed.problem, posed.alone)
+        return posed, controls.gathered(posed.problem, layout, found) if layout.joint else found
+
+
+def _tighter(layout: Layout, counts: Array) -> Layout | None:
+    """First for the strata that need it, and then for all."""
+    loose = layout.loose(counts)
+    if not loose:
+        return None
+    return layout.but(tight=range(len(layout.strata)) if layout.tight else loose)
+
+
+def _dearer(posed: Posed, counts: Array) -> Layout | None:
+    """The costs are then those of the newest scenario, which is often the only one that binds."""
+    layout, most = posed.layout, posed.request.budget
+    if not spending.in_regions(layout):
+        return None
+    if most is None:
+        spent = (float(spending.costs_in(layout, own) @ counts) for own in layout.scenarios)
+        most = max(spent) * (1 + TARGET_GAP)
+    wider = holding(layout, posed.limits, most, counts)
+    return wider and wider.but(mix=np.eye(len(wider.scenarios))[-1])
+
+
+def holding(layout: Layout, limits: LimitRows, most: float | None, counts: Array) -> Layout | None:
+    """With the scenarios where the counts break a limit or cost more than this; None if none."""
+    if not spending.in_regions(layout):
+        return None
+    new = limits.breaches(counts)
+    if most is not None and spending.cost(layout, counts) > most * (1 + FEASIBILITY):
+        new.append(spending.extreme(layout, counts, None))
+    if len(layout.scenarios) > _MOST_SCENARIOS:
+        raise ConvergenceError("No design was found that keeps its limits throughout the region.")
+    mix = np.append(layout.mix, np.zeros(len(new)))
+    return layout.but(scenarios=[*layout.scenarios, *new], mix=mix) if new else None
+
+
+def _worth_keeping(layout: Layout, counts: Array) -> dict[int, list[Tree]]:
+    """Subsets are many and large. All the assays together keep every target estimable."""
+    keep = {}
+    for i, own in layout.unlisted.items():
+        subsets = trees.subsets(len(own.assays))
+        idle = {tree for tree in subsets[:-1] if len(tree) > 2}
+        pairs = zip(own.listed, counts[layout.span(i)])
+        keep[i] = [tree for tree, count in pairs if count or tree not in idle]
+    return keep

@@ -1,0 +1,68 @@
+"""A design's decision trees."""
+
+from matplotlib.axes import Axes
+
+from optdesign.display import number
+from optdesign.errors import InputError
+from optdesign.models import trees
+from optdesign.models.trees import Step
+from optdesign.plots import style
+from optdesign.results.design import Design, outcome_of
+from optdesign.results.protocols import in_use, labels
+
+_ROW = 0.3  # inches
+_TALLEST = 60  # inches
+
+
+def protocols(design: Design, ax: Axes | None = None) -> Axes:
+    """Each protocol in use as a tree, to be read from left to right, with its count and cost."""
+    outcome = outcome_of(design)
+    used = {own.name(t): (own.steps(t), own.assays) for _, own, t, _ in in_use(outcome)}
+    if not used:
+        raise InputError("plots.protocols needs a design on a panel with sequential=True.")
+    is_new = ax is None
+    ax = style.axes(ax)
+    counts, spent = outcome.totals
+    short = labels(outcome)
+    row, depth = 0.0, 1
+    for name, (first, assays) in used.items():
+        each = number(spent[name] / counts[name], 2)
+        heading = f"{short.get(name, name)}: {number(counts[name])} people, at {each} each"
+        ax.text(-0.35, row, style.text(heading, 120), fontweight="bold", va="center", fontsize=9)
+        drawing = _Drawing(ax, assays, style.fill(name, [design])["facecolor"], row + 1)
+        drawing.draw(first, 0)
+        row, depth = drawing.row + 0.6, max(depth, drawing.depth)
+    ax.set(xlim=(-0.4, depth + 0.4), ylim=(row - 0.8, -0.8))
+    ax.set_axis_off()
+    ax.set_title("Protocols", loc="left")
+    if is_new and (figure := ax.get_figure(root=True)):
+        figure.set_size_inches(max(7, 1.7 * (depth + 1)), min(0.8 + _ROW * row, _TALLEST))
+    return ax
+
+
+class _Drawing:
+    """Each end of the tree takes the next row."""
+
+    def __init__(self, ax: Axes, assays: tuple[str, ...], colour: str, row: float) -> None:
+        self.ax, self.assays, self.colour, self.row = ax, assays, colour, row
+        self.depth = 0
+
+    def draw(self, step: Step | None, column: int) -> float:
+        """Gives the row of this step's box."""
+        self.depth = max(self.depth, column)
+        run, last = trees.together(step) if step else ([], None)
+        if last and last.negative != last.positive:
+            ends = [self.draw(own, column + 1) for own in (last.negative, last.positive)]
+            row = sum(ends) / 2
+            for end, result in zip(ends, ("neg", "pos")):
+                xs = [column, column + 0.4, column + 0.4, column + 1]
+                self.ax.plot(xs, [row, row, end, end], color=style.REST, linewidth=1, zorder=1)
+                self.ax.text(column + 0.43, end, result, fontsize=7, va="bottom", color=style.INK)
+        else:
+            row, self.row = self.row, self.row + 1
+        words = style.text(" + ".join(self.assays[j] for j in run), 60) or "stop"
+        box = {"boxstyle": "round", "facecolor": "white", "edgecolor": self.colour if run else "w"}
+        place = column - 0.25 * (len(run) > 1)
+        side = "left" if len(run) > 1 else "center"
+        self.ax.text(place, row, words, ha=side, va="center", fontsize=8, bbox=box)
+        return row
