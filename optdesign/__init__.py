@@ -34,7 +34,7 @@ from optdesign.models.panel import Assay, PanelModel
 from optdesign.models.parts import Parameter, Pattern
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios
 from optdesign.models.registry import hookimpl, list_models, load_model, register
-from optdesign.planning.request import Limit, Margin
+from optdesign.planning.request import Limit, Margin, Power
 from optdesign.results.design import Design
 from optdesign.version import __version__
 
@@ -78,6 +78,7 @@ __all__ = [
     "Pattern",
     "PluginError",
     "Polytope",
+    "Power",
     "Proportion",
     "Scenarios",
     "Simulation",

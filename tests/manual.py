@@ -14,6 +14,7 @@ import shutil
 import sys
 import tempfile
 import textwrap
+from functools import cached_property
 from pathlib import Path
 
 import attrs
@@ -26,11 +27,13 @@ from optdesign.models.registry import registry
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.margins import MarginReport
-from optdesign.results.certificate import Certificate, Witness
+from optdesign.planning.witnesses import Witness
+from optdesign.results.certificate import Certificate, Prices
 from optdesign.results.design import CompromiseDesign, MinimaxDesign, StratifiedDesign
+from optdesign.results.protocols import Protocol
 from optdesign.study.cli import main
 
-FINDINGS = [Certificate, Witness, AssumptionReport, LimitReport, MarginReport]
+FINDINGS = [Certificate, Witness, Prices, Protocol, AssumptionReport, LimitReport, MarginReport]
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e-\d+)?")
@@ -102,7 +105,8 @@ def signature(item):
     parameters = [
         p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()
     ]
-    return str(inspect.Signature([p for p in parameters if p.name != "self"]))
+    written = str(inspect.Signature([p for p in parameters if p.name != "self"]))
+    return written.replace("=NOTHING", "={}")  # attrs' mark for a default that is made afresh
 
 
 def entry(name, item):
@@ -113,8 +117,12 @@ def entry(name, item):
     lines = [f"### {name}", "" if bare else f"`{name}{signature(item)}`", prose(item)]
     fields = {field.name for field in attrs.fields(item)} if attrs.has(item) else ()
     for key, member in vars(item).items() if inspect.isclass(item) else ():
-        if not key.startswith("_") and key not in fields and isinstance(member, property):
-            lines.append(f"**`{key}`**: {prose(member)}")
+        if (
+            not key.startswith("_")
+            and key not in fields
+            and isinstance(member, property | cached_property)
+        ):
+            lines.append(f"**`{key}`**: {prose(getattr(member, 'func', member))}")
         elif not key.startswith("_") and inspect.isfunction(member):
             lines.append(f"**`{key}{signature(member)}`**: {prose(member)}")
     return "\n\n".join(filter(None, lines))

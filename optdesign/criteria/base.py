@@ -13,7 +13,8 @@ from optdesign.models.clusters import Clusters
 from optdesign.planning import least_budget, runs
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.layout import Layout
-from optdesign.planning.request import Limit, Margin, Request
+from optdesign.planning.power import solve as for_power
+from optdesign.planning.request import Limit, Margin, Power, Request
 from optdesign.planning.strata import Strata, StratumRecord
 from optdesign.results.design import Design, design_of
 
@@ -39,8 +40,9 @@ class Criterion(ABC):
         earlier: Mapping[str, Any] | None = None,
         clusters: Clusters | None = None,
         population: float | None = None,
+        power: Power | None = None,
     ) -> Design:
-        """The best design for a budget, or the cheapest that meets every margin.
+        """The best design for a budget, or the cheapest that meets every margin or has a power.
 
         With both, it is the best design within the budget among those that meet the margins.
 
@@ -59,6 +61,7 @@ class Criterion(ABC):
             clusters: Choose their number and size too. With strata, it serves each that has none.
             population: The target is the share among this many people, who are all that can be
                 invited. For strata, use `Stratified(finite=True)`.
+            power: In place of a budget or a margin. The least cost is searched for, not proved.
 
         Raises:
             NotEstimableError: No design can estimate the target.
@@ -77,6 +80,7 @@ class Criterion(ABC):
             earlier=earlier,
             clusters=clusters,
             population=population,
+            power=power,
         )
         strata = self._records()
         if validate.flag("strict", strict):
@@ -85,6 +89,8 @@ class Criterion(ABC):
                     raise AssumptionError(
                         f"{report}. It is sufficient, not necessary: use strict=False to go on."
                     )
+        if power:
+            return design_of(for_power(strata, request), self)
         if least_budget.suits(strata, request):
             return design_of(least_budget.solve(strata, request), self)
         return design_of(runs.solve(strata, request), self)

@@ -1,12 +1,13 @@
 """One budget across strata (Theorems 3 and 4)."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import attrs
 
 from optdesign import validate
 from optdesign.criteria.base import Criterion, Single, strata_of
-from optdesign.errors import InputError
+from optdesign.errors import InputError, listed, unknown
 from optdesign.models.clusters import Clusters
 from optdesign.planning.request import headcount
 from optdesign.planning.strata import Strata, StratumRecord
@@ -62,25 +63,51 @@ class Stratified(Criterion):
         shared: The names of parameters that are one and the same in every stratum that has them,
             such as a test's accuracy. Those with the same name and evidence are shared anyway.
         finite: The populations are numbers of people, and the target is the share among just them.
+        contrast: A weight for each stratum by name, in place of its share of the population, such
+            as {"before": -1, "after": 1}.
     """
 
     strata: tuple[Stratum, ...]
     shared: tuple[str, ...]
     finite: bool
+    contrast: dict[str, float] | None
 
     def __init__(
-        self, strata: Iterable[Stratum], *, shared: Iterable[str] = (), finite: bool = False
+        self,
+        strata: Iterable[Stratum],
+        *,
+        shared: Iterable[str] = (),
+        finite: bool = False,
+        contrast: Mapping[str, float] | None = None,
     ) -> None:
         given = validate.several("strata", strata, Stratum)
         validate.distinct("strata", [stratum.name for stratum in given])
         validate.whole("The number of strata", len(given), most=MAX_STRATA)
         for stratum in given if validate.flag("finite", finite) else ():
             headcount(f"With finite=True, the population of {stratum.name!r}", stratum.population)
-        self.__attrs_init__(given, validate.several("shared", shared, str), bool(finite))
+        names = [stratum.name for stratum in given]
+        weights = None if contrast is None else contrast_of(contrast, names)
+        self.__attrs_init__(given, validate.several("shared", shared, str), bool(finite), weights)
 
     def _records(self) -> Strata:
+        if self.contrast:
+            return [_record(own, self.contrast[own.name], self) for own in self.strata]
         total = sum(float(stratum.population) for stratum in self.strata)
         return [_record(own, own.population / total, self) for own in self.strata]
+
+
+def contrast_of(given: Any, names: Sequence[str]) -> dict[str, float]:
+    """Checked, and in the order of the strata."""
+    weights = validate.mapping("contrast", given)
+    if strangers := weights.keys() - set(names):
+        raise unknown("stratum in contrast:", min(strangers, key=str), names)
+    found = {n: validate.real(f"The contrast's weight of {n!r}", weights.get(n, 0)) for n in names}
+    if idle := [name for name in names if not found[name]]:
+        raise InputError(
+            f"The contrast needs a weight other than 0 for {listed(idle)}. Leave a stratum that "
+            "has no part in it out of the strata."
+        )
+    return found
 
 
 def _record(stratum: Stratum, share: float, whole: Stratified) -> StratumRecord:
@@ -99,4 +126,5 @@ def _record(stratum: Stratum, share: float, whole: Stratified) -> StratumRecord:
         shared=whole.shared,
         clusters=stratum.clusters,
         finite=whole.finite,
+        in_contrast=bool(whole.contrast),
     )

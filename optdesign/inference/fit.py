@@ -27,7 +27,7 @@ from optdesign.validate import Array
 
 @attrs.frozen(eq=False, repr=False)
 class Fit:
-    """Estimates from a survey. With strata, every figure is population-weighted.
+    """Estimates from a survey. With strata, every figure is population-weighted, or a contrast.
 
     Standard errors and intervals allow for any clusters, weights or design effect that were given.
     """
@@ -154,6 +154,8 @@ class Fit:
         return Ellipsoid(self.p, shape, level=level)
 
     def _require_identified(self, consequence: str) -> None:
+        if self._report.contrast and self._report.stratified:
+            raise InputError("A contrast is no point of the model: read each of `strata`.")
         unidentified = []
         for name in self._shared():
             try:
@@ -248,7 +250,7 @@ def fit(
 
     Args:
         model: The model; or a `Stratified` criterion, for its strata's models and populations,
-            and for their design effects, what they share, and whether they are finite.
+            and for their design effects, what they share, any contrast, and whether they are finite.
         data: By pattern name, the count of each outcome, or the observations if they are
             continuous. Or a table: a file's path, a data frame, a mapping of columns or a list of
             rows. With strata, one of these by stratum name, or one table with a column
@@ -307,7 +309,8 @@ def fit(
         columns=columns, values=values, cutoffs=cutoffs, sheet=sheet, cluster=cluster, weight=weight
     )
     shared = model.shared if isinstance(model, Stratified) else ()
-    return fit_strata(members, data, options, start, shared, is_planned)
+    contrast = isinstance(model, Stratified) and bool(model.contrast)
+    return fit_strata(members, data, options, start, shared, is_planned, contrast)
 
 
 def fit_strata(
@@ -317,6 +320,7 @@ def fit_strata(
     start: Point | None,
     shared: Sequence[str],
     in_clusters: bool,
+    contrast: bool,
 ) -> Fit:
     """`in_clusters` says that the survey was planned in them."""
     models = {own.name: frozen(own.model).model for own in members}
@@ -343,6 +347,6 @@ def fit_strata(
             "The survey was planned in clusters, but the data have no column `cluster`. Standard "
             "errors and intervals leave them out, and may be far too small."
         )
-    summary = Report(strata, (), doubts=doubts)
+    summary = Report(strata, (), doubts=doubts, contrast=contrast)
     warn(summary.warnings)
     return Fit(attrs.evolve(summary, readings=readings))

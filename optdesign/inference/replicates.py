@@ -13,7 +13,7 @@ from optdesign.inference.joint import Joint
 from optdesign.inference.likelihood import Counts, Likelihood
 from optdesign.inference.space import Space
 from optdesign.inference.stratum import NO_MAXIMUM
-from optdesign.inference.term import Term
+from optdesign.inference.term import Term, signed
 from optdesign.models.targets import Target
 from optdesign.validate import Array
 
@@ -37,7 +37,8 @@ class TrueStratum(NamedTuple):
 
     def term(self, peaks: maximum.Peaks, samplings: Sequence[sandwich.Sampling] = ()) -> Term:
         adjusted = sandwich.of(peaks, samplings)
-        return Term(self.name, self.share, peaks, self.target, False, adjusted, bool(adjusted))
+        weight, target = signed(self.share, self.target)
+        return Term(self.name, weight, peaks, target, False, adjusted, bool(adjusted))
 
     def at_truth(self) -> Term:
         """For the target's true value and its predicted variance; no fit is given this."""

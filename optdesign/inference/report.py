@@ -39,6 +39,7 @@ class Report:
     confidence: float = 0.95
     method: str = "profile"
     doubts: Sequence[str] = ()
+    contrast: bool = False
     _cache: dict[tuple[str | None, str], dict[str, Any]] = attrs.field(factory=dict, init=False)
 
     @property
@@ -208,7 +209,9 @@ class Report:
         grids = [Grid(["quantity", *heads], rows)]
         title = f"Maximum likelihood fit to {number(self._units)} units"
         if self.stratified:
-            title += f" in {len(self.strata):,} strata, population-weighted"
+            weights = listed(f"{own.weight:+g} {own.name}" for own in self.strata)
+            how = f"for the contrast {weights}" if self.contrast else "population-weighted"
+            title += f" in {len(self.strata):,} strata, {how}"
         quantity = self.headline() if self.stratified else None
         if quantity:
             rows = [

@@ -1,5 +1,6 @@
 """What a simulation found, with the Monte Carlo error of each figure."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -32,6 +33,8 @@ class Simulation:
         cost: The mean cost of a survey at the true `p`.
         costs: With protocols, the real cost of each of as many surveys, which are drawn apart from
             those of `estimates`. Otherwise None.
+        power: The share of intervals that exclude `null`; None if there is none.
+        predicted_power: That of a two-sided test at the intervals' level, at the true `p`.
     """
 
     target: str
@@ -54,6 +57,16 @@ class Simulation:
     several_peaks: float = 0
     cost: float = 0
     costs: Array | None = None
+    null: float | None = None
+    power: float | None = None
+    predicted_power: float | None = None
+
+    @property
+    def power_error(self) -> float | None:
+        """The Monte Carlo error of `power`."""
+        if self.power is None:
+            return None
+        return math.sqrt(self.power * (1 - self.power) / len(self.estimates))
 
     @property
     def cost_deviation(self) -> float | None:
@@ -73,6 +86,7 @@ class Simulation:
                 "version": __version__,
                 "repeats": len(self.estimates) + self.failures,
                 **fields,
+                "power_error": self.power_error,
                 "cost_deviation": self.cost_deviation,
                 "warnings": [text for name, text in self._notes if name == "warning"],
             }
@@ -97,6 +111,9 @@ class Simulation:
                     f"{self.confidence:.2%}",
                 ]
             )
+        if self.power is not None:
+            figures = (self.power, self.power_error, self.predicted_power)
+            rows.append([f"power against {self.null:g}", *(f"{own:.2%}" for own in figures)])
         failed = f"{self.failures:,}, left out of the figures above" if self.failures else "0"
         facts = [
             ("on the boundary", f"{self.on_boundary:.1%} of estimates"),

@@ -22,7 +22,9 @@ from optdesign.models.linear import LinearModel
 from optdesign.models.mixture import is_mixture
 from optdesign.numerics.domain import Point
 from optdesign.planning import rivals, whole
+from optdesign.planning.comparison import Comparison
 from optdesign.planning.outcome import Outcome
+from optdesign.planning.request import Power
 from optdesign.results.design import Design, outcome_of
 from optdesign.tables import review
 from optdesign.tolerances import ROUNDING_ERROR
@@ -48,6 +50,7 @@ def simulate(
     interval: str | None = "profile",
     target: TargetLike | None = None,
     start: Point | None = None,
+    null: float | None = None,
 ) -> Simulation:
     """Draw surveys from a plan, fit each, and compare with the prediction.
 
@@ -63,6 +66,7 @@ def simulate(
         interval: "profile", "wald", or None for point estimates alone, which is faster.
         target: By default the design's, if that is one variance, and otherwise the model's.
         start: As for `fit`. The fits never see the true point.
+        null: Also count how often the interval excludes this value, and predict that.
     """
     outcome = outcome_of(design)
     plan = whole.rounded(outcome)
@@ -77,8 +81,15 @@ def simulate(
     exact = [stratum.at_truth() for stratum in strata]
     truth = float(estimates.values(exact)[0])
     predicted = float(estimates.variances(exact)[0])
-    if plan.layout.has_clusters or plan.layout.is_finite:
-        predicted = rivals.at_truth(plan, [own.p for own in each], [own.target for own in each])
+    predicted_power = None
+    if plan.layout.has_clusters or plan.layout.is_finite or null is not None:
+        posed = rivals.at_truth(plan, [own.p for own in each], [own.target for own in each])
+        predicted = rivals.variance_of(posed, plan.counts)
+    if null is not None:
+        if interval is None:
+            raise InputError("null needs an interval, so interval cannot be None.")
+        test = Power(null, alpha=1 - confidence)
+        predicted_power = Comparison(posed.layout, test).power(plan.counts)[0]
 
     sizes = _batch_sizes(strata, repeats)
     *seeds, for_pilot = np.random.SeedSequence(seed).spawn(len(sizes) + 1)
@@ -134,6 +145,9 @@ def simulate(
         ),
         several_peaks=float(has_rival.mean()),
         cost=plan.cost if spent is None else float(spent.mean()),
+        null=null,
+        power=None if null is None else float(((null < low) | (high < null)).mean()),
+        predicted_power=predicted_power,
         costs=spent if has_spread else None,
     )
 

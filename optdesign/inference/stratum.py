@@ -19,7 +19,7 @@ from optdesign.inference.observations import Observations
 from optdesign.inference.results.counts import Results
 from optdesign.inference.sandwich import Sandwich
 from optdesign.inference.space import Space
-from optdesign.inference.term import Term
+from optdesign.inference.term import Term, signed
 from optdesign.inference.weighting import Data
 from optdesign.models import targets
 from optdesign.models.base import ParametricModel, TargetLike
@@ -38,7 +38,7 @@ class Member(NamedTuple):
     """What is given for a stratum.
 
     Attributes:
-        weight: Its share of the population.
+        weight: Its share of the population, or its weight in a contrast.
         default: The target where none is given; None for the model's own.
         population: Its size, if it is finite.
     """
@@ -180,6 +180,7 @@ def terms(strata: Sequence[StratumFit], target: TargetLike | None) -> list[Term]
         if isinstance(likelihood, Joint) and likelihood.space.shared:
             name, weight = None, 1.0
             own = likelihood.space.target([(s.number, s.weight, s.target(target)) for s in group])
+        weight, own = signed(weight, own)
         found.append(
             Term(
                 name,

@@ -1,6 +1,7 @@
 """One stratum's part in a population-weighted target."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import attrs
 import numpy as np
@@ -63,3 +64,18 @@ class Term:
         if np.isnan(values).any():
             self.target.values(self.points[np.isnan(values)][:1])  # raises, with the cause
         return self.weight * values
+
+
+def signed(weight: float, target: Target) -> tuple[float, Target]:
+    """A term's weight is positive, so that of a contrast gives its sign to the target."""
+    if weight > 0:
+        return weight, target
+    if isinstance(target, LinearTarget):
+        return -weight, attrs.evolve(target, u=-target.u)
+    negated = partial(_negated, target.function)
+    vars(negated)["vectorized"] = target.is_vectorized
+    return -weight, attrs.evolve(target, function=negated)
+
+
+def _negated(function: Any, p: Array) -> Any:
+    return np.negative(function(p))

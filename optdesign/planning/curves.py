@@ -13,11 +13,29 @@ from optdesign.core import allocation
 from optdesign.core.loss import Local, NullDirectionError
 from optdesign.errors import InfeasibleError, InputError, ModelError, unknown
 from optdesign.numerics import search
-from optdesign.planning import finite, relative, runs, spending
+from optdesign.planning import finite, power, relative, runs, spending
 from optdesign.planning.outcome import Outcome
+from optdesign.planning.request import Power
 from optdesign.validate import Array
 
 STEPS = 25
+
+
+@progress.shown("solving")
+def powers(outcome: Outcome, budgets: list[float], test: Power) -> dict[float, float]:
+    """At each budget: that of the same mix if it can be scaled, and else of the least variance."""
+    _require_whole(outcome)
+    found = {}
+    request = attrs.evolve(outcome.request, margins=(), power=None, budget_is_sought=False)
+    for budget in budgets:
+        if outcome.layout.scales and not outcome.limits.limits:
+            scaled = attrs.evolve(outcome, counts=outcome.counts * budget / outcome.cost)
+            found[budget] = power.of(scaled, test)[0]
+            continue
+        with suppress(InfeasibleError):
+            best = runs.solve(outcome.layout.strata, attrs.evolve(request, budget=budget))
+            found[budget] = power.of(best, test)[0]
+    return found
 
 
 @progress.shown("solving")

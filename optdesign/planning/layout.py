@@ -102,7 +102,8 @@ class Layout:
     def but(self, **changes: Any) -> "Layout":
         """With other strata, scenarios and so on."""
         same = {name: getattr(self, name) for name in ("strata", "tight", "scenarios", "mix")}
-        return Layout(**same | changes, request=self._request, given=self.given)
+        same["given"] = self.given
+        return Layout(**same | changes, request=self._request)
 
     @cached_property
     def unlisted(self) -> dict[int, Protocols]:
@@ -240,6 +241,13 @@ class Layout:
         if flat.max() < validate.SMALLEST and (flat.any() or not self.has_known):
             raise InputError("counts is empty or all zero.")
         return flat
+
+    def by_name(self, counts: Array) -> dict[Any, Any]:
+        """The reverse of `flatten`."""
+        found: dict[Any, Any] = {own.name: {} for own in self.strata}
+        for i, t, count in self.units(counts):
+            found[self.strata[i].name][self.candidates[i].schema.names[t]] = count
+        return found.get(None, found)
 
     def _arranged(self, stratum: int, units: Array) -> Array:
         arrangement = self.candidates[stratum].arrangement

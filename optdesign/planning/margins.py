@@ -16,6 +16,7 @@ from optdesign.core.problem import WeightedSum
 from optdesign.errors import InputError, listed
 from optdesign.models import targets
 from optdesign.models.targets import LinearTarget, Target
+from optdesign.planning.beliefs import Anywhere
 from optdesign.planning.layout import Layout
 from optdesign.planning.losses import Losses
 from optdesign.planning.request import Margin, Request, quantile
@@ -96,6 +97,10 @@ class Margins:
             names.append(str(margin.target) if is_named else None)
             sizes.append(size)
         size = float(shares @ sizes)
+        if not margin.relative:
+            size = 1.0
+        elif shares.min() < 0 and any(isinstance(s.belief, Anywhere) for s in self._layout.strata):
+            size = 0.0  # the contrast's least size over the regions is not known
         if not size:
             raise InputError(
                 f"A relative margin needs {target.name} to stay away from zero. Give an absolute "

@@ -44,10 +44,11 @@ class Outcome:
         loss: The criterion's own, over all the strata.
         correction: What finite populations take off that.
         totals_of_margins: The margins' sums, likewise before any correction.
+        power: Against the request's null, if it has one.
         variance: Of its target; None if it has no single one.
         optimum: What the efficiency is measured against.
         prices: Of money and the limits, in the problem that these counts are the solution of.
-        proved: False where a worst case was searched.
+        proved: False where a worst case, or the least cost for a power, was searched.
         worst: By stratum, the least favourable points and their weights.
         sizes: Those that a plan is in, or that a design is to be rounded to.
         unrounded: What a plan was rounded from.
@@ -75,6 +76,7 @@ class Outcome:
     proved: bool
     worst: dict[int, tuple[Array, Array]]
     correction: float = 0.0
+    power: float | None = None
     margins: tuple[MarginReport, ...] = ()
     totals_of_margins: Array = NONE
     sizes: Sizes = ANY_SIZE
@@ -313,7 +315,7 @@ class Outcome:
             prices=optimum.prices,
             proved=self.proved or i not in self.worst,
             worst={0: self.worst[i]} if i in self.worst else {},
-            tied=bool(self.limits.rows or whole.margins or whole.max_patterns or borrows),
+            tied=borrows or any([self.limits.rows, whole.margins, whole.max_patterns, whole.power]),
             borrows=borrows,
             sizes=self.sizes,
             broken=self.broken,

@@ -98,6 +98,34 @@ class Margin:
             validate.label("A margin's stratum", self.stratum)
 
 
+@attrs.frozen
+class Power:
+    """A test that a design must pass often enough, if the guess is true.
+
+    Attributes:
+        null: The value of the target that is to be ruled out.
+        power: The chance of ruling it out.
+        alpha: The test's level.
+        sides: 2; or 1, for a test in the direction of the guess.
+    """
+
+    null: float
+    power: float = attrs.field(default=0.8, kw_only=True)
+    alpha: float = attrs.field(default=0.05, kw_only=True)
+    sides: int = attrs.field(default=2, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        validate.real("null", self.null)
+        validate.proportion("power", self.power, zero=False, one=False)
+        validate.proportion("alpha", self.alpha, zero=False, one=False)
+        validate.whole("sides", self.sides, most=2)
+
+    @property
+    def words(self) -> str:
+        sides = "one" if self.sides == 1 else "two"
+        return f"against {self.null:g}, {sides}-sided at {100 * self.alpha:.4g}%"
+
+
 def quantile(confidence: Any) -> float:
     """The z of a two-sided normal interval."""
     level = validate.proportion("confidence", confidence, zero=False, one=False)
@@ -120,8 +148,9 @@ class Request:
     """Counts by pattern; or with strata, such counts by stratum."""
     clusters: Clusters | None = None
     population: float | None = None
+    power: Power | None = None
     budget_is_sought: bool = False
-    """Whether the budget is only a trial one, on the way to the least that meets a margin."""
+    """Whether the budget is only a trial one, on the way to the least for a margin or a power."""
 
     @property
     def minimises_cost(self) -> bool:
@@ -146,8 +175,17 @@ class Request:
         earlier: Any = None,
         clusters: Any = None,
         population: Any = None,
+        power: Any = None,
     ) -> "Request":
-        if margin is None or budget is not None:
+        if power is not None:
+            if validate.instance("power", power, Power).power <= power.alpha:
+                raise InputError("The power must be above alpha, which any design has.")
+            if budget is not None or margin is not None:
+                raise InputError(
+                    "power= finds the least cost, so it takes no budget or margin. For the power "
+                    "of such a design, use design.power(null)."
+                )
+        elif margin is None or budget is not None:
             budget = validate.positive("budget", 1 if budget is None else budget)
         quantile(confidence)
         if max_patterns is not None:
@@ -166,6 +204,7 @@ class Request:
             if clusters is None
             else validate.instance("clusters", clusters, Clusters),
             population=None if population is None else headcount("population", population),
+            power=power,
         )
 
 

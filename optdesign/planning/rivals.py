@@ -31,7 +31,8 @@ _FREE = 1e-8  # of a participant: what a control counts for in a census
 def proportional(outcome: Outcome) -> float:
     """The variance with the same money split by population, and the best patterns in each."""
     layout = outcome.layout
-    budgets = np.array([own.share for own in layout.strata]) * (layout.costs @ outcome.counts)
+    people = np.array([own.population for own in layout.strata], float)
+    budgets = people / people.sum() * (layout.costs @ outcome.counts)
     if not budgets.any() or outcome.loss == np.inf:
         return outcome.loss - outcome.correction
     if layout.has_known or not outcome.optimum.alone:
@@ -93,17 +94,21 @@ def unclustered(outcome: Outcome) -> float:
     return posed.overall.of(posed.problem.values(units))
 
 
-def at_truth(outcome: Outcome, points: Sequence[Array], targets: Sequence[Target]) -> float:
-    """The variance of the same counts at these points, with no design effect but the clusters'."""
+def at_truth(outcome: Outcome, points: Sequence[Array], targets: Sequence[Target]) -> Posed:
+    """The same candidates at these points, with no design effect but the clusters'."""
     strata = [
         own._replace(belief=Guess(p), measure=Measure.variance(u), design_effect=1.0, members=())
         for own, p, u in zip(outcome.layout.strata, points, targets)
     ]
     request = attrs.evolve(outcome.request, design_effect=1.0, budget=1.0, margins=(), limits=())
-    layout = Layout(strata, request, outcome.layout.tight)
-    posed = Posed(layout, request)
-    correction = layout.correction(range(len(strata)), np.array([s.share for s in strata]), targets)
-    return max(posed.overall.of(posed.problem.values(outcome.counts)) - correction, 0)
+    return Posed(Layout(strata, request, outcome.layout.tight), request)
+
+
+def variance_of(posed: Posed, counts: Array) -> float:
+    strata = posed.layout.strata
+    shares, targets = np.array([s.share for s in strata]), [s.measure.target for s in strata]
+    correction = posed.layout.correction(range(len(strata)), shares, targets)
+    return max(posed.overall.of(posed.problem.values(counts)) - correction, 0)
 
 
 def on_subsets(outcome: Outcome) -> Outcome | None:

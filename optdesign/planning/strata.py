@@ -27,7 +27,7 @@ class StratumRecord(NamedTuple):
         evaluator: Of a copy of the model, which later edits leave alone.
         watch: For what a copy cannot protect; None if there is nothing.
         name: None without strata.
-        share: Its population over that of all the strata.
+        share: Its population over that of all the strata; or `in_contrast`, its weight in one.
         members: For a compromise, each criterion's record. This one is then a copy of the first.
         shared: The parameters that the user named as common to the strata.
         clusters: Its own, in place of the request's.
@@ -48,6 +48,7 @@ class StratumRecord(NamedTuple):
     shared: tuple[str, ...] = ()
     clusters: Clusters | None = None
     finite: bool = False
+    in_contrast: bool = False
 
     @classmethod
     def of(cls, evaluator: Evaluator, belief: Belief, measure: Measure) -> "StratumRecord":

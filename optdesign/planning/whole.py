@@ -14,7 +14,7 @@ from optdesign.core.problem import Problem
 from optdesign.display import number
 from optdesign.errors import InfeasibleError, InputError, SearchError, listed, warn
 from optdesign.models.protocols import protocols_of
-from optdesign.planning import least_budget, optimum, spending
+from optdesign.planning import least_budget, optimum, power, spending
 from optdesign.planning.layout import Layout
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.posing import Posed
@@ -49,7 +49,7 @@ def rounded(
         return outcome
     if outcome.tied:
         raise InputError(
-            "Limits, margins or shared parameters tie this stratum to the others: use "
+            "Limits, margins, a power or shared parameters tie this stratum to the others: use "
             "design.round().strata[name]."
         )
     outcome = outcome.unrounded or outcome
@@ -58,6 +58,8 @@ def rounded(
         raise InputError("A seed is only for round(random=True).")
     if random and outcome.layout.has_clusters:
         raise InputError("Clusters cannot be rounded at random: a plan has them all alike.")
+    if outcome.request.power:
+        return power.plan(outcome, lambda own: rounded(own, sizes, random, seed), random)
     if outcome.counts.max() > MAX_COUNT:
         raise InputError(
             f"A count of {outcome.counts.max():.3g} is past the limit of {MAX_COUNT:g}."
@@ -174,10 +176,11 @@ def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
             return plan.on_few(problem, fractional, outcome.optimum, ids, most, sizes)
         allowed = np.ones(len(fractional), bool)
         if outcome.kind == "given":
-            problem, allowed = _up_or_down(problem, fractional, sizes), fractional > 0
+            allowed = _in_use(problem, fractional)
+            problem = _up_or_down(problem, fractional, allowed, sizes)
         elif any(protocols_of(own.evaluator.model) for own in posed.layout.strata):
             with suppress(NoPlanError):  # a laboratory has no use for a protocol on two people
-                same = plan.best(problem, fractional, dual, fractional > 0, sizes)
+                same = plan.best(problem, fractional, dual, _in_use(problem, fractional), sizes)
                 if same.achieved <= outcome.optimum.bound * (1 + _FOR_FEWER_PROTOCOLS):
                     return same
         return plan.best(problem, fractional, dual.padded(problem.constraints), allowed, sizes)
@@ -185,11 +188,18 @@ def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
         raise _no_plan(posed, error, sizes, outcome.kind == "given") from None
 
 
-def _up_or_down(problem: Problem, counts: Array, sizes: Sizes) -> Problem:
+def _in_use(problem: Problem, counts: Array) -> Array:
+    """A stratum that needs nothing more has its first pattern marked, as each must have one."""
+    marked = counts > 0
+    marked[problem.offsets[:-1]] |= ~np.logical_or.reduceat(marked, problem.offsets[:-1])
+    return marked
+
+
+def _up_or_down(problem: Problem, counts: Array, allowed: Array, sizes: Sizes) -> Problem:
     """With limits that keep the user's mix: each count goes to a size next to it."""
     eye = scipy.sparse.identity(len(counts), format="csr")
     low, high = sizes.down(counts), sizes.up(counts)
-    problem = problem.with_limits(eye[high > 0], high[high > 0])
+    problem = problem.with_limits(eye[allowed], high[allowed])
     return problem.with_limits(-eye[low > 0], -low[low > 0])
 
 

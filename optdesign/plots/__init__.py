@@ -10,7 +10,7 @@ optional("matplotlib", "plot", "optdesign.plots")
 
 from optdesign.plots.designs import allocation, certificate, strata  # noqa: E402
 from optdesign.plots.fits import estimates  # noqa: E402
-from optdesign.plots.sweeps import margin, mix, region  # noqa: E402
+from optdesign.plots.sweeps import margin, mix, power, region  # noqa: E402
 from optdesign.plots.trees import protocols  # noqa: E402
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "estimates",
     "margin",
     "mix",
+    "power",
     "protocols",
     "region",
     "strata",

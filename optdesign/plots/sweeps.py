@@ -9,7 +9,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 from optdesign import validate
 from optdesign.errors import InputError
 from optdesign.numerics.domain import Point
-from optdesign.planning.curves import margins, surface
+from optdesign.planning.curves import margins, powers, surface
+from optdesign.planning.request import Power
 from optdesign.plots import style
 from optdesign.results.design import Design, outcome_of
 
@@ -28,16 +29,7 @@ def margin(
     """
     outcome = outcome_of(design)
     own = design.margin
-    if budgets is None and not design.cost:
-        raise InputError("This design costs nothing, so give the budgets to draw.")
-    amounts = (
-        design.cost * np.geomspace(0.25, 3, 25)
-        if budgets is None
-        else validate.several("budgets", budgets)
-    )
-    curve = margins(
-        outcome, sorted(validate.positive("Each of budgets", amount) for amount in amounts)
-    )
+    curve = margins(outcome, _budgets(design, budgets))
     if not curve:
         raise InputError("None of these budgets can meet the design's limits and margins.")
     ax = style.axes(ax)
@@ -55,6 +47,45 @@ def margin(
     ax.locator_params(axis="x", nbins=5)
     ax.legend(frameon=False)
     return ax
+
+
+def power(
+    design: Design,
+    null: float,
+    ax: Axes | None = None,
+    *,
+    alpha: float = 0.05,
+    sides: int = 2,
+    budgets: Iterable[float] | None = None,
+) -> Axes:
+    """The power against the budget, with the design marked. Arguments are as for `margin`.
+
+    The curve is for the design's own mix. Where the best mix depends on the budget, as with limits,
+    clusters or evidence, it is for the design with the least variance at each.
+    """
+    outcome, test = outcome_of(design), Power(null, alpha=alpha, sides=sides)
+    own = design.power(null, alpha=alpha, sides=sides)
+    curve = powers(outcome, _budgets(design, budgets), test)
+    if not curve:
+        raise InputError("None of these budgets can meet the design's limits.")
+    ax = style.axes(ax)
+    ax.plot(list(curve), list(curve.values()), color=style.INK)
+    ax.plot(design.cost, own, "o", color=style.COLOURS[5], label=f"this design, {own:.1%}")
+    ax.set(xlabel="budget", ylabel=f"power ({test.words})", ylim=(0, 1.02))
+    ax.xaxis.set_major_formatter(style.PLAIN)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.locator_params(axis="x", nbins=5)
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def _budgets(design: Design, given: Iterable[float] | None) -> list[float]:
+    if given is not None:
+        amounts = validate.several("budgets", given)
+        return sorted(validate.positive("Each of budgets", amount) for amount in amounts)
+    if not design.cost:
+        raise InputError("This design costs nothing, so give the budgets to draw.")
+    return (design.cost * np.geomspace(0.25, 3, 25)).tolist()
 
 
 def mix(designs: Mapping[float, Design], ax: Axes | None = None, *, label: str = "input") -> Axes:

@@ -8,14 +8,14 @@ from typing import Any
 import attrs
 
 from optdesign import validate
-from optdesign.errors import InputError, optional
+from optdesign.errors import InputError, optional, warn
 from optdesign.models.regions import Scenarios
-from optdesign.planning import sources, whole
+from optdesign.planning import power, sources, whole
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.margins import MarginReport
 from optdesign.planning.outcome import Outcome
-from optdesign.planning.request import quantile
+from optdesign.planning.request import Power, quantile
 from optdesign.results import export, figures, protocols, report
 from optdesign.results.certificate import Certificate, certificate_of
 from optdesign.results.protocols import Protocol
@@ -149,10 +149,22 @@ class Design:
         """How much of each resource it uses, such as a panel's kits; summed over any strata."""
         return figures.resources(self._outcome)
 
+    def power(self, null: float, *, alpha: float = 0.05, sides: int = 2) -> float:
+        """The chance that a test rules out this value of the target, if the guess is true.
+
+        Args:
+            null: Inside the target's range.
+            alpha: The test's level.
+            sides: 2; or 1, for a test in the direction of the guess.
+        """
+        found, doubts = power.of(self._outcome, Power(null, alpha=alpha, sides=sides))
+        warn(doubts)
+        return found
+
     def round(
         self, *, step: int = 1, at_least: int = 1, random: bool = False, seed: int | None = None
     ) -> "Design":
-        """A plan in whole numbers that keeps the budget or the margins, and every limit.
+        """A plan in whole numbers that keeps the budget, the margins or the power, and every limit.
 
         Args:
             step: Every count is a multiple of this, in each stratum.

@@ -95,6 +95,8 @@ def _results(outcome: Outcome) -> dict[str, Any]:
         "limits": figures.limits(outcome),
         "margins": outcome.margins,
     }
+    if outcome.power is not None:
+        data["power"] = outcome.power
     if outcome.layout.has_clusters:
         data["clusters"] = figures.clusters(outcome)
         data["per_cluster"] = figures.per_cluster(outcome)
@@ -151,6 +153,8 @@ def _criterion(strata: Strata) -> dict[str, Any]:
     named = {
         name: getattr(strata[0], name) for name in ("shared", "finite") if getattr(strata[0], name)
     }
+    if strata[0].in_contrast:
+        named["contrast"] = {own.name: own.share for own in strata}
     return common | named | {key: entries}
 
 

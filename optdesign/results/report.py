@@ -43,26 +43,26 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
 
 def latex(outcome: Outcome) -> str:
     shown = ["standard error", "margin of error", "design effect", "response rate"]
-    shown += ["clusters", "population", "least margin", "earlier", "taken as exact"]
-    shown += [
-        "resources",
-        "cost",
-        "protocol",
-        "warning",
-        outcome.layout.strata[0].value_name or "margins",
-    ]
+    shown += ["contrast", "power", "clusters", "population", "least margin", "earlier"]
+    shown += ["taken as exact", "resources", "cost", "protocol", "warning"]
+    shown += [outcome.layout.strata[0].value_name or "margins"]
     return describe(outcome).latex(2 if outcome.layout.strata[0].members else 1, shown)
 
 
 def _title(outcome: Outcome) -> str:
     strata = outcome.layout.strata
     where = f", in {len(strata):,} strata" if outcome.layout.stratified else ""
-    if outcome.request.budget is None:
+    if outcome.request.power:
+        names = listed(dict.fromkeys(own.measure.target.name for own in strata), 3)
+        kind = "the contrast of " if strata[0].in_contrast else ""
+        what = f"cost found for the power on {kind}{names}"
+    elif outcome.request.budget is None:
         names = listed(dict.fromkeys(margin.target for margin in outcome.margins), 4)
         what = f"cost for the margin{'s' if len(outcome.margins) > 1 else ''} on {names}"
     elif outcome.layout.stratified:
         names = listed(dict.fromkeys(own.measure.target.name for own in strata), 3)
-        what = f"variance of population-weighted {names}"
+        kind = "the contrast of" if strata[0].in_contrast else "population-weighted"
+        what = f"variance of {kind} {names}"
     elif strata[0].members:
         what = f"worst ratio to the optimum over {len(strata[0].members)} criteria"
     else:
@@ -158,6 +158,11 @@ def _precision(outcome: Outcome) -> Facts:
         confidence = f"{100 * request.confidence:.6g}% confidence"
         yield "standard error", f"{math.sqrt(outcome.variance):.4g}"
         yield "margin of error", f"±{outcome.margin:.4g} (absolute, {confidence})"
+    if strata[0].in_contrast:
+        yield "contrast", listed(f"{own.share:+g} {own.name}" for own in strata)
+    if request.power:
+        asked = f"asked {request.power.power:.4g}; the least cost was searched, not proved"
+        yield "power", f"{outcome.power:.4f} {request.power.words} ({asked})"
     effect = _applied(request.design_effect, [own.design_effect for own in strata], "{:g}")
     if effect:
         yield "design effect", f"{effect} (included)"
@@ -188,6 +193,9 @@ def _optimality(outcome: Outcome) -> Facts:
         yield "efficiency", "none, as the counts break a limit"
     elif not outcome.cost and outcome.request.minimises_cost:
         yield "efficiency", "nothing more is needed: what is known already meets the margins"
+    elif outcome.request.power:
+        rival = "the least variance at equal cost (certified)"
+        yield "efficiency", f"at least {percent_at_least(outcome.efficiency)} of {rival}"
     else:
         rivals = {"given": "the optimum at equal cost", "rounded": "the fractional optimum"}
         rival = rivals.get(outcome.kind, "the optimum")
@@ -200,7 +208,9 @@ def _optimality(outcome: Outcome) -> Facts:
         yield "patterns", f"at most {most} ({how}); efficiency is against any number"
     if not outcome.layout.stratified:
         yield from _some("worst case", _worst_points(outcome), "points")
-    elif outcome.variance != math.inf and outcome.cost and not outcome.layout.joint:
+    elif outcome.layout.joint or outcome.layout.strata[0].in_contrast:
+        return
+    elif outcome.variance != math.inf and outcome.cost:
         yield "allocation", _against_proportional(outcome)
 
 
@@ -238,6 +248,7 @@ def _against_proportional(outcome: Outcome) -> str:
         return f"the variance is {change:.1%} higher than {rival}, on the best patterns"
     applies = {
         "margins": outcome.margins,
+        "power": outcome.request.power,
         "limits": outcome.limits.limits or outcome.layout.has_clusters,
         "cap on patterns": outcome.request.max_patterns,
         "whole numbers": outcome.whole,

@@ -96,6 +96,7 @@ def _simulate_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("--plan", type=Path, metavar="PLAN", help="a plan of your own, in place of the optimal one")
     _pairs_argument(parser, "--truth", "true values that differ from the guess")
+    add("--null", type=float, help="count the intervals that exclude it (default: the study's)")
     add("--repeats", type=int, default=1000, help="how many surveys (default 1000)")
     add("--seed", type=int, default=0, help="(default 0)")
     add("--workers", type=int, default=1, help="how many processes (default 1)")

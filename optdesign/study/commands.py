@@ -15,6 +15,7 @@ import attrs
 
 from optdesign import validate
 from optdesign.criteria.base import Criterion, strata_of
+from optdesign.criteria.stratified import contrast_of
 from optdesign.errors import (
     InfeasibleError,
     InputError,
@@ -61,7 +62,7 @@ def solve(args: Arguments) -> str:
             **outcome_of(design).sizes._asdict(), random=args.seed is not None, seed=args.seed
         )
     except InfeasibleError as error:
-        if args.csv or (not args.json and settings.keys() & {"budget", "margin"}):
+        if args.csv or (not args.json and settings.keys() & {"budget", "margin", "power"}):
             raise
         return _deliver(args, study, design, design, f"\n\n\nNo whole-number plan. {error}")
     return _deliver(args, study, design, plan)
@@ -156,6 +157,14 @@ def evaluate(args: Arguments) -> str:
         for margin in runs.margins_of(outcome_of(design), margins):
             if margin.achieved > margin.wanted * (1 + FEASIBILITY):
                 doubts.append(f"The plan misses the margin on {margin}.")
+    if test := settings.get("power"):
+        found = design.power(test.null, alpha=test.alpha, sides=test.sides)
+        design = design_of(
+            attrs.evolve(outcome_of(design), notes=(("power", f"{found:.4f} {test.words}"),)),
+            criterion,
+        )
+        if found < test.power:
+            doubts.append(f"The plan has a power of {found:.4f}, short of {test.power:g}.")
     used = len(design.counts)
     if used > validate.whole("max_patterns", study.data.get("max_patterns", used or 1)):
         doubts.append(f"The plan uses {used} patterns, more than max_patterns allows.")
@@ -184,6 +193,9 @@ def fit(args: Arguments) -> str:
         "finite", study.data.get("finite", entries is None and "population" in study.data)
     )
     total = sum(validate.positive("A population", entry["population"]) for entry in given)
+    contrast = {}
+    if "contrast" in study.data:
+        contrast = contrast_of(study.data["contrast"], [entry["name"] for entry in given])
     for entry in given:
         model = study.model(entry.get("model"))
         effects = (
@@ -193,7 +205,7 @@ def fit(args: Arguments) -> str:
         members.append(
             Member(
                 name=entry["name"],
-                weight=entry["population"] / total,
+                weight=contrast.get(entry["name"], entry["population"] / total),
                 model=model,
                 default=target_named(model, entry.get("target", study.data.get("target"))),
                 design_effect=math.prod(effects),
@@ -205,7 +217,9 @@ def fit(args: Arguments) -> str:
     named = {key: header for key in ("cluster", "weight") if (header := vars(args)[key])}
     options = Options(**study.reading("results") | named)
     in_clusters = any("clusters" in entry for entry in (study.data, *given))
-    result = fit_strata(members, args.results, options, _start(study, args), shared, in_clusters)
+    result = fit_strata(
+        members, args.results, options, _start(study, args), shared, in_clusters, bool(contrast)
+    )
     own = report_of(result)
     summary = attrs.evolve(
         own,
@@ -243,6 +257,9 @@ def simulate(args: Arguments) -> str:
                 "The study has no single guess; give the true point with --truth NAME=VALUE ..."
             )
         truth[stratum.name] = guess | changes
+    null = args.null
+    if null is None and "power" in settings and args.interval != "none":
+        null = settings["power"].null
     with ExitStack() as stack:
         workers = validate.whole("--workers", args.workers)
         executor = stack.enter_context(ProcessPoolExecutor(workers)) if workers > 1 else None
@@ -255,6 +272,7 @@ def simulate(args: Arguments) -> str:
             executor=executor,
             interval=None if args.interval == "none" else args.interval,
             start=_start(study, args),
+            null=null,
         )
     return as_json(result.to_dict()) if args.json else str(result)
 

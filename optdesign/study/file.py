@@ -19,7 +19,7 @@ from optdesign.models.clusters import Clusters
 from optdesign.models.regions import Box, Ellipsoid, Polytope, Scenarios, within
 from optdesign.models.registry import CHANGED, call, load_model
 from optdesign.numerics.convex import ConvexSet
-from optdesign.planning.request import Limit, Margin
+from optdesign.planning.request import Limit, Margin, Power
 from optdesign.study import criteria, syntax, tables
 from optdesign.study import strata as strata_table
 from optdesign.study.criteria import BELIEFS, CRITERION_KEYS, OBJECTIVES, target_named
@@ -51,6 +51,8 @@ _STUDY_KEYS = (
     "strata",
     "shared",
     "finite",
+    "contrast",
+    "power",
     "clusters",
     "criteria",
     "limits",
@@ -146,6 +148,8 @@ class Study:
             settings["earlier"] = self._respelt_counts(data["earlier"])
         if "clusters" in data:
             settings["clusters"] = self._clusters({}, criterion)
+        if "power" in data:
+            settings["power"] = call(Power, "[power]", validate.mapping("[power]", data["power"]))
         if "margins" in data:
             margins = self._entries("margins")
             others = [call(Margin, "a margin", self._respelt(entry)) for entry in margins]
@@ -270,11 +274,12 @@ class Study:
             [self._stratum(entry) for entry in entries],
             shared=self.shared(entries),
             finite=self.data.get("finite", False),
+            contrast=self.data.get("contrast"),
         )
 
     def shared(self, strata: Any) -> tuple[str, ...]:
         """The parameters that it names as common to these strata."""
-        for key in ("shared", "finite"):
+        for key in ("shared", "finite", "contrast"):
             if strata is None and key in self.data:
                 raise InputError(
                     f"`{key}` has no meaning without strata; remove it, or add --strata."

@@ -49,6 +49,7 @@ class Verdict:
 
     @property
     def held(self) -> bool:
+        """Whether it applied, and so held on every example."""
         return self.premise is None
 
     def __str__(self) -> str:

@@ -1,14 +1,17 @@
 """Features drawn together at random, on small panels, and judged by `dense`."""
 
+import itertools
 import json
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import dense
 import optdesign as od
+from optdesign.models import protocols
 from optdesign.study import file
 
 
@@ -26,6 +29,7 @@ def draw_panel(rng):
         costs={assay: round(10 ** rng.uniform(0, 2), 1) for assay in detects},
         accuracy={key: round(rng.uniform(0.7, 0.995), 3) for key in keys},
         evidence=evidence,
+        sequential=bool(count > 1 and rng.random() < (0.6 if count == 2 else 0.05)),
         participant_cost=float(rng.choice([0, 5])),
         control_cost=float(rng.choice([0, 30])) if evidence and rng.random() < 0.4 else None,
     )
@@ -48,8 +52,16 @@ def model_of(panel):
         for name, detects in panel.detects.items()
     ]
     return od.PanelModel(
-        states, assays, participant_cost=panel.participant_cost, control_cost=panel.control_cost
+        states,
+        assays,
+        participant_cost=panel.participant_cost,
+        control_cost=panel.control_cost,
+        sequential=panel.sequential,
     )
+
+
+def key(name):
+    return frozenset(dense.leaves(name))
 
 
 class Case:
@@ -59,7 +71,7 @@ class Case:
         self.rng = rng = np.random.default_rng([17, seed])
         self.panel = panel = draw_panel(rng)
         self.model = model_of(panel)
-        count = rng.choice([1, 1, 2, 3])
+        count = 1 if len(panel.names()) > 100 else rng.choice([1, 1, 2, 3])
         self.stratified = count > 1
         self.joint = self.stratified and bool(panel.evidence)
         self.belief = rng.choice(["guess", "prior", "worst"], p=[0.5, 0.25, 0.25])
@@ -72,6 +84,10 @@ class Case:
         self.options = {"design_effect": float(rng.choice([1, 1, 1.7])), "limits": []}
         self.populations = rng.integers(200, 5000, count).astype(float)
         self.weights = self.populations / self.populations.sum()
+        self.contrast = None
+        if self.stratified and rng.random() < 0.3:
+            self.weights = rng.choice([-1, -0.5, 1, 2], count)
+            self.contrast = {f"t{s}": weight for s, weight in enumerate(self.weights)}
         self.effects = rng.choice([1, 1, 2.5], count) if self.stratified else [1]
         self.sampling = rng.choice(["simple", "clusters", "finite"], p=[0.45, 0.35, 0.2])
         if self.sampling == "finite" and (self.objective or self.relative):
@@ -83,8 +99,8 @@ class Case:
         self.parts = [self._part(s) for s in range(count)]
         self.survey = dense.Survey(self.parts, self.joint)
         self.budget = round(10 ** rng.uniform(3.5, 5.5))
-        self.costs = np.concatenate([part.costs(part.points[0]) for part in self.parts])
-        self.uniform = self.budget / len(self.costs) / self.costs.clip(1)
+        self.costs = self.amounts(lambda part, p: part.costs(p))
+        self.uniform = self.budget / self.costs.shape[1] / self.costs.max(axis=0).clip(1)
         for s in range(count):
             if self.clusters[s]:
                 self.uniform[self.survey.ends[s + 1] - 1] = self.clusters[s].count or 10
@@ -94,6 +110,13 @@ class Case:
         earlier = {f"t{s}": part.earlier for s, part in enumerate(self.parts)}
         if any(earlier.values()):
             self.options["earlier"] = earlier if self.stratified else earlier["t0"]
+
+    def amounts(self, of):
+        """A row for each way that the strata's points can combine in a worst case; else one."""
+        each = [np.array([of(part, p) for p in part.points]) for part in self.parts]
+        if self.belief != "worst":
+            each = [[part.weights @ rows] for part, rows in zip(self.parts, each)]
+        return np.array([np.concatenate(rows) for rows in itertools.product(*each)])
 
     def _clusters(self):
         rng = self.rng
@@ -140,10 +163,10 @@ class Case:
                 self.rows.append((-clusters, -(own.count or 1)))
                 self.rows += [(clusters, own.count)] if own.count else []
         if rng.random() < 0.25:
-            kits = np.array([self.panel.use(name, self.parts[0].points[0], "A") for name in names])
-            most = int(kits @ self.uniform * rng.uniform(0.2, 1)) + 5
+            kits = self.amounts(lambda part, p: [self.panel.use(n, p, "A") for n in part.names])
+            most = int(kits[0] @ self.uniform * rng.uniform(0.2, 1)) + 5
             self.options["limits"].append(od.Limit(at_most=most, resource="A"))
-            self.rows.append((kits, most))
+            self.rows += [(row, most) for row in np.unique(kits, axis=0)]
         if rng.random() < 0.2:
             least = int(people @ self.uniform * rng.uniform(0.1, 0.6) / len(self.parts)) + 1
             self.options["limits"].append(od.Limit(at_least=least, per_stratum=self.stratified))
@@ -194,13 +217,14 @@ class Case:
             )
             for s, part in enumerate(self.parts)
         ]
-        return od.Stratified(strata, finite=self.sampling == "finite")
+        return od.Stratified(strata, finite=self.sampling == "finite", contrast=self.contrast)
 
     def counts(self, design):
         found = []
         for own, part in zip(design.strata.values() if self.stratified else [design], self.parts):
-            counts = own.counts | {"cluster": own.clusters}
-            found += [counts.get(name, 0) for name in part.names]
+            counts = {key(name): n for name, n in (own.counts | {"cluster": own.clusters}).items()}
+            found += [counts.pop(key(name), 0) for name in part.names]
+            assert not any(counts.values())
         return np.array(found, float)
 
     def loss(self):
@@ -211,7 +235,7 @@ class Case:
             return pieces
         optima = []
         for i in range(2):
-            rows = [(self.costs, self.budget), *self.sizes]
+            rows = [(self.costs[i], self.budget), *self.sizes]
             A, b = np.array([row for row, _ in rows]), np.array([bound for _, bound in rows], float)
             alone = lambda counts, i=i: pieces(counts)[[i]]  # noqa: E731
             optima.append(dense.least(alone, [], A, b, self.uniform))
@@ -221,13 +245,16 @@ class Case:
         rows = [
             *self.rows,
             *self.sizes,
-            (self.costs, self.options.get("budget", 1e4 * self.budget)),
+            *(
+                (row, self.options.get("budget", 1e4 * self.budget))
+                for row in np.unique(self.costs, axis=0)
+            ),
         ]
         return np.array([row for row, _ in rows]), np.array([bound for _, bound in rows], float)
 
     def optimum(self, loss, start):
         def cost(counts):
-            return np.append(self.costs @ counts, self.costs)[None]
+            return np.c_[self.costs @ counts, self.costs]
 
         aim = loss if "budget" in self.options else cost
         found = dense.least(aim, self.margins, *self.constraints(), start)
@@ -246,7 +273,7 @@ def check(case, design, loss):
         shown,
         value,
     )
-    assert np.isclose(design.cost, case.costs @ counts, rtol=1e-9)
+    assert np.isclose(design.cost, (case.costs @ counts).max(), rtol=1e-9)
     A, b = case.constraints()
     assert (A @ counts <= b + 1e-8 * np.abs(A) @ counts).all(), "a limit is broken"
     for pieces, ceiling in case.margins:
@@ -274,7 +301,14 @@ def solved_again(design):
 
 
 def judge(seed):
-    case = Case(seed)
+    """Half of the sequential panels list only their subsets, as those with many assays do."""
+    if seed % 2 and Case(seed).panel.sequential:
+        with mock.patch.object(protocols, "ALL_LISTED", 1):
+            return judge_case(Case(seed), unlisted=True)
+    return judge_case(Case(seed), unlisted=False)
+
+
+def judge_case(case, unlisted):
     is_estimable = case.survey.loss(case.uniform, case.weights, case.U) < np.inf
     try:
         design = case.criterion().solve(**case.options)
@@ -289,7 +323,8 @@ def judge(seed):
         return "ConvergenceError"
     except od.InputError:
         has_earlier = any(own and part.earlier for own, part in zip(case.clusters, case.parts))
-        assert has_earlier or (case.joint and case.belief != "guess")
+        must_list = unlisted and (case.relative or any(case.clusters))
+        assert has_earlier or must_list or (case.joint and case.belief != "guess")
         return "refused by the table"
     loss = case.loss()
     if loss is None:

@@ -10,13 +10,14 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from stress import combinations, fit_judge, information, judge, objectives, plans, tables
+from stress import combinations, fit_judge, information, judge, objectives, plans, power, tables
 
 RUNS = {
     "designs": (judge.judge, 10_200),
     "objectives": (objectives.judge, 560),
     "plans": (plans.judge, 1_000),
     "combinations": (combinations.judge, 20_000),
+    "power": (power.judge, 500),
     "distributions": (information.judge, 2_000),
     "fits": (fit_judge.judge, 3_800),
     "tables": (tables.judge, 5_000),

@@ -181,6 +181,7 @@ class Columns:
         by_assay = self._has_assays(table)
         absent = [a for a in self.assays if a not in table.places and a not in table.layout.columns]
         role_keys = {name_key(role) for role in table.layout.roles if role != self.setting}
+        role_keys -= {CLUSTER}
         if "tested" in table.places:
             role_keys |= {name_key(name) for name in table.layout.roles["tested"]}
         negative_by_subtraction = "tested" in table.places and "negative" not in table.places

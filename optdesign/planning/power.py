@@ -1,0 +1,240 @@
+"""A design's power, and the cheapest design that reaches a given one.
+
+The null point moves with the counts, so that problem is not convex, and its answer is searched.
+The search starts from the c-optimal design that has the power, and minimises the cost directly
+over that design's patterns and those that are nearly as good.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import lru_cache, partial
+from statistics import NormalDist
+
+import attrs
+import numpy as np
+import scipy
+
+from optdesign.core import certificate
+from optdesign.errors import InfeasibleError, InputError, SearchError, warn
+from optdesign.planning import optimum, runs
+from optdesign.planning.comparison import Comparison, Variance, require_power, slsqp
+from optdesign.planning.layout import Layout
+from optdesign.planning.outcome import Outcome
+from optdesign.planning.request import Margin, Power, Request, quantile
+from optdesign.planning.strata import Strata
+from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP, CONE_ACCURACY, TINY
+from optdesign.validate import Array
+
+_FURTHER = 4  # patterns in each stratum that the search may bring in
+_FEW = 24  # patterns in play: with more, there is one start
+_NEARLY = 0.5  # of the value for money of those in use
+_WIDER = 1, 1.02, 1.1, 1.3, 2  # margins to start from, if the one that is wanted is out of reach
+_MOST_GROWTH = 1e4  # of a count, during the search
+_HOPELESS = -1e3  # standard errors, for counts that cannot estimate the target
+_LARGEST_STEP = 1000  # units: no field size is taken to be larger
+_RAISED = 0, 0.01, 0.05, 0.2  # of 1 - power: designs to round, if limits hold the first back
+
+
+def of(outcome: Outcome, test: Power) -> tuple[float, list[str]]:
+    """With any warning."""
+    if outcome.borrows:
+        raise InputError(
+            "This stratum shares parameters with the others, so it has no power alone."
+        )
+    return Comparison(outcome.layout, test).power(outcome.counts)
+
+
+def solve(strata: Strata, request: Request) -> Outcome:
+    assert request.power
+    require_power(Layout(strata, request))
+    start = _c_optimal(strata, request, request.power)
+    comparison = Comparison(start.layout, request.power)
+    constraints = attrs.evolve(start.constraints, budget=None)
+    options = [start.counts, *(_searched(comparison, start) if start.cost else ())]
+    options = [own for own in options if not constraints.broken(own).any()]
+    powers = [comparison.power(own)[0] for own in options]
+    enough = [own for own, power in zip(options, powers) if power >= request.power.power]
+    if not enough:
+        raise SearchError(
+            f"The search failed: no design was found with a power of {request.power.power:g}. The "
+            f"most found is {max(powers):.4g}. Outside evidence, a limit or a number of clusters "
+            "may keep it down at any budget."
+        )
+    found = _outcome(start, request, min(enough, key=lambda own: float(constraints.costs @ own)))
+    warn(found.warnings)
+    return found
+
+
+def _c_optimal(strata: Strata, request: Request, test: Power) -> Outcome:
+    """Its standard error is δ / (z √(V₀ / V₁) + z_power), which is found by iterating."""
+    comparison = Comparison(optimum.first_layout(strata, request), test)
+    if not comparison.delta:
+        raise InputError("The guess is at the null, so no design has more power than alpha.")
+    needed = NormalDist().inv_cdf(test.power)
+    error, found = abs(comparison.delta) / max(comparison.z + needed, CERTIFIED_GAP), None
+    for _ in range(20):
+        try:
+            found = _within(strata, request, error, _WIDER[:1] if found else _WIDER)
+        except InfeasibleError as cause:
+            if found:
+                break
+            raise type(cause)(
+                f"No design was found with a power of {test.power:g}. {cause}"
+            ) from None
+        null, guess = Comparison(found.layout, test).variances(found.counts)
+        excess = _excess(comparison, null.value, guess.value)
+        is_slack = guess.value < error**2 * (1 - 10 * CERTIFIED_GAP)
+        if abs(excess) < ACCEPTED_GAP or (is_slack and excess > 0):
+            break
+        errors = abs(comparison.delta) / math.sqrt(guess.value)
+        error = abs(comparison.delta) / max(errors - excess, errors / 2)
+    assert found
+    return found
+
+
+def _within(strata: Strata, request: Request, error: float, factors: tuple[float, ...]) -> Outcome:
+    def at(factor: float) -> Outcome:
+        margin = Margin(factor * error * quantile(request.confidence))
+        return runs.solve(strata, attrs.evolve(request, margins=(margin,)))
+
+    try:
+        return at(factors[0])
+    except InfeasibleError:
+        for factor in factors[1:]:
+            with suppress(InfeasibleError):
+                return at(factor)
+        raise
+
+
+def _excess(comparison: Comparison, null: float, guess: float) -> float:
+    """Over the power wanted, in standard errors; it keeps a little in hand."""
+    if max(null, guess) == np.inf:
+        return _HOPELESS
+    score, other = comparison.scores(null, guess)
+    return score - NormalDist().inv_cdf(max(comparison.test.power - other, TINY)) - CERTIFIED_GAP
+
+
+def _in_play(start: Outcome) -> Array:
+    dual, constraints = start.optimum.dual, start.constraints
+    is_used = start.counts > 0
+    worth = dual.derivatives / constraints.charges(certificate.prices(dual, constraints)).clip(TINY)
+    for i in range(0 if start.request.max_patterns else len(start.layout.strata)):
+        span = start.layout.span(i)
+        best = np.argsort(-np.where(is_used[span], 0, worth[span]))[:_FURTHER]
+        is_used[span.start + best[worth[span][best] > _NEARLY]] = True
+    return np.flatnonzero(is_used)
+
+
+def _searched(comparison: Comparison, start: Outcome) -> Iterator[Array]:
+    """From the c-optimal counts, and from those with half of the money spread evenly."""
+    which, (A, b) = _in_play(start), start.constraints.rows
+    costs = start.constraints.costs[which]
+    even = start.cost / len(which) / costs
+    unit = np.maximum(start.counts[which], even / 10)
+    unit /= np.sqrt(costs * unit / start.cost)  # so that the curvature is about 1 in each
+    linear = A[1:, which].toarray() * unit
+    sizes = np.abs(linear).sum(axis=1).clip(1)
+
+    def counts(y: Array) -> Array:
+        flat = np.zeros(len(start.counts))
+        flat[which] = y * unit
+        return flat
+
+    @lru_cache(2)
+    def variances(y: bytes) -> tuple[Variance, Variance]:
+        return comparison.variances(counts(np.frombuffer(y)))
+
+    def excess(y: Array) -> float:
+        return _excess(comparison, *(own.value for own in variances(y.tobytes())))
+
+    def slope(y: Array) -> Array:
+        null, guess = variances(y.tobytes())
+        if null.value == np.inf:
+            return np.ones(len(y))
+        of_null, of_guess = comparison.gradients(counts(y), which, null, guess)
+        score = comparison.scores(null.value, guess.value)[0]
+        first = comparison.z * of_null / math.sqrt(null.value * guess.value)
+        return -(first + score * of_guess / guess.value) / 2 * unit
+
+    rows = [scipy.optimize.NonlinearConstraint(excess, 0, np.inf, jac=slope)]
+    if len(linear):
+        rows.append(scipy.optimize.LinearConstraint(linear / sizes[:, None], ub=b[1:] / sizes))
+    ends = np.tile([CONE_ACCURACY, _MOST_GROWTH], (len(which), 1))
+    shares = costs * unit / start.cost
+    starts = start.counts[which], (start.counts[which] + even) / 2
+    for first in starts[: 1 + (len(which) <= _FEW)]:
+        with suppress(SearchError):
+            y = (first / unit).clip(CONE_ACCURACY)
+            y = slsqp(lambda y: (shares @ y, shares), y, ends, rows, tolerance=ACCEPTED_GAP).x
+            pruned = np.where(y < ACCEPTED_GAP, 0, y)
+            yield counts(pruned if excess(pruned) > -CERTIFIED_GAP else y)
+
+
+def _outcome(start: Outcome, request: Request, counts: Array) -> Outcome:
+    """The efficiency is that of the variance, against the least for the same cost."""
+    if not counts.any():
+        return _with_power(attrs.evolve(start, kind="rounded", margins=()), request)
+    layout, cost = start.layout, float(start.layout.costs @ counts)
+    request = attrs.evolve(request, budget=cost, budget_is_sought=True)
+    if layout.unlisted:
+        layout = layout.but(given=layout.by_name(counts))
+    posed, best = optimum.settled(layout, request)
+    if layout.unlisted:
+        counts = posed.layout.flatten(layout.given)
+    found = Outcome.of(posed, "solved", counts, posed.problem.values(counts), best)
+    return _with_power(attrs.evolve(found, best_subset=False), request)
+
+
+def _with_power(outcome: Outcome, request: Request) -> Outcome:
+    assert request.power
+    power, doubts = of(outcome, request.power)
+    return attrs.evolve(outcome, request=request, power=power, proved=False, warnings=tuple(doubts))
+
+
+def plan(design: Outcome, rounded: Callable[[Outcome], Outcome], random: bool) -> Outcome:
+    """Round each count up or down, within the least budget found that keeps the power."""
+    request, test = design.request, design.request.power
+    assert test
+
+    def within(own: Outcome, budget: float) -> Outcome:
+        plain = attrs.evolve(request, power=None, budget=budget)
+        found = rounded(attrs.evolve(own, kind="given", request=plain, unrounded=None))
+        spent = attrs.evolve(found.constraints, budget=found.cost)
+        found = attrs.evolve(found, constraints=spent, unrounded=design, readings=design.readings)
+        return _with_power(found, attrs.evolve(request, budget=found.cost))
+
+    def enough(own: Outcome, extra: float) -> Outcome | None:
+        with suppress(InfeasibleError):
+            found = within(own, own.cost + extra)
+            return found if (found.power or 0) >= test.power else None
+        return None
+
+    if random:
+        return within(design, design.cost)
+    for rise in _RAISED:
+        higher = attrs.evolve(test, power=test.power + rise * (1 - test.power))
+        again = attrs.evolve(request, power=higher, budget=None, budget_is_sought=False)
+        own = (
+            attrs.evolve(solve(design.layout.strata, again), notes=design.notes) if rise else design
+        )
+        if best := _cheapest(partial(enough, own), own):
+            return best
+    raise SearchError("The search failed: no whole-number plan was found that keeps the power.")
+
+
+def _cheapest(at: Callable[[float], Outcome | None], design: Outcome) -> Outcome | None:
+    """Double the extra money until it is enough, and then halve the gap a few times."""
+    costs = design.layout.costs[design.counts > 0]
+    low, high = 0.0, costs.min() / 2
+    while not (best := at(high)):
+        if high > design.cost + costs.sum() * _LARGEST_STEP:
+            return None
+        low, high = high, 2 * high
+    while high - low > max(costs.min() / 2, high / 16):
+        middle = (low + high) / 2
+        if found := at(middle):
+            best, high = min(best, found, key=lambda own: own.cost), middle
+        else:
+            low = middle
+    return best
