@@ -16,12 +16,13 @@ import numpy as np
 
 from optdesign.core.problem import Solution
 from optdesign.errors import ConvergenceError, InfeasibleError, InputError, SearchError
-from optdesign.models import trees
+from optdesign.models import targets, trees
 from optdesign.models.protocols import ALL_LISTED, original
 from optdesign.models.trees import Tree
 from optdesign.planning import controls, pricing, spending
 from optdesign.planning.layout import Layout
 from optdesign.planning.limits import LimitRows
+from optdesign.planning.measures import Measure
 from optdesign.planning.posing import Posed
 from optdesign.planning.request import Request
 from optdesign.planning.strata import Strata
@@ -65,8 +66,7 @@ def settled(layout: Layout, request: Request, posed: Posed | None = None) -> tup
         if not layout.unlisted or not request.margins:
             break
         if request.budget is not None:  # then the least cost of the margins decides
-            cheapest = attrs.evolve(request, budget=None)
-            return _widened(Posed(settled(layout, cheapest)[0].layout, request), request)
+            return _widened(Posed(_for_least_cost(layout, request), request), request)
         if not _is_in_doubt(request):
             break
         with suppress(InfeasibleError, InputError):
@@ -79,6 +79,17 @@ def settled(layout: Layout, request: Request, posed: Posed | None = None) -> tup
             f"The search failed, though some protocol may do. Of those tried: {refusal}"
         )
     raise refusal
+
+
+def _for_least_cost(layout: Layout, request: Request) -> Layout:
+    """With the trees that meet the margins most cheaply, whatever the objective."""
+    strata = list(layout.strata)
+    if not strata[0].has_variance:
+        target = targets.resolve(strata[0].evaluator.model, request.margins[0].target)
+        strata[0] = strata[0]._replace(measure=Measure.variance(target))
+    found = settled(layout.but(strata=strata), attrs.evolve(request, budget=None))[0].layout
+    pairs = zip(layout.strata, found.strata)
+    return layout.but(strata=[own._replace(evaluator=its.evaluator) for own, its in pairs])
 
 
 def _is_in_doubt(request: Request) -> bool:

@@ -81,6 +81,9 @@ class Task:
 
         usable = allowed.copy()
         usable[A.indices[b[constraints.row_of] == 0]] = False
+        # A stratum that may have no more still needs a pattern; its limit keeps that at zero.
+        firsts = problem.offsets[:-1]
+        usable[firsts] |= ~np.logical_or.reduceat(usable, firsts)
         self.candidates = self._candidates(usable)
         self.complete = bool((self.candidates == usable).all())
         self.groups = list(screen.groups(problem, self.candidates, fractional))
