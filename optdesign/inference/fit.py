@@ -250,7 +250,7 @@ def fit(
 
     Args:
         model: The model; or a `Stratified` criterion, for its strata's models and populations,
-            and for their design effects, what they share, any contrast, and whether they are finite.
+            their design effects, what they share, any contrast, and whether they are finite.
         data: By pattern name, the count of each outcome, or the observations if they are
             continuous. Or a table: a file's path, a data frame, a mapping of columns or a list of
             rows. With strata, one of these by stratum name, or one table with a column

@@ -18,11 +18,12 @@ import scipy
 from optdesign.core import certificate
 from optdesign.errors import InfeasibleError, InputError, SearchError, warn
 from optdesign.planning import optimum, runs
-from optdesign.planning.comparison import Comparison, Variance, require_power, slsqp
+from optdesign.planning.comparison import Comparison, require_power, slsqp
 from optdesign.planning.layout import Layout
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import Margin, Power, Request, quantile
 from optdesign.planning.strata import Strata
+from optdesign.planning.survey import Variance
 from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP, CONE_ACCURACY, TINY
 from optdesign.validate import Array
 

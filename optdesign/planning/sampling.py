@@ -53,5 +53,4 @@ def sampled(
     if not candidates.participants.any():
         raise InputError(f"Clusters need some allowed pattern{where} that is not a control.")
     needs_tight = not clusters.cost or clusters.count or request.max_patterns or stratum.is_ratio
-    needs_tight = needs_tight or request.power
-    return candidates.in_clusters(clusters, tight or bool(needs_tight))
+    return candidates.in_clusters(clusters, tight or bool(needs_tight or request.power))

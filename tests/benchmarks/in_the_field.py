@@ -9,6 +9,7 @@ from scipy import sparse
 
 import dense
 import optdesign as od
+import peers
 from benchmarks.racing import case, peak, race
 from cases import BOX, BUDGET, GUESS, sero, strata, validated
 
@@ -91,3 +92,48 @@ def _():
             lambda: od.fit(model, path).estimate(),
             lambda: od.fit(model, path, cluster=False).estimate(),
         )
+
+
+@case("protocols on three assays, against CVXPY on the 145 trees already listed", 1)
+def _():
+    panel, p = dense.Panel(**PAPER, sequential=True), np.array(GUESS)
+    names, model = panel.names(), sero(sequential=True)
+    information = np.array([(rows := panel.rows(name, p)).T @ rows for name in names])
+    costs = np.array([panel.cost(name, p) for name in names])
+    return race(
+        lambda: od.COptimal(model, GUESS).solve().variance,
+        lambda: peers.local(information, costs, np.ones(3)),
+        rounds=10,
+        inner=5,
+    )
+
+
+def against_subsets(count):
+    """The slowest of five panels with eight states; building the model is not timed."""
+    found = []
+    for seed in range(5):
+        rng, states = np.random.default_rng(seed), np.array(list("abcdefgh"))
+        detects = np.vstack([np.arange(8) >> np.c_[:3] & 1, rng.random((count - 3, 8)) < 0.4]) > 0
+        detects[3:, 0] = True
+        assays = [
+            od.Assay(
+                f"T{j}",
+                cost=rng.uniform(1, 10),
+                sensitivity=rng.uniform(0.7, 0.99),
+                specificity=rng.uniform(0.85, 0.99),
+                detects=states[own],
+            )
+            for j, own in enumerate(detects)
+        ]
+        p, u = rng.dirichlet(np.full(8, 3))[:7], [1, 1, 1, 0, 0, 1, 0]
+        trees, subsets = (
+            od.COptimal(od.PanelModel(states, assays, sequential=own), p, u).solve
+            for own in (True, False)
+        )
+        found.append((*race(trees, subsets, rtol=None), trees))
+    ours, theirs, slowest = max(found, key=lambda own: own[0] / own[1])
+    return ours, theirs, peak(slowest)
+
+
+case("protocols on eight assays, against fixed subsets", -50)(lambda: against_subsets(8))
+case("protocols on ten assays, against fixed subsets", -500)(lambda: against_subsets(10))

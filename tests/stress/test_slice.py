@@ -1,6 +1,6 @@
 import pytest
 
-from stress import combinations, fit_judge, information, objectives, plans, tables
+from stress import combinations, fit_judge, information, objectives, plans, power, tables
 from stress.judge import judge
 
 # Seeds that each exposed a kind of failure; the comment says which.
@@ -33,6 +33,11 @@ def test_plan_in_field_sizes(seed):
 @pytest.mark.parametrize("seed", range(60))
 def test_features_together(seed):
     assert combinations.judge(seed) != "ConvergenceError"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_power_with_features_together(seed):
+    assert power.judge(seed) != "SLSQP failed"
 
 
 @pytest.mark.parametrize("seed", range(len(information.DRAWS)))

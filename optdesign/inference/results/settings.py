@@ -47,10 +47,11 @@ class Catalogue:
             return made
 
     def _from_number_in(self, name: str) -> Pattern | None:
-        """The pattern for a number in this name, or for all of it, if the rest of its name is the same."""
+        """The pattern for a number in this name, or for all of it, if the rest is the same."""
         stem = loose_key(_NUMBER.sub("", name))
         numbers = _NUMBER.findall(name)
-        for setting in [*map(float, numbers), *([name] if len(numbers) > 1 else [])]:
+        settings: list[float | str] = [*map(float, numbers)]
+        for setting in settings + [name] * (len(numbers) > 1):
             with suppress(InputError):
                 made = self._make(setting)
                 if loose_key(_NUMBER.sub("", made.name)) == stem:
