@@ -43,6 +43,31 @@ def local(information, costs, u):
     return (cp.Problem(cp.Maximize(u @ x), [cone]).solve(solver=cp.CLARABEL) / scale) ** 2
 
 
+def reused(count, u):
+    """`local`, compiled once with the factors as a parameter."""
+    factors, x = cp.Parameter((count * len(u), len(u))), cp.Variable(len(u))
+    cone = cp.SOC(np.ones(count), cp.reshape(factors @ x, (count, len(u)), order="C"), axis=1)
+    problem = cp.Problem(cp.Maximize(u @ x), [cone])
+
+    def solve(information, costs):
+        rows = roots(information / costs[:, None, None]).reshape(-1, len(u))
+        factors.value = rows / np.abs(rows).max()
+        return (problem.solve(solver=cp.CLARABEL) / np.abs(rows).max()) ** 2
+
+    return solve
+
+
+def stacked(information, costs, u):
+    """The same for equal strata, with a block for each in one cone."""
+    strata, count, k, _ = information.shape
+    factors = roots(information / (costs / costs.mean())[:, None, None]).reshape(strata, -1, k)
+    matrix = sp.bsr_matrix((factors, np.arange(strata), np.arange(strata + 1))).tocsr()
+    x = cp.Variable(strata * k)
+    cone = cp.SOC(np.ones(strata * count), cp.reshape(matrix @ x, (-1, k), order="C"), axis=1)
+    problem = cp.Problem(cp.Maximize(np.tile(u, strata) @ x), [cone])
+    return (problem.solve(solver=cp.CLARABEL) / strata) ** 2 * costs.mean()
+
+
 def bayesian(information, costs, u):
     """The least mean variance times budget over equally likely scenarios; one cone again."""
     points, count, k, _ = information.shape

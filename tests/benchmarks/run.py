@@ -34,11 +34,12 @@ def strata(points):
     return od.Stratified(od.Stratum(str(i), 1, od.COptimal(MODEL, p)) for i, p in enumerate(points))
 
 
-@case("paper's first example, against CVXPY", 3)
+@case("paper's first example, against a CVXPY problem that is reused", 1.5)
 def _():
+    solve = peers.reused(len(COSTS), BURDEN)
     return race(
         lambda: od.COptimal(MODEL, GUESS).solve(BUDGET).variance * BUDGET,
-        lambda: peers.local(peers.mixture_information(TABLES, GUESS), COSTS, BURDEN),
+        lambda: solve(peers.mixture_information(TABLES, GUESS), COSTS),
         rounds=10,
         inner=20,
     )
@@ -96,22 +97,20 @@ def _():
     )
 
 
-@case("10,000 strata, against a CVXPY loop (200 timed)", 50)
-def _():
-    points = guesses(10_000)
+def against_stacked(count):
+    points = guesses(count)
 
     def ours():
-        return strata(points).solve(BUDGET)
+        return strata(points).solve().variance
 
     def peer():
-        return [
-            peers.local(i, COSTS, BURDEN) for i in peers.mixture_information(TABLES, points[:200])
-        ]
+        return peers.stacked(peers.mixture_information(TABLES, points), COSTS, BURDEN)
 
-    parts = list(ours().strata.values())[:200]
-    np.testing.assert_allclose([part.variance * part.cost for part in parts], peer(), rtol=1e-5)
-    mine, theirs = race(ours, peer, rtol=None)
-    return mine, theirs * 50, peak(ours)
+    return *race(ours, peer), peak(ours)
+
+
+case("2,000 strata, against one stacked cone", 5)(lambda: against_stacked(2000))
+case("10,000 strata, against one stacked cone", 5)(lambda: against_stacked(10_000))
 
 
 @case("Bayesian with 2,000 scenarios, against CVXPY", 10)
