@@ -127,7 +127,10 @@ def _variances(term: Term) -> Array:
         _require_identified(term, i)
         _require_unique(term, i)
     if term.observed and np.isfinite(expected).all():
-        return information(term).variance(term.target.gradients(term.points)[..., None])
+        observed = information(term).variance(term.target.gradients(term.points)[..., None])
+        for i in np.flatnonzero(np.isinf(observed)).tolist():
+            _require_unique(term, i)
+        return observed
     return np.where(np.isnan(expected), np.inf, expected)
 
 
@@ -179,7 +182,9 @@ def _is_strict_boundary_maximum(term: Term, i: int) -> bool:
 def _null_direction(term: Term, i: int) -> Array:
     """A direction in the null space of M, at survey i's estimate, that moves the target."""
     p = term.points[[i]]
-    matrix = term.likelihood.information(p).at(0).matrix(term.likelihood.units)
+    own = term.likelihood
+    rows = own.observed_information(term.which[[i]], p) if term.observed else own.information(p)
+    matrix = rows.at(0).matrix(own.units)
     return matrix.null_direction(term.target.gradients(p)[0][:, None])
 
 

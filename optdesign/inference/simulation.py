@@ -292,6 +292,9 @@ def _notes(
     notes = []
     if not was_whole:
         notes.append(("plan", "the design was rounded to whole numbers first"))
+    if plan.layout.strata[0].in_contrast:
+        weights = listed(f"{own.share:+g} {own.name}" for own in plan.layout.strata)
+        notes.append(("contrast", f"the figures are those of {weights}"))
     candidates = plan.layout.candidates
     if any(own.schema.evidence for own in candidates):
         notes.append(("evidence", "drawn afresh for each survey"))

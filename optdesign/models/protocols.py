@@ -7,7 +7,6 @@ on a copy that lists just the trees that it has a use for.
 import copy
 import itertools
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import cached_property
 from typing import TypeVar
 
@@ -65,11 +64,14 @@ class Protocols:
         return trees.leaves(trees.parse(name, self.assays), len(self.assays))
 
     def trees_among(self, names: Iterable[object]) -> list[Tree]:
-        """Other names are left for the caller to refuse."""
+        """Other names, such as those of another panel's trees, are left for the caller."""
         found = []
-        for name in names:
-            with suppress(InputError):
-                found.append(self.tree(str(getattr(name, "name", name))))
+        for name in (str(getattr(own, "name", own)) for own in names):
+            try:
+                found.append(self.tree(name))
+            except InputError as error:
+                if isinstance(error, trees.MalformedError) and trees.BRANCH.search(name):
+                    raise
         return found
 
     def find(self, name: str) -> int | None:

@@ -24,6 +24,10 @@ BRANCH = re.compile(r"\s*\(\s*(neg|pos)\b\s*", re.I)
 Tree = tuple[int, ...]
 
 
+class MalformedError(InputError):
+    """A name that is no tree, whatever the assays."""
+
+
 class Step(NamedTuple):
     """Run an assay, and go on by its result; None is to stop."""
 
@@ -108,7 +112,7 @@ def parse(text: str, assays: Sequence[str]) -> Step:
     """The steps as they are written. Spacing and the case of letters are free."""
 
     def fault(why: str) -> InputError:
-        return InputError(
+        return MalformedError(
             f"{text!r} is not a protocol: {why}. Write one as {assays[0]}(neg ...)(pos ...), with "
             "either branch left out to stop there."
         )

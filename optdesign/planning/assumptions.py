@@ -70,6 +70,15 @@ def a1(candidates: ModelCandidates, points: Array, among: Array | None = None) -
     return attrs.evolve(report, where=f"scenario {numbers[i] + 1}") if len(points) > 1 else report
 
 
+def weakest_guess(candidates: ModelCandidates, points: Array) -> int:
+    """The number of the first point at which the best pattern is weakest."""
+
+    def best(some: Array) -> Array:
+        return _least_eigenvalues(candidates.information(some)).max(axis=1).clip(0)
+
+    return int(search.in_batches(best, points).argmin())
+
+
 def a2(candidates: ModelCandidates, worst: WorstInRegion | WorstOfList) -> AssumptionReport:
     """For the pattern whose weakest point is best."""
     if isinstance(worst, WorstOfList):

@@ -25,7 +25,7 @@ from optdesign.planning.beliefs import Guess
 from optdesign.planning.layout import Layout
 from optdesign.planning.request import Power
 from optdesign.planning.survey import Survey, Variance
-from optdesign.tolerances import CERTIFIED_GAP, FEASIBILITY, SMALL
+from optdesign.tolerances import CERTIFIED_GAP, FEASIBILITY, ROUNDING_ERROR, SMALL
 from optdesign.validate import Array
 
 _FEW_EVENTS = 5  # the usual rule for a normal approximation
@@ -51,7 +51,9 @@ class Comparison:
         self.z = -_NORMAL.inv_cdf(test.alpha / test.sides)
         self.survey = Survey(layout)
         self._last = self.survey.guess  # null point, from which the next search starts
-        self.delta = test.null - self.survey.target(self.survey.guess)[0]
+        value, u = self.survey.target(self.survey.guess)
+        noise = ROUNDING_ERROR * (abs(value) + np.abs(u) @ np.abs(self.survey.guess))
+        self.delta = test.null - value if abs(test.null - value) > noise else 0.0
         if all(isinstance(own.measure.target, LinearTarget) for own in layout.strata):
             self._require_inside(self.survey.guess)
 
@@ -90,7 +92,7 @@ class Comparison:
 
     def null_point(self, counts: Array, at_guess: Variance, tilt: Array | None = None) -> Array:
         """With `tilt` @ θ added to the divergence."""
-        if abs(self.delta) <= FEASIBILITY * math.sqrt(at_guess.value):
+        if abs(self.delta) <= CERTIFIED_GAP * math.sqrt(at_guess.value):
             return self.survey.guess
         scale, size = self._scale(counts, at_guess)
         tilted = 0 * scale if tilt is None else tilt * scale

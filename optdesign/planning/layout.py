@@ -1,5 +1,6 @@
 """Where each stratum's allowed patterns lie in the one flat vector of counts."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -9,6 +10,7 @@ import attrs
 import numpy as np
 
 from optdesign import progress, validate
+from optdesign.core.candidates import FEW_PATTERNS
 from optdesign.core.uncertainty import ONE
 from optdesign.errors import InputError, unknown
 from optdesign.models import protocols, usage
@@ -17,8 +19,8 @@ from optdesign.models.protocols import Protocols
 from optdesign.models.schema import Schema
 from optdesign.models.targets import Target
 from optdesign.models.usage import Spot
-from optdesign.planning.assumptions import AssumptionReport, weakest
-from optdesign.planning.beliefs import Anywhere
+from optdesign.planning.assumptions import AssumptionReport, weakest, weakest_guess
+from optdesign.planning.beliefs import Anywhere, Guess
 from optdesign.planning.request import Request
 from optdesign.planning.sampling import sampled
 from optdesign.planning.sharing import Joint, sharing_of
@@ -193,9 +195,19 @@ class Layout:
     @progress.shown("checking assumptions")
     def assumptions(self) -> dict[str, AssumptionReport]:
         """The verdicts on A1 or A2, among the allowed patterns."""
-        pairs = self.members or zip(self.strata, self.candidates)
-        reports = [record.belief.assumption(_unclustered(own)) for record, own in pairs]
-        return weakest(zip(map(self.place, range(len(reports))), reports))
+        pairs = self.members or list(zip(self.strata, self.candidates))
+        alike = defaultdict(list)  # of guesses on one small model, only the weakest is reported
+        for i, (record, own) in enumerate(pairs):
+            is_small = isinstance(record.belief, Guess) and len(own.costs) <= FEW_PATTERNS
+            alike[own if is_small else i].append(i)
+        reports = []
+        for i, *others in alike.values():
+            own = _unclustered(pairs[i][1])
+            if others:
+                guesses = np.concatenate([pairs[j][0].belief.examples() for j in (i, *others)])
+                i = (i, *others)[weakest_guess(own, guesses)]
+            reports.append((self.place(i), pairs[i][0].belief.assumption(own)))
+        return weakest(reports)
 
     def place(self, i: int) -> str | None:
         """Words for stratum i, or for criterion i of a compromise; None if there is only one."""

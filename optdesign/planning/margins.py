@@ -130,6 +130,7 @@ class Margins:
         else:
             target = targets.resolve(stratum.evaluator.model, margin.target)
         is_share = isinstance(target, LinearTarget) and set(target.u.tolist()) <= {0, 1}
+        is_share = is_share and not (stratum.in_contrast or self._request.power)
         if is_share and margin.width > 1 and stratum.evaluator.is_mixture:
             validate.proportion(f"A margin on the share {target.name}", margin.width)
         return target

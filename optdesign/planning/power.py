@@ -31,7 +31,9 @@ _FURTHER = 4  # patterns in each stratum that the search may bring in
 _FEW = 24  # patterns in play: with more, there is one start
 _NEARLY = 0.5  # of the value for money of those in use
 _WIDER = 1, 1.02, 1.1, 1.3, 2  # margins to start from, if the one that is wanted is out of reach
-_MOST_GROWTH = 1e4  # of a count, during the search
+_STRIDE, _MOST_STRIDES = 2, 12  # the factor by which a stratum's size may change in one search
+_VAGUER = 10  # times the c-optimal design's variance: the most that a design may have
+_NO_SURVEY = 0.02  # standard errors between the guess and the null
 _HOPELESS = -1e3  # standard errors, for counts that cannot estimate the target
 _LARGEST_STEP = 1000  # units: no field size is taken to be larger
 _RAISED = 0, 0.01, 0.05, 0.2  # of 1 - power: designs to round, if limits hold the first back
@@ -53,6 +55,9 @@ def solve(strata: Strata, request: Request) -> Outcome:
     comparison = Comparison(start.layout, request.power)
     constraints = attrs.evolve(start.constraints, budget=None)
     options = [start.counts, *(_searched(comparison, start) if start.cost else ())]
+    # As the variance grows without bound, the formula's power need not fall to alpha.
+    variances = [comparison.survey.variance(own, comparison.survey.guess).value for own in options]
+    options = [own for own, v in zip(options, variances) if v <= _VAGUER * variances[0]]
     options = [own for own in options if not constraints.broken(own).any()]
     powers = [comparison.power(own)[0] for own in options]
     enough = [own for own, power in zip(options, powers) if power >= request.power.power]
@@ -89,6 +94,11 @@ def _c_optimal(strata: Strata, request: Request, test: Power) -> Outcome:
         if abs(excess) < ACCEPTED_GAP or (is_slack and excess > 0):
             break
         errors = abs(comparison.delta) / math.sqrt(guess.value)
+        if errors < _NO_SURVEY and excess > 0:
+            raise InputError(
+                f"A power of {test.power:g} is too near alpha: the formula gives it to any survey, "
+                "however small."
+            )
         error = abs(comparison.delta) / max(errors - excess, errors / 2)
     assert found
     return found
@@ -161,15 +171,33 @@ def _searched(comparison: Comparison, start: Outcome) -> Iterator[Array]:
     rows = [scipy.optimize.NonlinearConstraint(excess, 0, np.inf, jac=slope)]
     if len(linear):
         rows.append(scipy.optimize.LinearConstraint(linear / sizes[:, None], ub=b[1:] / sizes))
-    ends = np.tile([CONE_ACCURACY, _MOST_GROWTH], (len(which), 1))
+    ends = np.tile([CONE_ACCURACY, np.inf], (len(which), 1))
     shares = costs * unit / start.cost
+    units = _units_by_stratum(start, which) * unit
+
+    def nearby(y: Array) -> Array:
+        """The formula fails as a stratum empties, so each keeps a unit, and moves by steps."""
+        present = units @ y
+        low, high = (present / _STRIDE).clip(1) / present, (present * _STRIDE).clip(1) / present
+        step = scipy.optimize.LinearConstraint(units / present[:, None], low, high)
+        return slsqp(lambda y: (shares @ y, shares), y, ends, [*rows, step], ACCEPTED_GAP).x
+
     starts = start.counts[which], (start.counts[which] + even) / 2
     for first in starts[: 1 + (len(which) <= _FEW)]:
+        y = (first / unit).clip(CONE_ACCURACY)
         with suppress(SearchError):
-            y = (first / unit).clip(CONE_ACCURACY)
-            y = slsqp(lambda y: (shares @ y, shares), y, ends, rows, tolerance=ACCEPTED_GAP).x
-            pruned = np.where(y < ACCEPTED_GAP, 0, y)
-            yield counts(pruned if excess(pruned) > -CERTIFIED_GAP else y)
+            for _ in range(_MOST_STRIDES):
+                y, before = nearby(y), y
+                pruned = np.where(y < ACCEPTED_GAP, 0, y)
+                yield counts(pruned if excess(pruned) > -CERTIFIED_GAP else y)
+                if np.abs(np.log(units @ y / (units @ before))).max() < np.log(_STRIDE) / 2:
+                    break
+
+
+def _units_by_stratum(start: Outcome, which: Array) -> Array:
+    """A row for each stratum that has any, to add up its counts."""
+    owners = start.layout.offsets.searchsorted(which, side="right")
+    return (np.unique(owners[start.counts[which] > 0])[:, None] == owners) * 1.0
 
 
 def _outcome(start: Outcome, request: Request, counts: Array) -> Outcome:

@@ -163,19 +163,19 @@ def _resumed(outcome: Outcome) -> Posed:
 
 def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
     problem, fractional, dual = posed.problem, outcome.counts, outcome.optimum.dual
-    most = outcome.request.max_patterns
+    most, given = outcome.request.max_patterns, outcome.kind == "given"
     try:
         if posed.layout.has_clusters:
             allowed = np.ones(len(fractional), bool)
-            if most or outcome.kind == "given":
+            if most or given:
                 ids = posed.layout.pattern_ids()
                 allowed = np.isin(ids, ids[fractional > 0])
             arrangements = [own.arrangement for own in posed.layout.candidates]
-            return plan.best(problem, fractional, dual, allowed, sizes, arrangements)
+            return plan.best(problem, fractional, dual, allowed, sizes, arrangements, given)
         if most and most <= (ids := posed.layout.pattern_ids()).max():
             return plan.on_few(problem, fractional, outcome.optimum, ids, most, sizes)
         allowed = np.ones(len(fractional), bool)
-        if outcome.kind == "given":
+        if given:
             allowed = _in_use(problem, fractional)
             problem = _up_or_down(problem, fractional, allowed, sizes)
         elif any(protocols_of(own.evaluator.model) for own in posed.layout.strata):
@@ -185,7 +185,7 @@ def _best(posed: Posed, outcome: Outcome, sizes: Sizes) -> plan.Plan:
                     return same
         return plan.best(problem, fractional, dual.padded(problem.constraints), allowed, sizes)
     except NoPlanError as error:
-        raise _no_plan(posed, error, sizes, outcome.kind == "given") from None
+        raise _no_plan(posed, error, sizes, given) from None
 
 
 def _in_use(problem: Problem, counts: Array) -> Array:

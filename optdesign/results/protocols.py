@@ -163,11 +163,12 @@ def about_cost(outcome: Outcome) -> Iterator[tuple[str, str]]:
 
 def facts(outcome: Outcome) -> Iterator[tuple[str, str]]:
     short = labels(outcome)
+    whose = "Over the strata, a participant" if outcome.layout.stratified else "One participant"
     for name, own in described(outcome).items():
         kits = ", ".join(f"{amount:.3g} {assay}" for assay, amount in own.expected_uses.items())
         yield "protocol", f"{short[name]} is {name}" if name in short else name
         yield from (("", line) for line in own.steps)
-        yield "", f"One participant is expected to cost {number(own.expected_cost, 2)}, for {kits}."
+        yield "", f"{whose} is expected to cost {number(own.expected_cost, 2)}, for {kits}."
     if ratio := gain(outcome):
         what = "cost" if outcome.request.budget is None else "variance"
         if outcome.request.budget and outcome.layout.strata[0].value_name:

@@ -57,6 +57,7 @@ def best(
     allowed: Array,
     sizes: Sizes,
     arrangements: Sequence[Arrangement | None],
+    keep_mix: bool,
 ) -> Array:
     """The counts. A stratum without clusters is taken as a single one."""
     constraints = problem.constraints
@@ -76,10 +77,9 @@ def best(
     worth = dual.derivatives / constraints.charges(certificate.prices(dual, constraints)).clip(
         1 / HUGE
     )
+    worth = np.where(allowed, worth, -1)
     strata = [
-        _Stratum(
-            problem, s, terms[s], weights, A, fractional, worth * allowed - ~allowed, sizes, own
-        )
+        _Stratum(problem, s, terms[s], weights, A, fractional, worth, sizes, own, keep_mix)
         for s, own in enumerate(arrangements)
     ]
     if len(strata) == 1:
@@ -111,6 +111,7 @@ class _Stratum:
         worth: Array,
         sizes: Sizes,
         arrangement: Arrangement | None,
+        keep_mix: bool,
     ) -> None:
         span = problem.span(stratum)
         counts, worth = fractional[span], worth[span]
@@ -131,6 +132,7 @@ class _Stratum:
         self.used = int((units[order] > 0).sum())
         self.in_play = order[: max(self.used, min(self.used + 2, _IN_PLAY))]
         self.people = units[self.in_play]
+        self.keep_mix = keep_mix
 
         losses = [problem.losses[j] for j in terms]
         self.screens = [
@@ -162,7 +164,7 @@ class _Stratum:
 
     def centres(self) -> Array:
         """Fractional mixes: those that spend the same money on other numbers of clusters."""
-        if self.count or not self.arrangement:
+        if self.count or self.keep_mix:
             return (self.people / self.clusters)[None] * np.array([[1], [0.9], [1.1]])
         numbers = np.unique(np.append((self.clusters * _FACTORS).round().clip(1), 1))
         numbers = numbers[np.abs(np.log(numbers / self.clusters)).argsort()]
@@ -184,6 +186,10 @@ class _Stratum:
         ends = [self.sizes.down(centres), self.sizes.up(centres)]
         mixes = np.vstack([near, *others, *ends])
         mixes = np.unique(self.sizes.up(mixes[(mixes >= 0).all(axis=1)]), axis=0)
+        if self.keep_mix:
+            mix = self.people / self.clusters
+            low, high = self.sizes.down(mix), self.sizes.up(mix)
+            mixes = mixes[((low <= mixes) & (mixes <= high)).all(axis=1)]
         if self.arrangement:
             size = mixes.sum(axis=1)
             mixes = mixes[(size >= 1) & (size <= self.arrangement.max_size)]

@@ -43,10 +43,16 @@ def best(
     allowed: Array,
     sizes: Sizes,
     arrangements: Arrangements = (),
+    keep_mix: bool = False,
 ) -> Plan:
-    """On the allowed patterns. `dual` is that of the optimum."""
+    """On the allowed patterns.
+
+    Args:
+        dual: That of the optimum.
+        keep_mix: Whether each count in a cluster may only be rounded up or down.
+    """
     if problem.is_joint:
-        return _joint(problem, fractional, dual, allowed, sizes, arrangements)
+        return _joint(problem, fractional, dual, allowed, sizes, arrangements, keep_mix)
     if not fractional.any():  # what is known already meets the margins
         return Plan(0.0, fractional, problem.values(fractional))
     pairs = zip(problem.losses, problem.owners)
@@ -56,7 +62,9 @@ def best(
     counts = None
     for _ in range(_EXCHANGES):
         if arrangements:
-            counts = clusters.best(problem, fractional, dual, allowed, sizes, arrangements)
+            counts = clusters.best(
+                problem, fractional, dual, allowed, sizes, arrangements, keep_mix
+            )
             modelled = problem.modelled(counts)
         else:
             task = Task(problem, fractional, dual, allowed, sizes)
@@ -85,6 +93,7 @@ def _joint(
     allowed: Array,
     sizes: Sizes,
     arrangements: Arrangements,
+    keep_mix: bool,
 ) -> Plan:
     """Each stratum is rounded as if the others kept their counts, and then the whole is checked.
 
@@ -95,7 +104,9 @@ def _joint(
     for _ in range(_TIGHTENINGS):
         apart, its_dual = separate.problem_at(problem, fractional, dual, spare)
         try:
-            counts = best(apart, fractional, its_dual, allowed, sizes, arrangements).counts
+            counts = best(
+                apart, fractional, its_dual, allowed, sizes, arrangements, keep_mix
+            ).counts
         except NoPlanError as error:
             raise NoPlanError(None if problem.margins else error.enough) from None
         losses = problem.values(counts)

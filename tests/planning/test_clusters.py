@@ -103,6 +103,15 @@ def test_the_plan_is_the_best_by_brute_force(budget, options):
     assert plan.variance == approx(((each + gamma.sum()) / options.get("count", K[usable])).min())
 
 
+def test_given_clusters_keep_their_mix(local):
+    given = local.evaluate(
+        {"IgG": 1250, "RAT+RTPCR+IgG": 350}, clusters=od.Clusters(20_000, 0.05, count=100)
+    )
+    each = given.round().per_cluster
+    assert each.keys() == {"IgG", "RAT+RTPCR+IgG"}
+    assert each["IgG"] in (12, 13) and each["RAT+RTPCR+IgG"] in (3, 4)
+
+
 def test_pools_in_clusters_against_poolpower():
     model = od.load_model("clustered_pools", sensitivity=1, specificity=1)
     design = od.COptimal(model, [0.01, 0.05]).solve(1, max_patterns=1)

@@ -54,6 +54,25 @@ def test_the_cheapest_two_groups():
         assert plan.power(0) >= 0.9
 
 
+def test_the_search_keeps_clear_of_empty_strata():
+    criterion = rounds(one_test(), [0.001], [0.05])
+    assert criterion.solve(power=od.Power(0)).round().cost == 308  # by brute force
+    scaled = od.Stratified(
+        rounds(one_test(), [0.1], [0.2]).strata, contrast={"before": -100, "after": 100}
+    )
+    assert scaled.solve(power=od.Power(0, power=0.9)).round().cost == 532
+    with pytest.raises(od.InputError, match="guess is at the null"):
+        od.COptimal(sero(), GUESS).solve(power=od.Power(0.41))
+
+
+def test_a_low_power_is_not_had_from_an_empty_survey():
+    criterion = od.COptimal(sero(), GUESS)
+    design = criterion.solve(power=od.Power(0.35, power=0.1))
+    assert design.standard_error < 0.2 and design.power(0.35) == pytest.approx(0.1, abs=1e-5)
+    with pytest.raises(od.InputError, match="too near alpha"):
+        criterion.solve(power=od.Power(0.35, power=0.06))
+
+
 @settings(max_examples=15)
 @given(st.floats(0.2, 0.6), st.floats(1e6, 1e7), st.sampled_from([1, 2]))
 def test_power_rises_with_the_budget_and_tends_to_alpha(null, budget, sides):

@@ -231,6 +231,12 @@ def test_fit_with_and_without_the_protocols():
         od.fit(TREES, [*rows, {"pattern": CONFIRMED, "RAT": None, "RTPCR": None, "IgG": 0}])
 
 
+def test_rows_that_cannot_estimate_the_target():
+    pairs = [(1, None)] * 310 + [(0, 0)] * 630 + [(0, 1)] * 60
+    with pytest.raises(od.NotEstimableError):
+        od.fit(TREES, [{"IgG": first, "RAT": second} for first, second in pairs]).estimate()
+
+
 @pytest.mark.parametrize("clusters", [None, od.Clusters(5000, 0.2)])
 def test_simulated_cost(clusters):
     plan = od.COptimal(TREES, GUESS).solve(BUDGET, clusters=clusters).round()

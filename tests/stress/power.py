@@ -88,7 +88,7 @@ def judge(seed):
     assert np.isclose(solved_again(cheapest).cost, cheapest.cost, rtol=1e-6)
     try:
         plan = cheapest.round()
-    except od.SearchError:
+    except od.InfeasibleError:
         return "certified; no plan was found"
     A, b = case.constraints()
     for own in (cheapest, plan):

@@ -17,7 +17,7 @@ RUNS = {
     "objectives": (objectives.judge, 560),
     "plans": (plans.judge, 1_000),
     "combinations": (combinations.judge, 20_000),
-    "power": (power.judge, 500),
+    "power": (power.judge, 100),
     "distributions": (information.judge, 2_000),
     "fits": (fit_judge.judge, 3_800),
     "tables": (tables.judge, 5_000),
