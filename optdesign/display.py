@@ -5,7 +5,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import attrs
@@ -13,6 +13,7 @@ import numpy as np
 
 # Control codes, marks that reverse the text's direction, and what is no character at all.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_PLAIN = re.compile("[ -~±]*")  # characters that are each one column wide
 _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -74,14 +75,9 @@ class Grid:
     total: list[str] | None = None
 
     def text(self) -> str:
-        table = [[*map(printable, row)] for row in (self.header, *self.rows, self.total) if row]
-        widths = [max(map(_width, column)) for column in zip(*table)]
-
-        def padded(place: int, cell: str) -> str:
-            space = " " * (widths[place] - _width(cell))
-            return cell + space if place < self.labels else space + cell
-
-        return "\n".join("  ".join(map(padded, range(len(row)), row)).rstrip() for row in table)
+        table = [row for row in (self.header, *self.rows, self.total) if row]
+        columns = [_aligned(cells, place < self.labels) for place, cells in enumerate(zip(*table))]
+        return "\n".join("  ".join(row).rstrip() for row in zip(*columns))
 
     def html(self, caption: str) -> str:
         body = "".join(_html_row(cells, "td", self.labels) for cells in self.rows)
@@ -110,10 +106,20 @@ class Grid:
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
+def _aligned(cells: Sequence[str], left: bool) -> list[str]:
+    """A column, with every cell padded to one width."""
+    if _PLAIN.fullmatch("".join(cells)):
+        widths = list(map(len, cells))
+    else:
+        cells = list(map(printable, cells))
+        widths = list(map(_width, cells))
+    most = max(widths)
+    spaces = [" " * (most - width) for width in widths]
+    return [cell + space if left else space + cell for cell, space in zip(cells, spaces)]
+
+
 def _width(cell: str) -> int:
     """How many columns of a terminal it takes."""
-    if cell.isascii():
-        return len(cell)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in cell)
     zero_width = sum(unicodedata.category(c) in ("Mn", "Cf") for c in cell)
     return len(cell) + wide - zero_width

@@ -13,7 +13,7 @@ from optdesign.core.information import Information
 from optdesign.core.uncertainty import WorstInRegion, WorstOfList, evenly
 from optdesign.models.candidates import ModelCandidates
 from optdesign.numerics import search
-from optdesign.tolerances import SMALL, TINY
+from optdesign.tolerances import CERTIFIED_GAP, SMALL, TINY
 from optdesign.validate import Array
 
 _FIRST_POINTS = 12  # of a region, at which every pattern is looked at
@@ -71,12 +71,22 @@ def a1(candidates: ModelCandidates, points: Array, among: Array | None = None) -
 
 
 def weakest_guess(candidates: ModelCandidates, points: Array) -> int:
-    """The number of the first point at which the best pattern is weakest."""
+    """The number of the first point at which the best pattern is weakest.
 
-    def best(some: Array) -> Array:
-        return _least_eigenvalues(candidates.information(some)).max(axis=1).clip(0)
+    One good pattern gives a floor at every point, which rules most of them out.
+    """
 
-    return int(search.in_batches(best, points).argmin())
+    def least(own: ModelCandidates, some: Array) -> Array:
+        return _least_eigenvalues(own.information(some)).clip(0)
+
+    def best(own: ModelCandidates, some: Array) -> Array:
+        return search.in_batches(lambda batch: least(own, batch).max(axis=1), some)
+
+    good = candidates.take(least(candidates, points[:1]).argmax(axis=1))
+    floors = best(good, points)
+    ceiling = best(candidates, points[[floors.argmin()]])[0] * (1 + CERTIFIED_GAP)
+    left = np.flatnonzero(floors <= max(ceiling, floors.min()))
+    return int(left[best(candidates, points[left]).argmin()])
 
 
 def a2(candidates: ModelCandidates, worst: WorstInRegion | WorstOfList) -> AssumptionReport:

@@ -287,6 +287,14 @@ class Layout:
             w**2 * self.strata[i].belief.correction(self.candidates[i], u) for i, w, u in each
         )
 
+    @property
+    def total_correction(self) -> float:
+        """That of the overall target."""
+        if not self.is_finite:
+            return 0.0
+        shares = np.array([own.share for own in self.strata])
+        return self.correction(range(len(shares)), shares, (s.measure.target for s in self.strata))
+
     def clusters(self, counts: Array) -> Array:
         """How many each stratum has."""
         each = (own.arrangement for own in self.candidates)
@@ -308,7 +316,7 @@ class Layout:
         if not self.has_clusters:
             used = np.flatnonzero(counts)
             each = zip(self.located(used), counts[used].tolist())
-            return [(i, int(self.candidates[i].places[t]), n) for (i, t), n in each]
+            return [(i, self.candidates[i].places.item(t), n) for (i, t), n in each]
         found = []
         for i, own in enumerate(self.candidates):
             units = own.units(counts[self.span(i)])

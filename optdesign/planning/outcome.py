@@ -1,30 +1,27 @@
 """Counts, with all that is known of them: the problem's labels, and its solution."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
 
 import attrs
 import numpy as np
 
-from optdesign.core import allocation, certificate
-from optdesign.core.certificate import Dual
+from optdesign.core import certificate
 from optdesign.core.constraints import NONE, Constraints
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.loss import Loss
-from optdesign.core.problem import Optimum, Solution
+from optdesign.core.problem import Solution
 from optdesign.models.candidates import ModelCandidates
-from optdesign.planning import pricing, spending
+from optdesign.planning import spending
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.layout import Layout
 from optdesign.planning.limits import LimitRows
 from optdesign.planning.margins import MarginReport
 from optdesign.planning.posing import Posed
-from optdesign.planning.pricing import Market
 from optdesign.planning.request import Request, quantile
 from optdesign.rounding.sizes import ANY_SIZE, Sizes
-from optdesign.solvers import route
 from optdesign.tables.review import Reading
 from optdesign.tolerances import ROUNDING_ERROR, TARGET_GAP
 from optdesign.validate import Array
@@ -103,8 +100,8 @@ class Outcome:
         problem, request, layout = posed.problem, posed.request, posed.layout
         first = layout.strata[0]
         loss = posed.overall.of(losses)
-        correction = _correction(layout)
-        variance = _corrected(loss, correction) if first.has_variance else None
+        correction = layout.total_correction
+        variance = corrected(loss, correction) if first.has_variance else None
         margins = posed.margins.reports(losses)
         if first.is_ratio and first.has_variance:
             absolute = first.belief.absolute().loss(layout.candidates[0], first.measure)
@@ -188,11 +185,26 @@ class Outcome:
         return counts, spent
 
     @cached_property
-    def cost_of_clusters(self) -> float:
+    def subtotals(self) -> list[tuple[dict[str, Any], dict[str, float]]]:
+        """The same for each stratum."""
+        found: list[tuple[dict[str, Any], dict[str, float]]] = [({}, {}) for _ in self.dearest]
+        for i, t, count in self.units:
+            own, (counts, spent) = self.dearest[i], found[i]
+            counts[own.schema.names[t]] = count
+            spent[own.schema.names[t]] = count * float(own.pattern_costs[t])
+        return found
+
+    @cached_property
+    def spent_on_clusters(self) -> Array:
+        """By each stratum."""
         if not self.layout.has_clusters:
-            return 0.0
+            return np.zeros(len(self.layout.strata))
         prices = [own.clusters.cost if own.clusters else 0 for own in self.layout.candidates]
-        return float(self.clusters @ np.array(prices, float))
+        return self.clusters * np.array(prices, float)
+
+    @property
+    def cost_of_clusters(self) -> float:
+        return float(self.spent_on_clusters.sum()) if self.layout.has_clusters else 0.0
 
     @cached_property
     def cost(self) -> float:
@@ -205,8 +217,8 @@ class Outcome:
 
     def shown(self, loss: float) -> float:
         """A loss in the terms of `value`."""
-        corrected = _corrected(loss, self.correction)
-        return self.layout.strata[0].value(corrected, self.request.budget or self.cost)[0]
+        loss = corrected(loss, self.correction)
+        return self.layout.strata[0].value(loss, self.request.budget or self.cost)[0]
 
     @property
     def margin(self) -> float:
@@ -244,100 +256,7 @@ class Outcome:
         stratum, candidates = self.layout.strata[i], self.layout.candidates[i]
         return self.means[i] or stratum.belief.absolute().loss(candidates, stratum.measure)
 
-    @cached_property
-    def parts(self) -> dict[Any, "Outcome"]:
-        """Each stratum's by its name; without strata, this one under None."""
-        layout = self.layout
-        if not layout.stratified:
-            return {None: self}
-        numbers = range(len(layout.strata))
-        if self.optimum.alone and not layout.has_known:
-            each: Iterable[tuple[Loss | None, float, Optimum | None]]
-            each = zip(self.means, self.losses.tolist(), self.optimum.alone)
-        else:
-            if layout.joint:
-                functions = layout.joint.stratum_losses(layout.strata, self.counts, layout.costs)
-            else:
-                functions = list(map(self.own_loss, numbers))
-            values = [own.value(self.counts[layout.span(i)]) for i, own in enumerate(functions)]
-            spent = np.concatenate([own.costs for own in self.dearest]) * self.counts
-            costs = np.add.reduceat(spent, layout.offsets[:-1])
-            means = [None if isinstance(own, WorstLoss) else own for own in functions]
-            each = zip(means, values, _optima(functions, values, costs))
-        return {layout.strata[i].name: self._part(i, *own) for i, own in zip(numbers, each)}
 
-    def _part(self, i: int, mean: Loss | None, loss: float, alone: Optimum | None) -> "Outcome":
-        """One stratum, judged against its own optimum at equal cost without limits."""
-        stratum, candidates, whole = self.layout.strata[i], self.layout.candidates[i], self.request
-        counts = self.counts[self.layout.span(i)]
-        request = Request(
-            budget=float(self.dearest[i].costs @ counts),
-            confidence=whole.confidence,
-            design_effect=candidates.design_effect,
-            response_rate=whole.response_rate * stratum.response_rate,
-            patterns=None if whole.patterns is None else tuple(candidates.names()),
-            earlier=(whole.earlier or {}).get(stratum.name or ""),
-            clusters=candidates.clusters,
-            population=candidates.population,
-        )
-        is_tight = candidates.arrangement and candidates.arrangement.is_tight
-        scenarios = [[own[i]] for own in self.layout.scenarios if own[i]]
-        mix = self.layout.mix
-        layout = Layout([stratum.alone()], request, [0] if is_tight else [], scenarios, mix)
-        limits = LimitRows(layout, attrs.evolve(request, budget=None), bare=True)
-        correction = _correction(layout)
-        constraints = Constraints(candidates.costs, request.budget)
-        variance = request.design_effect * loss
-        if alone is None or not request.budget:  # there is no choice to be made, or to be judged
-            bound = 0.0 if request.budget else variance
-            optimum = Solution(counts, np.array([loss]), Dual(0 * counts, 0.0), np.ones(1), bound)
-        else:
-            if self.layout.joint:
-                alone = attrs.evolve(alone, tangent=self.layout.joint.in_stratum(alone.tangent, i))
-            weights = np.array([request.design_effect])
-            optimum = allocation.square_root_rule([alone], weights, constraints)
-            optimum = pricing.over_all_trees(Market(layout, limits, constraints, [0]), optimum)[0]
-        borrows = self.layout.joint is not None
-        return Outcome(
-            kind=self.kind,
-            layout=layout,
-            request=request,
-            limits=limits,
-            constraints=constraints,
-            counts=counts,
-            losses=np.array([loss]),
-            owners=[0],
-            means=[mean],
-            loss=variance,
-            correction=correction,
-            variance=_corrected(variance, correction),
-            optimum=optimum,
-            prices=optimum.prices,
-            proved=self.proved or i not in self.worst,
-            worst={0: self.worst[i]} if i in self.worst else {},
-            tied=borrows or any([self.limits.rows, whole.margins, whole.max_patterns, whole.power]),
-            borrows=borrows,
-            sizes=self.sizes,
-            broken=self.broken,
-        )
-
-
-def _corrected(loss: float, correction: float) -> float:
+def corrected(loss: float, correction: float) -> float:
     """In a census by a perfect test, only rounding error is left."""
     return loss - correction if loss > correction * (1 + ROUNDING_ERROR) else 0.0
-
-
-def _correction(layout: Layout) -> float:
-    if not layout.is_finite:
-        return 0.0
-    shares = np.array([own.share for own in layout.strata])
-    return layout.correction(
-        range(len(shares)), shares, (own.measure.target for own in layout.strata)
-    )
-
-
-def _optima(functions: Sequence[Loss], values: list[float], costs: Array) -> list[Optimum | None]:
-    """Each for its own cost; None where that is nothing, or the target is left out."""
-    live = np.flatnonzero((costs > 0) & np.isfinite(values)).tolist()
-    found = dict(zip(live, route.optima([functions[i] for i in live], costs[live])))
-    return [found.get(i) for i in range(len(functions))]

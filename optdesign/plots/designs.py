@@ -9,6 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from optdesign.errors import InputError
 from optdesign.models.candidates import A_CLUSTER
+from optdesign.planning import apart
 from optdesign.plots import style
 from optdesign.results import figures
 from optdesign.results.certificate import value_for_money
@@ -40,7 +41,9 @@ def _by_pattern(design: Design, ax: Axes | None) -> Axes:
 
 
 def _by_stratum(design: Design, ax: Axes | None) -> Axes:
-    by_stratum = {name: figures.counts(part) for name, part in outcome_of(design).parts.items()}
+    by_stratum = {
+        name: figures.counts(part) for name, part in apart.parts(outcome_of(design)).items()
+    }
     names = list(by_stratum)
     many = len(names) > style.ROWS
     if many:
@@ -69,7 +72,7 @@ def strata(design: Design, ax: Axes | None = None) -> Axes:
     outcome = outcome_of(design)
     if not outcome.layout.stratified:
         raise InputError("plots.strata needs a design from Stratified.")
-    parts = outcome.parts
+    parts = apart.parts(outcome)
     names = list(parts)
     many = len(names) > style.ROWS
     if many:
@@ -113,7 +116,7 @@ def certificate(design: Design, ax: Axes | None = None) -> Axes:
     outcome = outcome_of(design)
     marks = [
         (name, ratio, name in part.totals[0] or name == A_CLUSTER)
-        for ratios, part in zip(value_for_money(outcome), outcome.parts.values())
+        for ratios, part in zip(value_for_money(outcome), apart.parts(outcome).values())
         for name, ratio in ratios.items()
     ]
     rows = {name: row for row, name in enumerate(dict.fromkeys(name for name, _, _ in marks))}

@@ -10,7 +10,7 @@ import attrs
 from optdesign import validate
 from optdesign.errors import InputError, optional, warn
 from optdesign.models.regions import Scenarios
-from optdesign.planning import power, sources, whole
+from optdesign.planning import apart, power, sources, whole
 from optdesign.planning.assumptions import AssumptionReport
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.margins import MarginReport
@@ -224,7 +224,7 @@ class StratifiedDesign(Design):
     def strata(self) -> Mapping[str, Design]:
         """Each stratum's design, judged against its own optimum at equal cost without limits."""
         criteria = (stratum.criterion for stratum in self.criterion.strata)
-        parts = self._outcome.parts.items()
+        parts = apart.parts(self._outcome).items()
         return {name: design_of(part, own) for (name, part), own in zip(parts, criteria)}
 
     @property

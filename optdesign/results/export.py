@@ -9,7 +9,7 @@ from optdesign.errors import OptDesignError
 from optdesign.models.protocols import original
 from optdesign.models.registry import describe
 from optdesign.plain import plain
-from optdesign.planning import sources, whole
+from optdesign.planning import apart, sources, whole
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.strata import Strata, StratumRecord
 from optdesign.results import figures, protocols
@@ -21,18 +21,20 @@ from optdesign.version import FORMAT, __version__
 def records(outcome: Outcome) -> list[dict[str, Any]]:
     """A row for each pattern in use, in each stratum."""
     rows = []
-    with_invitations = any(part.request.response_rate < 1 for part in outcome.parts.values())
-    for stratum, part in outcome.parts.items():
-        counts, costs = part.totals
-        invitations = figures.invitations(part) if with_invitations else {}
+    with_invitations = min(figures.response_rates(outcome)) < 1
+    invitations = figures.invitations_by_stratum(outcome) if with_invitations else []
+    for i, (stratum, (counts, costs)) in enumerate(zip(outcome.layout.strata, outcome.subtotals)):
         for pattern, count in counts.items():
-            row = {} if stratum is None else {"stratum": stratum}
-            row |= {"pattern": pattern, "participants": count}
+            row: dict[str, Any] = {} if stratum.name is None else {"stratum": stratum.name}
+            row["pattern"] = pattern
+            row["participants"] = count
             if with_invitations:
-                row["invited"] = invitations.get(pattern, 0)
+                row["invited"] = invitations[i].get(pattern, 0)
             if outcome.layout.has_clusters:
-                row["clusters"] = figures.clusters(part)
-            rows.append(row | {"cost": costs[pattern], "share": costs[pattern] / outcome.cost})
+                row["clusters"] = outcome.clusters[i].item() or None
+            row["cost"] = costs[pattern]
+            row["share"] = costs[pattern] / outcome.cost
+            rows.append(row)
     return rows
 
 
@@ -106,7 +108,7 @@ def _results(outcome: Outcome) -> dict[str, Any]:
         data["cost_range"] = protocols.cost_range(outcome)
         data["cost_deviation"] = protocols.cost_deviation(outcome)
     if outcome.layout.stratified:
-        data["strata"] = {name: _results(part) for name, part in outcome.parts.items()}
+        data["strata"] = {name: _results(part) for name, part in apart.parts(outcome).items()}
         data["gain"] = figures.gain(outcome)
     elif outcome.layout.strata[0].members:
         data["efficiencies"] = figures.efficiencies(outcome)

@@ -1,6 +1,7 @@
 """The figures that follow from a design's counts: kits, invitations, limits and what is left."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -30,13 +31,25 @@ def counts(outcome: Outcome) -> dict[str, float]:
 
 def participants(outcome: Outcome) -> dict[str, float]:
     """The counts without the controls."""
-    controls = {
+    controls = _controls(outcome)
+    return {name: count for name, count in outcome.totals[0].items() if name not in controls}
+
+
+def participants_by_stratum(outcome: Outcome) -> list[dict[str, float]]:
+    controls = _controls(outcome)
+    return [
+        {name: count for name, count in counts.items() if name not in controls}
+        for counts, _ in outcome.subtotals
+    ]
+
+
+def _controls(outcome: Outcome) -> set[str]:
+    return {
         own.names[t]
-        for own in {candidates.schema for candidates in outcome.layout.candidates}
+        for own in {candidates.schema for candidates in set(outcome.layout.candidates)}
         if own.controls is not None
         for t in np.flatnonzero(own.controls).tolist()
     }
-    return {name: count for name, count in outcome.totals[0].items() if name not in controls}
 
 
 def least_margin(outcome: Outcome) -> float:
@@ -46,9 +59,12 @@ def least_margin(outcome: Outcome) -> float:
 def taken_as_exact(outcome: Outcome) -> list[str]:
     records = outcome.layout.strata[0].members or outcome.layout.strata
     found: dict[tuple[str, ...], list[str | None]] = {}
+    of_model = {
+        own: tuple(map(str, validate.several("`taken_as_exact`", own.model.taken_as_exact)))
+        for own in {record.evaluator for record in records}
+    }
     for record in records:
-        words = validate.several("`taken_as_exact`", record.evaluator.model.taken_as_exact)
-        found.setdefault(tuple(map(str, words)), []).append(record.name)
+        found.setdefault(of_model[record.evaluator], []).append(record.name)
     if len(found) > 1 and outcome.layout.stratified:
         return [
             f"{listed(words)} (in {listed(names, 3)})" for words, names in found.items() if words
@@ -68,35 +84,53 @@ def unspent(outcome: Outcome) -> float:
 
 
 def resources(outcome: Outcome) -> dict[str, float]:
+    return summed(resources_by_stratum(outcome))
+
+
+def resources_by_stratum(outcome: Outcome) -> list[dict[str, float]]:
     """In a region, the most of each."""
-    totals: dict[str, float] = {}
     layout = outcome.layout
+    found: list[dict[str, float]] = [{} for _ in layout.strata]
     spots = layout.scenarios[0] if layout.scenarios else [None] * len(layout.strata)
     for i, t, count in outcome.units:
         if not spots[i]:
             for resource, amount in layout.candidates[i].schema.patterns[t].uses.items():
-                totals[resource] = totals.get(resource, 0) + amount * float(count)
+                found[i][resource] = found[i].get(resource, 0) + amount * float(count)
     for i, spot in enumerate(spots):
         for resource in usage.resources(layout.strata[i].evaluator, spot) if spot else ():
             taken = spending.of_p(layout, i, outcome.counts, resource)
             points, weights = layout.strata[i].belief.spot(taken)
             if amount := float(weights @ taken(points)):
-                totals[resource] = totals.get(resource, 0) + amount
+                found[i][resource] = amount
+    return found
+
+
+def summed(by_stratum: Iterable[dict[str, float]]) -> dict[str, float]:
+    totals: dict[str, float] = {}
+    for amounts in by_stratum:
+        for name, amount in amounts.items():
+            totals[name] = totals.get(name, 0) + amount
     return totals
 
 
 def invitations(outcome: Outcome) -> dict[str, float]:
-    """By pattern, summed over any strata. Controls are not invited."""
-    totals: dict[str, float] = dict.fromkeys(participants(outcome), 0)
-    for part in outcome.parts.values():
-        for name, count in _invitations(part).items():
-            totals[name] += count
-    return totals
+    """By pattern. Controls are not invited."""
+    return summed(invitations_by_stratum(outcome))
 
 
-def _invitations(part: Outcome) -> dict[str, float]:
-    exact = {name: n / part.request.response_rate for name, n in participants(part).items()}
-    if not part.whole:
+def response_rates(outcome: Outcome) -> list[float]:
+    """Each stratum's."""
+    return [outcome.request.response_rate * own.response_rate for own in outcome.layout.strata]
+
+
+def invitations_by_stratum(outcome: Outcome) -> list[dict[str, float]]:
+    pairs = zip(participants_by_stratum(outcome), response_rates(outcome))
+    return [own if rate == 1 else _invitations(own, rate, outcome.whole) for own, rate in pairs]
+
+
+def _invitations(people: dict[str, float], response_rate: float, whole: bool) -> dict[str, float]:
+    exact = {name: count / response_rate for name, count in people.items()}
+    if not whole:
         return exact
     # Round the total up, not every pattern, so that a stratum's size still holds.
     invited = {name: math.floor(count) for name, count in exact.items()}

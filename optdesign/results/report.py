@@ -1,35 +1,30 @@
 """A design in words that an epidemiologist can read."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
-from optdesign.display import Grid, Sheet, number, percent_at_least
+from optdesign.display import Sheet, number, percent_at_least
 from optdesign.errors import listed
 from optdesign.planning.outcome import Outcome
-from optdesign.results import figures, known, protocols, sampling
-from optdesign.results.export import records
+from optdesign.results import figures, grids, known, protocols, sampling
 from optdesign.tables import review
 
 Facts = Iterator[tuple[str, str]]
 
 _MOST = 8  # lines about limits, margins or worst points
 _KINDS = {"solved": "Design", "rounded": "Whole-number plan", "given": "Given design"}
-_INVISIBLE = 0.0005  # a share that prints as 0.0%
-_PLAIN_MARGINS = 0.01, 10  # between these, a margin has four decimals
 _OVER_BUDGET = 1e-12  # relative: more than the rounding error in a sum of costs
 
 
 def describe(outcome: Outcome, brief: bool = False) -> Sheet:
     """`brief` leaves out what a plan that is printed next to it repeats."""
-    grids = [_by_pattern(outcome)]
+    tables = [grids.by_pattern(outcome)]
     if outcome.layout.stratified and not brief:
-        grids.append(_by_stratum(outcome))
+        tables.append(grids.by_stratum(outcome))
     if outcome.layout.strata[0].members:
-        grids.append(_by_criterion(outcome))
+        tables.append(grids.by_criterion(outcome))
     if not brief:
-        grids += [*sampling.by_stratum(outcome), *known.by_source(outcome)]
+        tables += [*sampling.by_stratum(outcome), *known.by_source(outcome)]
     facts = [
         *_precision(outcome),
         *sampling.facts(outcome),
@@ -38,7 +33,7 @@ def describe(outcome: Outcome, brief: bool = False) -> Sheet:
     ]
     if not brief:
         facts += _background(outcome)
-    return Sheet(_title(outcome), grids, facts)
+    return Sheet(_title(outcome), tables, facts)
 
 
 def latex(outcome: Outcome) -> str:
@@ -69,83 +64,6 @@ def _title(outcome: Outcome) -> str:
         what = strata[0].belief.words(strata[0].measure)
     how = "judged by the" if outcome.kind == "given" else "least"
     return f"{_KINDS[outcome.kind]}: {how} {what}{where}"
-
-
-def _amount(outcome: Outcome, value: float) -> str:
-    return number(value, 0 if outcome.whole and value == round(value) else 2)
-
-
-def _margin(outcome: Outcome) -> str:
-    margin = outcome.margin
-    if margin == math.inf:
-        return "none"
-    return f"±{margin:.4f}" if _PLAIN_MARGINS[0] <= margin < _PLAIN_MARGINS[1] else f"±{margin:.3g}"
-
-
-def _by_pattern(outcome: Outcome) -> Grid:
-    rows = records(outcome)
-    amounts = ["participants", *(["invited"] if rows and "invited" in rows[0] else [])]
-    people = figures.participants(outcome)
-    if any(row["pattern"] not in people for row in rows):
-        amounts.append("controls")
-    for row in rows:
-        if row["pattern"] not in people:
-            row["controls"] = row.pop("participants")
-            row.pop("invited", None)
-    labels = protocols.labels(outcome)
-    for row in rows:
-        row["pattern"] = labels.get(row["pattern"], row["pattern"])
-    for name, part in outcome.parts.items():
-        if cost := part.cost_of_clusters:
-            label = f"{_amount(outcome, figures.clusters(part) or 0)} clusters"
-            rows.append(
-                {"stratum": name, "pattern": label, "cost": cost, "share": cost / outcome.cost}
-            )
-
-    def cells(row: dict[str, Any]) -> list[str]:
-        share = "<0.1%" if 0 < row["share"] < _INVISIBLE else f"{row['share']:.1%}"
-        units = (_amount(outcome, row[name]) if name in row else "" for name in amounts)
-        return [*units, number(row["cost"]), share]
-
-    header = ["pattern", figures.unit(outcome), *amounts[1:], "cost", "share"]
-    sums = {key: sum(row.get(key, 0) for row in rows) for key in (*amounts, "cost", "share")}
-    total = cells(sums)
-    if not outcome.layout.stratified:
-        return Grid(header, [[row["pattern"], *cells(row)] for row in rows], 1, ["total", *total])
-    nothing = {"pattern": "nothing more", "participants": 0, "cost": 0, "share": 0}
-    by_stratum = defaultdict(list)
-    for row in rows:
-        by_stratum[row["stratum"]].append(row)
-    table = []
-    for name, part in outcome.parts.items():
-        first, *others = by_stratum.get(name, [nothing])
-        table.append([name, first["pattern"], *cells(first), _margin(part)])
-        table += [["", row["pattern"], *cells(row), ""] for row in others]
-    return Grid(["stratum", *header, "margin"], table, 2, ["total", "", *total, _margin(outcome)])
-
-
-def _by_stratum(outcome: Outcome) -> Grid:
-    """What each stratum needs: people, money, and each resource."""
-    resources = list(figures.resources(outcome))
-
-    def cells(own: Outcome) -> list[str]:
-        used = figures.resources(own)
-        kits = (_amount(outcome, used.get(name, 0)) for name in resources)
-        return [_amount(outcome, sum(figures.participants(own).values())), number(own.cost), *kits]
-
-    rows = [[name, *cells(part)] for name, part in outcome.parts.items()]
-    header = ["stratum", figures.unit(outcome), "cost", *resources]
-    return Grid(header, rows, 1, ["total", *cells(outcome)])
-
-
-def _by_criterion(outcome: Outcome) -> Grid:
-    members = outcome.layout.strata[0].members
-    names = [type(member.evaluator.model).__name__ for member in members]
-    rows = []
-    for i, (member, efficiency) in enumerate(zip(members, figures.efficiencies(outcome))):
-        model = f", in {names[i]}" if len(set(names)) > 1 else ""
-        rows.append([f"{i + 1}. {member.belief.words(member.measure)}{model}", f"{efficiency:.2%}"])
-    return Grid(["criterion", "efficiency"], rows)
 
 
 def _precision(outcome: Outcome) -> Facts:
@@ -240,7 +158,7 @@ def _against_proportional(outcome: Outcome) -> str:
         return "the same money split in proportion to population would overrun some strata"
     change = 1 / gain - 1
     rival = "with the same money split in proportion to population"
-    if abs(change) < _INVISIBLE:
+    if abs(change) < grids.INVISIBLE:
         return f"the variance is the same as {rival}"
     if change < 0:
         return f"the variance is {-change:.1%} lower than {rival}"
@@ -263,7 +181,7 @@ def _against_proportional(outcome: Outcome) -> str:
 def _spending(outcome: Outcome) -> Facts:
     resources = figures.resources(outcome)
     if resources:
-        kits = (f"{name} {_amount(outcome, amount)}" for name, amount in resources.items())
+        kits = (f"{name} {grids.amount(outcome, amount)}" for name, amount in resources.items())
         yield "resources", "; ".join(kits)
     yield from protocols.about_cost(outcome)
     yield from _limits(outcome)

@@ -14,21 +14,20 @@ def _amount(value: float) -> str:
     return number(value, 0 if value == round(value) else 2)
 
 
-def _each(part: Outcome) -> str:
+def _each(people: dict[str, float], clusters: float) -> str:
     """Such as "2 IgG and 31 RAT+IgG"."""
-    *others, last = (
-        f"{_amount(n)} {name}" for name, n in (figures.per_cluster(part) or {}).items()
-    )
+    *others, last = (f"{_amount(n / clusters)} {name}" for name, n in people.items())
     return f"{', '.join(others)} and {last}" if others else last
 
 
 def by_stratum(outcome: Outcome) -> list[Grid]:
     if not outcome.layout.has_clusters or not outcome.layout.stratified:
         return []
+    people, clusters = figures.participants_by_stratum(outcome), outcome.clusters.tolist()
     rows = [
-        [name, _each(part), _amount(figures.clusters(part) or 0)]
-        for name, part in outcome.parts.items()
-        if part.layout.has_clusters
+        [str(stratum.name), _each(own, count), _amount(count)]
+        for stratum, own, count in zip(outcome.layout.strata, people, clusters)
+        if count
     ]
     total = ["total", "", _amount(figures.clusters(outcome) or 0)]
     return [Grid(["stratum", "in each cluster", "clusters"], rows, 2, total)]
@@ -38,7 +37,9 @@ def facts(outcome: Outcome) -> Iterator[tuple[str, str]]:
     layout = outcome.layout
     if count := figures.clusters(outcome):
         words = f"{_amount(count)} {'cluster' if count == 1 else 'clusters'}"
-        yield "clusters", words if layout.stratified else f"{words}, each of {_each(outcome)}"
+        if not layout.stratified:
+            words += f", each of {_each(figures.participants(outcome), count)}"
+        yield "clusters", words
         if effect := figures.cluster_effect(outcome):
             yield "design effect", f"{effect:.3g} results from the clusters (included)"
     if layout.is_finite:
@@ -61,9 +62,5 @@ def _crowded(outcome: Outcome) -> list[str]:
     are_weights = total <= _PERCENT or any(own.population % 1 for own in strata)
     if not outcome.layout.stratified or are_weights:
         return []
-    parts = zip(strata, outcome.parts.values())
-    return [
-        str(own.name)
-        for own, part in parts
-        if sum(figures.invitations(part).values()) > own.population
-    ]
+    pairs = zip(strata, figures.invitations_by_stratum(outcome))
+    return [str(own.name) for own, invited in pairs if sum(invited.values()) > own.population]

@@ -36,10 +36,10 @@ def _equations(loss: Loss, counts: Array, points: Array) -> Array:
 
 def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) -> Iterator[Array]:
     """Counts on fewer patterns that should do as well, with `rows` @ counts the same."""
-    support = np.flatnonzero(counts)
     points, k, s = losses[0].local.targets.shape
-    if len(support) <= (1 if strata <= _MANY else k):
+    if np.count_nonzero(counts) <= (1 if strata <= _MANY else k):
         return
+    support = np.flatnonzero(counts)
     if points * k * min(k, s) * len(support) > _MOST_ENTRIES:
         return
 
