@@ -193,6 +193,8 @@ def distinct(what: str, names: Sequence[str]) -> None:
 
 def _as_floats(value: Any) -> Array | None:
     """A new array of floats; None unless every entry is a real number."""
+    if type(value) is np.ndarray and value.dtype == float:
+        return value.copy()
     try:
         given = np.asarray(value)
         numeric = given.dtype.kind in "fiub" or (

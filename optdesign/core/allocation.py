@@ -14,7 +14,6 @@ with equality when b_i is proportional to √(w_i a_i).
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -72,6 +71,5 @@ def square_root_rule(
         margin_prices = np.array([ideal.sum() / ceiling])
         weights = weights * margin_prices
     tangents = [optimum.tangent for optimum in alone]
-    spans = (slice(start, end) for start, end in pairwise(np.cumsum([0, *sizes]).tolist()))
-    dual = Dual.of(tangents, weights, scaled_loss(bounds, ideal), spans, constraints, margin_prices)
+    dual = Dual.of(tangents, weights, scaled_loss(bounds, ideal), None, constraints, margin_prices)
     return Solution.of(counts, scaled_loss(losses, money), dual, constraints, alone)

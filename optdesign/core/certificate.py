@@ -115,17 +115,24 @@ class Dual:
         tangents: Sequence[Tangent | None],
         weights: Array,
         levels: Array,
-        spans: Iterable[slice],
+        spans: Iterable[slice] | None,
         constraints: Constraints,
         margin_prices: Array,
     ) -> "Dual":
-        """Step 2 over losses, whose counts are at `spans`. The limits have no price yet."""
-        derivatives = np.zeros(len(constraints.costs))
-        known = 0.0
-        for tangent, factor, span in zip(tangents, (weights * levels**2).tolist(), spans):
-            if tangent is not None:
-                derivatives[span] += factor * tangent.derivatives
-                known += factor * tangent.known
+        """Step 2 over losses. The limits have no price yet.
+
+        Their counts are at `spans`; or, with None, one after another.
+        """
+        factors = weights * levels**2
+        known = sum(f * own.known for f, own in zip(factors.tolist(), tangents) if own)
+        if spans is None:
+            each = [own.derivatives for own in tangents if own]
+            derivatives = np.concatenate(each) * factors.repeat(list(map(len, each)))
+        else:
+            derivatives = np.zeros(len(constraints.costs))
+            for tangent, factor, span in zip(tangents, factors.tolist(), spans):
+                if tangent is not None:
+                    derivatives[span] += factor * tangent.derivatives
         level = float(weights @ levels)
         limit_prices = np.zeros(len(constraints.bounds))
         return cls(

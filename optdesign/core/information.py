@@ -102,6 +102,12 @@ class Information:
         known = None if self.known is None else self.known[which]
         return Information(self.rows[which], self.starts, self.noise, known=known)
 
+    def at_each(self) -> list["Information"]:
+        """At each point on its own, behind an axis of length 1."""
+        known = [None] * len(self.rows) if self.known is None else self.known[:, None]
+        pairs = zip(self.rows[:, None], known)
+        return [Information(rows, self.starts, self.noise, known=own) for rows, own in pairs]
+
     def take(self, patterns: Array) -> "Information":
         """For some of the patterns."""
         index, starts = segments(self.starts, patterns)

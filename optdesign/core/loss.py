@@ -217,7 +217,7 @@ def at_each_point(
     candidates: Candidates, objective: Objective, gradients: AtPoints, local: Local
 ) -> list[Loss]:
     """The loss with each of these points as the guess, from one evaluation of them all."""
-    each = (local.at(slice(i, i + 1)) for i in range(len(local.points)))
+    each = map(Local, local.points[:, None], local.information.at_each(), local.targets[:, None])
     return [Loss(candidates, objective, gradients, Mean(one.points, ONE), one) for one in each]
 
 

@@ -5,7 +5,6 @@ the class) is watched instead: the model is evaluated at a few points now, and a
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from types import MemberDescriptorType
 from typing import Any, TypeVar
@@ -72,10 +71,12 @@ def _copy(model: ParametricModel) -> ParametricModel:
 
 def _unchanged(model: ParametricModel, snapshot: ParametricModel) -> bool:
     if overrides.is_built_in(model):  # a short cut for ten thousand strata on one model
-        with suppress(ValueError):  # arrays do not compare
+        try:
             same_attributes = (vars(model) | _BLANKED) == (vars(snapshot) | _BLANKED)
             # The order of the targets counts too, as the first is the default.
             return same_attributes and list(model.targets) == list(snapshot.targets)
+        except ValueError:  # arrays do not compare
+            pass
     return _equal(_state(model), _state(snapshot))
 
 
@@ -160,7 +161,8 @@ def agree(a: Array, b: Array) -> bool:
 
 
 def _has_function_target(model: ParametricModel) -> bool:
-    return hasattr(model.targets, "items") and any(callable(t) for _, t in model.targets.items())
+    targets = model.targets
+    return hasattr(targets, "items") and any(map(callable, dict(targets.items()).values()))
 
 
 @attrs.frozen(eq=False)

@@ -135,7 +135,7 @@ def resolve(model: ParametricModel, given: TargetLike | None) -> Target:
         return NonlinearTarget(
             name=name or function_name, given=name or given, function=given, domain=domain
         )
-    if name and type(given) is tuple and all(type(x) in (int, float) for x in given):
+    if name and type(given) is tuple and {int, float}.issuperset(map(type, given)):
         return _cached_linear(domain, name, given)
     return _linear(domain, name, given)
 

@@ -104,7 +104,7 @@ class Domain:
         """A point of the domain; one that misses it by rounding error is moved onto it."""
         p = self.vector(what, value)
         G, h = self.faces
-        if all((G @ p <= h).tolist()):  # quicker than NumPy's `all` on so few numbers
+        if all((G.dot(p) <= h).tolist()):  # quicker than NumPy's `all` on so few numbers
             return p
         slack = ROUNDING_ERROR * (np.abs(G) @ np.minimum(self.widths, 1) + np.abs(h))
         violated = G @ p > h + slack

@@ -1,6 +1,7 @@
 """Counts, with all that is known of them: the problem's labels, and its solution."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
@@ -177,8 +178,11 @@ class Outcome:
         """Counts and costs by pattern name, summed over the strata."""
         counts: dict[str, Any] = {}
         spent: dict[str, float] = {}
+        alike: dict[tuple[ModelCandidates, int], Any] = defaultdict(int)
+        dearest = self.dearest
         for i, t, count in self.units:
-            own = self.dearest[i]
+            alike[dearest[i], t] += count
+        for (own, t), count in alike.items():
             name = own.schema.names[t]
             counts[name] = counts.get(name, 0) + count
             spent[name] = spent.get(name, 0) + count * float(own.pattern_costs[t])

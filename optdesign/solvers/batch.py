@@ -119,10 +119,9 @@ def _solve(losses: Sequence[Loss]) -> Iterator[Optimum]:
         counts[i] = prune.one_by_one(counts[i], costs[i], losses[i].value)
         counts[i] /= counts[i] @ costs[i]
         values[i] = losses[i].value(counts[i])
-    tangents = [
-        Tangent(loss.local.points, loss.weights, loss.local.targets, *own)
-        for loss, *own in zip(losses, x, levels, derivatives)
-    ]
+    points, weights = [own.local.points for own in losses], [own.weights for own in losses]
+    own_targets = [own.local.targets for own in losses]
+    tangents = map(Tangent, points, weights, own_targets, x, levels, derivatives)
     return map(Optimum, counts, values.tolist(), bounds.tolist(), tangents)
 
 

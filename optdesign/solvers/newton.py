@@ -15,6 +15,7 @@ import numpy as np
 
 from optdesign.core.information import transpose
 from optdesign.core.objectives.base import Batched
+from optdesign.numerics import stacks
 from optdesign.validate import Array
 
 _STEPS = 80
@@ -24,7 +25,6 @@ _GAP_WEIGHT = 0.01  # the gap carries the rounding error of M⁻¹, which Σ v s
 _WORTH_KEEPING = 1e-6  # an error below which an iterate may be the last good one
 _LEAST_PRODUCT = 2e-14  # of Σ v: aiming lower for Σ v s only makes the system singular
 _KEEP_OFF = 1e-4, 0.05  # the least and most of the way to the boundary that a step leaves
-_LEAST_PIVOT = 1e-30
 
 
 class Split(NamedTuple):
@@ -55,13 +55,14 @@ def split_budget(objective: Batched, matrices: Array, targets: Array, null: Arra
     active: Array = np.arange(count)  # the problems that are still being solved
 
     for iteration in range(_STEPS):
+        state = np.asfortranarray(state)  # so that sums over patterns run across all the problems
         n, v, s = len(active), state[:, 0], state[:, 1]
-        M = (v[:, None, None] @ matrices.reshape(n, points, patterns, -1)).reshape(n, points, k, k)
+        M = np.ascontiguousarray(v)[:, None, None] @ matrices.reshape(n, points, patterns, -1)
         try:
-            root = transpose(_inverse_cholesky(M + padding))
+            root = transpose(stacks.inverse_cholesky(M.reshape(n, points, k, k) + padding))
             x = objective.direction(root, U)
             Ix = (matrices.reshape(n, points, -1, k) @ x).reshape(n, points, patterns, -1)
-            d = (Ix @ x.reshape(n, points, -1, 1)).sum(axis=(1, 3))
+            d = np.asfortranarray((Ix @ x.reshape(n, points, -1, 1)).sum(axis=(1, 3)))
             spent = v.sum(axis=1)
             gap = 1 - (v * d).sum(axis=1) / (d.max(axis=1) * spent)
             error = np.maximum(_GAP_WEIGHT * gap, (v * s).sum(axis=1) / spent)
@@ -105,9 +106,10 @@ def _step(hessian: Array, d: Array, state: Array) -> Array:
     total, spent = products.sum(axis=1), v.sum(axis=1)
     diagonal = np.arange(v.shape[1])
     hessian[:, diagonal, diagonal] += s / v
+    solve = stacks.solver(hessian)
 
     change = np.empty_like(state)  # relative to the state
-    change[:, 0] = np.linalg.solve(hessian, (d - 1)[..., None])[..., 0] / v
+    change[:, 0] = solve(d - 1) / v
     change[:, 1] = -1 - change[:, 0]
     length = -1 / np.minimum(change.min(axis=(1, 2)), -1)[:, None]
     second_order = products * change[:, 0] * change[:, 1] * length
@@ -115,23 +117,8 @@ def _step(hessian: Array, d: Array, state: Array) -> Array:
 
     centre = np.maximum(shrinkage**2 * total, _LEAST_PRODUCT * spent)[:, None] / v.shape[1]
     aim = centre - second_order
-    change[:, 0] = np.linalg.solve(hessian, (d - 1 + aim / v)[..., None])[..., 0] / v
+    change[:, 0] = solve(d - 1 + aim / v) / v
     change[:, 1] = aim / products - 1 - change[:, 0]
     reach = 1 - np.minimum(np.maximum(total / spent, _KEEP_OFF[0]), _KEEP_OFF[1])
     length = reach / np.maximum(-change.min(axis=(1, 2)), reach)
     return state * (1 + length[:, None, None] * change)
-
-
-def _inverse_cholesky(M: Array) -> Array:
-    """L⁻¹, where L L' = M."""
-    k = M.shape[-1]
-    if M.size < 100 * k**3:
-        return np.linalg.inv(np.linalg.cholesky(M))
-    # LAPACK's overhead dominates on thousands of tiny matrices, so eliminate across them all.
-    work = np.zeros((k, 2 * k, M.size // k**2))
-    work[:, :k] = M.reshape(-1, k, k).transpose(1, 2, 0)
-    work[:, k:] = np.eye(k)[..., None]
-    for j in range(k):
-        work[j] /= np.sqrt(np.maximum(work[j, j], _LEAST_PIVOT))
-        work[j + 1 :] -= work[j, j + 1 : k, None] * work[j]
-    return np.ascontiguousarray(work[:, k:].transpose(2, 0, 1)).reshape(M.shape)

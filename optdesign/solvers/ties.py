@@ -34,11 +34,14 @@ def _equations(loss: Loss, counts: Array, points: Array) -> Array:
     return products.swapaxes(0, 1).reshape(len(support), -1).T * counts[support]
 
 
-def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) -> Iterator[Array]:
+def _may_tie(loss: Loss, counts: Array, strata: int) -> bool:
+    """Whether it has enough patterns to be worth a look. Among many strata, k are let be."""
+    return bool(np.count_nonzero(counts) > (1 if strata <= _MANY else loss.local.targets.shape[1]))
+
+
+def _sparser(losses: Sequence[Loss], counts: Array, rows: Array) -> Iterator[Array]:
     """Counts on fewer patterns that should do as well, with `rows` @ counts the same."""
     points, k, s = losses[0].local.targets.shape
-    if np.count_nonzero(counts) <= (1 if strata <= _MANY else k):
-        return
     support = np.flatnonzero(counts)
     if points * k * min(k, s) * len(support) > _MOST_ENTRIES:
         return
@@ -72,8 +75,10 @@ def _sparser(losses: Sequence[Loss], counts: Array, rows: Array, strata: int) ->
 
 
 def sparser_alone(loss: Loss, optimum: Optimum, strata: int) -> Optimum:
+    if not _may_tie(loss, optimum.counts, strata):
+        return optimum
     costs = loss.candidates.costs
-    for trial in _sparser([loss], optimum.counts, costs[None], strata):
+    for trial in _sparser([loss], optimum.counts, costs[None]):
         trial /= costs @ trial
         value = loss.value(trial)
         if value <= max(optimum.loss * (1 + FEASIBILITY), optimum.bound * (1 + ACCEPTED_GAP)):
@@ -92,12 +97,12 @@ def sparser(problem: Problem, solution: Solution) -> Solution:
         numbers[problem.owners[j]].append(j)
     for stratum, own in enumerate(numbers):
         span = problem.span(stratum)
-        if not own or np.count_nonzero(counts[span]) < 2:
+        if not own or not _may_tie(problem.losses[own[0]], counts[span], problem.strata):
             continue
         entered = A[:, span].tocsr()
         rows = entered[np.flatnonzero(np.diff(entered.indptr))].toarray()
         losses = [problem.losses[j] for j in own]
-        for trial in _sparser(losses, counts[span], rows, problem.strata):
+        for trial in _sparser(losses, counts[span], rows):
             change = np.abs(rows @ (trial - counts[span]))
             if (change > FEASIBILITY / 10 * np.abs(rows) @ trial).any():
                 continue
