@@ -32,9 +32,9 @@ def brief(value: object) -> str:
 
 def real(what: str, value: Any, *, infinite: bool = False) -> float:
     """A number, not a bool, of size at most LARGEST; or infinity, if `infinite`."""
-    if type(value) not in (float, int) and (
-        isinstance(value, bool) or not isinstance(value, numbers.Real)
-    ):
+    if type(value) in (float, int) and -LARGEST <= value <= LARGEST:
+        return float(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{what} must be a number, not {brief(value)}.")
     if isinstance(value, np.floating):
         value = float(value)
@@ -99,6 +99,8 @@ def instance(what: str, value: Any, kind: type[T]) -> T:
 
 def mapping(what: str, value: Any) -> dict[Any, Any]:
     """A new dict. A pandas Series will do, if no label is repeated."""
+    if type(value) is dict:
+        return value.copy()
     if not hasattr(value, "items"):  # duck-typed, to admit a pandas Series
         raise InputError(f"{what} must be a mapping by name, not {brief(value)}.")
     entries = dict(value.items())

@@ -161,8 +161,11 @@ def agree(a: Array, b: Array) -> bool:
 
 
 def _has_function_target(model: ParametricModel) -> bool:
-    targets = model.targets
-    return hasattr(targets, "items") and any(map(callable, dict(targets.items()).values()))
+    if hasattr(model.targets, "items"):
+        for _, target in model.targets.items():
+            if callable(target):
+                return True
+    return False
 
 
 @attrs.frozen(eq=False)

@@ -7,10 +7,12 @@ the axis over them last.
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from optdesign.validate import Array
 
 _MANY = 30  # matrices for each of their rows
+_LARGE = 30  # rows
 _LEAST_PIVOT = 1e-30
 
 
@@ -26,6 +28,10 @@ def inverse_cholesky(M: Array) -> Array:
 
 def solver(M: Array) -> Callable[[Array], Array]:
     """Gives M⁻¹ b, for M with shape (n, k, k) and b with shape (n, k)."""
+    if len(M) == 1 and M.shape[-1] > _LARGE:  # worth factorising once for several b
+        factor, failed = scipy.linalg.lapack.dpotrf(M[0].T)
+        if not failed:
+            return lambda b: scipy.linalg.lapack.dpotrs(factor, b[0])[0][None]
     if M.size < _MANY * M.shape[-1] ** 3:
         return lambda b: np.linalg.solve(M, b[..., None])[..., 0]
     L = _cholesky(M)

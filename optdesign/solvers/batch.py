@@ -21,7 +21,7 @@ from optdesign.solvers import newton, prune
 from optdesign.tolerances import TARGET_GAP
 from optdesign.validate import Array
 
-_ENTRIES = 200_000  # in one batch, which then stays in the cache
+_ENTRIES = 400_000  # in one batch, which then stays in the cache
 _SWEEPS = 200  # of column generation
 _UNUSED = 1e-9  # a ratio of weight to reduced cost below which a pattern leaves the working set
 
@@ -147,8 +147,8 @@ def _column_generation(
     stack: _Stack, uniform: InformationMatrix, targets: Array
 ) -> tuple[Array, newton.Split]:
     """For one loss: solve on a few patterns, price them all, bring in the best, and repeat."""
-    k, s = targets.shape[-2:]
-    at_a_time = min(20 + k * max(4, s), 500)
+    k = targets.shape[-2]
+    at_a_time = min(20 + 4 * k, 500)
     # Half of the uniform design stands in as one more pattern, the last. It keeps the target
     # estimable on any working set, and is too poor to survive at the optimum.
     stand_in = uniform.in_range[:, :, None, :, None] * np.eye(k) / 2

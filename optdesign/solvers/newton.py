@@ -96,7 +96,8 @@ def _products(Ix: Array, root: Array) -> Array:
     k = root.shape[-1]
     xI = transpose(Ix.reshape(n, points, patterns, k, -1)).reshape(n, points, -1, k)
     Z = (xI @ root).reshape(n, points, patterns, -1).swapaxes(1, 2).reshape(n, patterns, -1)
-    return Z @ np.ascontiguousarray(transpose(Z))
+    # BLAS halves the work on one matrix times its own transpose; a copy is quicker for many.
+    return Z @ (transpose(Z) if n == 1 else np.ascontiguousarray(transpose(Z)))
 
 
 def _step(hessian: Array, d: Array, state: Array) -> Array:
