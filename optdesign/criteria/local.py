@@ -78,9 +78,8 @@ class COptimal(AtGuess):
         self, model: ParametricModel, p: Point | None = None, target: TargetLike | None = None
     ) -> None:
         kept = frozen(model)
-        self.__attrs_init__(
-            model, *_at_guess(kept, p, Measure.variance(resolve(kept.model, target)))
-        )
+        measure = Measure.variance(resolve(kept.model, target))
+        self.__attrs_init__(model, *_at_guess(kept, p, measure))
 
 
 @attrs.frozen(eq=False, init=False)

@@ -43,11 +43,12 @@ _PROBED = 100  # patterns; a tenth as many where each takes a call of `fisher`
 
 def frozen(model: ParametricModel) -> Evaluator:
     """That of a private copy, which is used again for as long as the model stays equal to it."""
-    snapshot: Evaluator | None = vars(checked(model)).get("_snapshot")
+    is_built_in = overrides.is_built_in(model)
+    snapshot: Evaluator | None = vars(model if is_built_in else checked(model)).get("_snapshot")
     if snapshot is None or not _unchanged(model, snapshot.model):
         snapshot = vars(model)["_snapshot"] = evaluator(_copy(model))
     # A class of the user's may have been edited since, and with it the declarations.
-    return snapshot if overrides.is_built_in(model) else evaluator(snapshot.model)
+    return snapshot if is_built_in else evaluator(snapshot.model)
 
 
 def _copy(model: ParametricModel) -> ParametricModel:

@@ -58,6 +58,7 @@ def _cholesky(M: Array) -> Array:
 def _forward(L: Array, B: Array) -> Array:
     """Overwrites B, of shape (k, columns, matrices), with L⁻¹ B."""
     for j in range(len(L)):
+        if j:
+            B[j] -= np.einsum("an,acn->cn", L[j, :j], B[:j])
         B[j] /= L[j, j]
-        B[j + 1 :] -= L[j + 1 :, j, None] * B[j]
     return B

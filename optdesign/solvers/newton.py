@@ -79,7 +79,7 @@ def split_budget(objective: Batched, matrices: Array, targets: Array, null: Arra
                         going, active, state, matrices, U, padding
                     )
                     root, Ix, d = _rows(going, root, Ix, d)
-            state = _step(objective.curvature * _products(Ix, root), d, state)
+            state = _step(_products(Ix, root * objective.curvature**0.5), d, state)
         except np.linalg.LinAlgError:
             break
     v, s = best_state[:, 0], best_state[:, 1]
@@ -105,8 +105,7 @@ def _step(hessian: Array, d: Array, state: Array) -> Array:
     v, s = state[:, 0], state[:, 1]
     products = v * s
     total, spent = products.sum(axis=1), v.sum(axis=1)
-    diagonal = np.arange(v.shape[1])
-    hessian[:, diagonal, diagonal] += s / v
+    np.einsum("...ii->...i", hessian)[...] += s / v
     solve = stacks.solver(hessian)
 
     change = np.empty_like(state)  # relative to the state
