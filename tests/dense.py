@@ -4,6 +4,7 @@ Probabilities are written out state by state, and differentiated by complex step
 SciPy's SLSQP on exact gradients.
 """
 
+import functools
 import itertools
 import re
 from dataclasses import dataclass, field
@@ -241,6 +242,11 @@ def least(aim, margins, A, b, start):
     rows = A * unit / sizes[:, None]
 
     def constraints(z):
+        return at(tuple(z))
+
+    @functools.lru_cache(1)  # SLSQP asks for values and slopes apart
+    def at(z):
+        z = np.array(z)
         counts = z[:-1] * unit
         top = aim(counts) / size
         values = [z[-1] - top[:, 0], b / sizes - rows @ z[:-1]]

@@ -111,6 +111,8 @@ class Formulation:
 
     def answers(self, polish: bool = True) -> Iterator[tuple[Array, Multipliers]]:
         """Counts and multipliers, best first; neither has been checked."""
+        if any(epigraph.scale == np.inf for epigraph in self.epigraphs.values()):
+            return  # counts that ran away, after a margin out of reach, give no scale
         for answer in self.programme.minimise(
             self.aim, self.coefficients / self.size, polish=polish
         ):

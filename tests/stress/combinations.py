@@ -238,8 +238,20 @@ class Case:
             rows = [(self.costs[i], self.budget), *self.sizes]
             A, b = np.array([row for row, _ in rows]), np.array([bound for _, bound in rows], float)
             alone = lambda counts, i=i: pieces(counts)[[i]]  # noqa: E731
-            optima.append(dense.least(alone, [], A, b, self.uniform))
-        return None if None in optima else partial(pieces, scales=[value for _, value in optima])
+            optima.append(self._least_by_restarts(alone, A, b))
+        return None if None in optima else partial(pieces, scales=optima)
+
+    def _least_by_restarts(self, aim, A, b):
+        """Among many patterns SLSQP stops short, so it starts again until it gains nothing."""
+        counts, least = self.uniform, np.inf
+        for _ in range(6):
+            found = dense.least(aim, [], A, b, 0.99 * counts + 0.01 * self.uniform)
+            if found is None:
+                break
+            if found[1] > least * (1 - 1e-5):
+                return min(least, found[1])
+            counts, least = found
+        return None
 
     def constraints(self):
         rows = [
