@@ -27,7 +27,7 @@ _MAX_ATTEMPTS = 9
 _NO_ROOM = 1e-8  # of a parameter's width, or of 1 if that is less: too little for a step
 _OUT_OF_CORNER = 1e-6  # of the way to the domain's centre
 
-NonlinearTarget = Callable[[Array, Array], Array]
+RowFunction = Callable[[Array, Array], Array]
 """From the numbers of some rows and a point for each, to a row of outputs for each."""
 
 
@@ -48,7 +48,7 @@ class Differences(NamedTuple):
 
 
 @quiet
-def differences(function: NonlinearTarget, points: Array, domain: Domain) -> Differences:
+def differences(function: RowFunction, points: Array, domain: Domain) -> Differences:
     """From the parabola through three points on each axis, all of them inside the domain.
 
     With steps a and b, and the difference quotient q(h) = (f(x + h) - f(x)) / h,
@@ -100,7 +100,7 @@ def _out_of_corners(points: Array, domain: Domain) -> Array:
 
 
 def _first_steps(
-    change: NonlinearTarget,
+    change: RowFunction,
     lengths: Array,
     x: Array,
     values: Array,

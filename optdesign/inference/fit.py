@@ -21,7 +21,7 @@ from optdesign.models.base import ParametricModel, TargetLike, checked, evaluato
 from optdesign.models.regions import Ellipsoid
 from optdesign.models.snapshot import frozen
 from optdesign.numerics.domain import Point
-from optdesign.tables import writer
+from optdesign.tables import review, writer
 from optdesign.validate import Array
 
 
@@ -329,7 +329,7 @@ def fit_strata(
             raise InputError("A finite population needs a mixture or a panel.")
     with progress.shown("reading"):
         results, readings = sources.read(models, data, options)
-    warn(sentence for reading in readings for sentence in reading.warnings)
+    warn(review.warnings(readings))
     groups = space.groups(list(map(schema_of, models.values())), list(models), shared)
     each = list(results.values())
     fits = (

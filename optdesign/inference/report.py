@@ -3,18 +3,21 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import attrs
 
 from optdesign import progress
 from optdesign.display import Grid, Sheet, number
-from optdesign.errors import ConvergenceError, ModelError, NotEstimableError, listed
+from optdesign.errors import ConvergenceError, InputError, ModelError, NotEstimableError, listed
 from optdesign.inference import cautions, estimates, profile
 from optdesign.inference.joint import Joint
 from optdesign.inference.stratum import StratumFit, log_likelihood, terms
 from optdesign.inference.term import Term
 from optdesign.models.base import schema_of
+from optdesign.models.targets import common_name
 from optdesign.plain import plain
 from optdesign.planning.request import quantile
 from optdesign.tables import review
@@ -24,7 +27,7 @@ _MAX_PRINTED = 10  # with more named targets than this, only the first is printe
 _NOT_ESTIMABLE = "not estimable"
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Report:
     """The figures of a fit. A quantity is a target or a parameter, by name.
 
@@ -48,10 +51,9 @@ class Report:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        about_tables = [sentence for reading in self.readings for sentence in reading.warnings]
         about_fits = [sentence for own in self.strata for sentence in own.cautions.sentences]
         few = cautions.about_clusters({own.name: own.data.clusters for own in self.strata})
-        return (*about_tables, *self.doubts, *few, *dict.fromkeys(about_fits))
+        return (*review.warnings(self.readings), *self.doubts, *few, *dict.fromkeys(about_fits))
 
     @property
     def _units(self) -> float:
@@ -69,10 +71,23 @@ class Report:
     def _log_likelihood(self) -> float:
         return log_likelihood(self.strata)
 
+    @property
+    def contrast_words(self) -> str | None:
+        if not (self.contrast and self.stratified):
+            return None
+        return "the contrast " + listed(f"{own.weight:+g} {own.name}" for own in self.strata)
+
+    @cached_property
     def _own_target(self) -> str | None:
-        """The name of the target that the fit was asked for."""
-        first = self.strata[0]
-        return None if first.default is None else first.target(None).name
+        return _name_of_own_target(self.strata)
+
+    def _cancels(self, quantity: str) -> bool:
+        """As a parameter that the strata share does in their difference."""
+        try:
+            terms(self.strata, quantity)
+        except NotEstimableError:
+            return True
+        return False
 
     def quantities(self, stratum: StratumFit | None = None, main: bool = False) -> list[str]:
         """The fit's own target, and the named targets and parameters that all strata have."""
@@ -83,7 +98,10 @@ class Report:
         if main and len(targets) > _MAX_PRINTED:
             targets = targets[:1]
         names = [name for name in (*targets, *schema_of(models[0]).domain.names) if name in shared]
-        return list(dict.fromkeys(name for name in (self._own_target(), *names) if name))
+        if self.contrast and not stratum:
+            names = [name for name in names if not self._cancels(name)]
+        first = _name_of_own_target(strata) if stratum else self._own_target
+        return list(dict.fromkeys(name for name in (first, *names) if name))
 
     def figures(self, quantity: str, stratum: StratumFit | None = None) -> dict[str, Any]:
         """The estimate, standard error and interval, overall or in a stratum; or an error."""
@@ -98,8 +116,8 @@ class Report:
         new = [name for name in quantities if (place, name) not in self._cache]
         if new:
             strata = [stratum.alone()] if stratum else self.strata
-            own_target = self._own_target()
-            targets = [None if name == own_target else name for name in new]
+            own_names = (self._own_target, _name_of_own_target(strata))
+            targets = [None if name in own_names else name for name in new]
             try:
                 for own in strata:
                     own.require_unchanged()
@@ -154,6 +172,8 @@ class Report:
             "tables": [reading.to_dict() for reading in self.readings],
             "estimates": self.all_figures(self.quantities()),
         }
+        if self.contrast_words:
+            data["contrast"] = {own.name: own.weight for own in self.strata}
         if self.stratified:
             data["strata"] = {
                 own.name: self.all_figures(self.quantities(own), own) for own in self.strata
@@ -169,6 +189,8 @@ class Report:
         for row in rows:
             if row["note"] is None:
                 row["note"] = warnings
+            if self.contrast_words:
+                row["note"] = f"Of {self.contrast_words}. {row['note'] or ''}".strip()
         if self.stratified:
             for stratum in self.strata:
                 quantities = self.all_figures(self.quantities(stratum, main=True), stratum)
@@ -209,8 +231,7 @@ class Report:
         grids = [Grid(["quantity", *heads], rows)]
         title = f"Maximum likelihood fit to {number(self._units)} units"
         if self.stratified:
-            weights = listed(f"{own.weight:+g} {own.name}" for own in self.strata)
-            how = f"for the contrast {weights}" if self.contrast else "population-weighted"
+            how = f"for {self.contrast_words}" if self.contrast else "population-weighted"
             title += f" in {len(self.strata):,} strata, {how}"
         quantity = self.headline() if self.stratified else None
         if quantity:
@@ -291,6 +312,13 @@ class Report:
         if not any(stratum.cautions.contradicted for stratum in self.strata):
             note += "; trust the profile interval, not the standard error"
         return note
+
+
+def _name_of_own_target(strata: Sequence[StratumFit]) -> str | None:
+    """That of the target which they were fitted for; None if a model has no default."""
+    with suppress(InputError):
+        return common_name(own.target(None) for own in strata)
+    return None
 
 
 def _cells(figures: dict[str, Any]) -> list[str]:

@@ -121,7 +121,7 @@ def simulate(
         spent = costs.drawn(plan, new, sizes, seed)
     has_spread = not any("expected_cost" in usage.given(s.evaluator) for s in plan.layout.strata)
     return Simulation(
-        target=strata[0].target.name,
+        target=targets.common_name(own.target for own in each),
         truth=truth,
         estimates=values,
         bias=float(values.mean()) - truth,
@@ -139,7 +139,7 @@ def simulate(
         seed=seed,
         notes=_notes(
             plan,
-            was_whole=outcome.whole,
+            was_rounded=plan is not outcome,
             with_rival=float(has_rival.mean()),
             pilot=0 if strata[0].near is None else pilot,
         ),
@@ -286,12 +286,15 @@ def _batches_together(strata: Sequence[TrueStratum]) -> int:
 
 
 def _notes(
-    plan: Outcome, was_whole: bool, with_rival: float, pilot: int
+    plan: Outcome, was_rounded: bool, with_rival: float, pilot: int
 ) -> tuple[tuple[str, str], ...]:
     """For the report. `with_rival` is the share of fits with a rival peak, which is warned of."""
     notes = []
-    if not was_whole:
-        notes.append(("plan", "the design was rounded to whole numbers first"))
+    if was_rounded:
+        alike = ", the same in every cluster," if plan.layout.has_clusters else ""
+        total = sum(plan.totals[0].values())
+        words = f"the design was rounded to whole numbers{alike} first: {total:,} in all"
+        notes.append(("plan", words))
     if plan.layout.strata[0].in_contrast:
         weights = listed(f"{own.share:+g} {own.name}" for own in plan.layout.strata)
         notes.append(("contrast", f"the figures are those of {weights}"))

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from optdesign.errors import InputError
+from optdesign.errors import InputError, NotEstimableError
 from optdesign.models.evidence import Evidence, planning_value
 from optdesign.models.schema import Schema
 from optdesign.models.shared import Sharing
-from optdesign.models.targets import LinearTarget, NonlinearTarget, Target
+from optdesign.models.targets import LinearTarget, NonlinearTarget, Target, common_name
 from optdesign.numerics.domain import Domain
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
 MAX_PARAMETERS = 1000
@@ -77,14 +78,19 @@ class Space(NamedTuple):
 
     def target(self, terms: Sequence[tuple[int, float, Target]]) -> Target:
         """Σ weight * target, for a stratum's number, a weight and a target in each term."""
-        name = terms[0][2].name
+        name = common_name(target for _, _, target in terms)
         if not all(isinstance(target, LinearTarget) for _, _, target in terms):
             placed = [(self.places[s], weight, target) for s, weight, target in terms]
             return _Sum(name, None, np.sum, self.domain, placed)
-        u = np.zeros(len(self.domain.names))
+        u, largest = np.zeros(len(self.domain.names)), 0.0
         for s, weight, target in terms:
             assert isinstance(target, LinearTarget)
             u[self.places[s]] += weight * target.u
+            largest = max(largest, np.abs(weight * target.u).max())
+        if np.abs(u).max() <= ROUNDING_ERROR * largest:
+            raise NotEstimableError(
+                f"The strata share {name}, so it cancels in this contrast. Take one stratum's."
+            )
         return LinearTarget(name, None, u)
 
 

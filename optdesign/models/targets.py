@@ -4,7 +4,7 @@ Both kinds take points with shape (points, k). Their `values` have shape (points
 `gradients` (points, k). `given` is the name or the argument that stands for them in saved JSON.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -100,6 +100,11 @@ class NonlinearTarget:
 
 
 Target: TypeAlias = LinearTarget | NonlinearTarget
+
+
+def common_name(targets: Iterable[Target]) -> str:
+    """For a sum of these, one from each stratum."""
+    return listed(dict.fromkeys(target.name for target in targets), 3, separator=" / ")
 
 
 def as_given(target: Any) -> Any:

@@ -88,7 +88,8 @@ def strata(design: Design, ax: Axes | None = None) -> Axes:
         ax.hlines(rows, 0, margins, color="0.85")
     if np.isfinite(design.margin):
         handles.append(ax.axvline(design.margin, color=style.INK, linestyle="--"))
-        labels.append(f"overall, ±{design.margin:.3g}")
+        whole = "the contrast" if outcome.layout.strata[0].in_contrast else "overall"
+        labels.append(f"{whole}, ±{design.margin:.3g}")
     place = {name: row for row, name in enumerate(names)}
     targets = {stratum.name: stratum.measure.target.name for stratum in outcome.layout.strata}
     asked = [

@@ -24,6 +24,8 @@ def estimates(fit: Fit, ax: Axes | None = None, *, target: str | None = None) ->
     quantity = target or (report.headline() if report.stratified else None)
     if report.stratified and quantity:
         rows = [(str(own.name), report.figures(quantity, own)) for own in report.strata]
+        if report.contrast:
+            rows.append(("the contrast", report.figures(quantity)))
     else:
         shown = [quantity] if quantity else report.quantities(main=True)
         rows = [(name, report.figures(name)) for name in shown]
@@ -53,7 +55,8 @@ def estimates(fit: Fit, ax: Axes | None = None, *, target: str | None = None) ->
     if not many:
         for place in places[np.isnan(table[:, 0])]:
             ax.text(left + room, place, "not estimable", va="center", color=style.REST, fontsize=8)
-    if report.stratified and quantity and "error" not in (overall := report.figures(quantity)):
+    is_mean = report.stratified and not report.contrast
+    if is_mean and quantity and "error" not in (overall := report.figures(quantity)):
         band = ax.axvspan(
             *np.clip(overall["interval"], left, right),
             color=style.COLOURS[4],

@@ -14,6 +14,13 @@ from stress.combinations import draw_panel, model_of
 SECOND = [0.03, 0.10, 0.005]
 
 
+def by_outcome(name, counts):
+    """Counts in the reference's order, by the model's labels: None for an assay that is not run."""
+    leaves = [dict(leaf) for leaf in dense.leaves(name)]
+    assays = sorted(set().union(*leaves))
+    return {tuple(map(leaf.get, assays)): count for leaf, count in zip(leaves, counts)}
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_against_slsqp(seed):
     """The maximum and the profile interval, in up to three strata that share their accuracies."""
@@ -57,7 +64,7 @@ def test_against_slsqp(seed):
         s * best(lambda z, s=s: s * z[: count * r].sum() / count, top.x, inside).fun
         for s in (1, -1)
     ]
-    by_name = {str(s): own for s, own in enumerate(data)}
+    by_name = {str(s): {n: by_outcome(n, own[n]) for n in own} for s, own in enumerate(data)}
     fit = od.fit(model_of(panel), by_name, populations=dict.fromkeys(by_name, 1))
     assert fit.log_likelihood == approx(-1000 * top.fun, abs=1e-5)
     assert fit.interval([1] * r) == approx(ends, abs=2e-5)

@@ -310,3 +310,19 @@ def test_the_climb_ends_in_a_corner_of_the_domain(model):
     )
     points, _, converged = climb(steep, term.which, np.full((1, 3), 1e-3))
     assert converged.all() and points.max() < 1e-15
+
+
+def test_numbers_and_truth_values_for_outcomes_that_are_words():
+    class Asked(od.DiscreteModel):
+        parameters = (od.Parameter("p", 0, 1),)
+        patterns = (od.Pattern("ask", 1),)
+
+        def outcomes(self, pattern):
+            return ["yes", "no"]
+
+        def probabilities(self, p, pattern):
+            return [p[0], 1 - p[0]]
+
+    assert od.fit(Asked(), {"ask": {True: 30, False: 70}}).estimate() == approx(0.3)
+    with pytest.warns(od.OptDesignWarning, match="0 is 'yes'"):
+        assert od.fit(Asked(), {"ask": {0: 30, 1: 70}}).estimate() == approx(0.3)

@@ -145,3 +145,35 @@ def test_coverage(name):
     assert abs(found.variance - plan.variance) < 3 * found.variance_error
     assert abs(found.coverage - 0.95) < 3 * (0.95 * 0.05 / 1500) ** 0.5
     assert not found.failures
+
+
+def test_one_cluster_under_two_spellings_is_doubted():
+    table = {"cluster": [*"abcdefghij", "A"], "positive": [3, 5] * 5 + [4], "tested": [20] * 11}
+    with pytest.warns(od.OptDesignWarning, match="different clusters: 'a' and 'A'"):
+        fit = od.fit(one_test(), table)
+    assert fit.clusters == 11 and fit.warnings
+
+
+def test_a_stratum_without_clusters_beside_one_with_them():
+    villages = {"cluster": list("abcdefghijkl"), "positive": POSITIVE * 2, "tested": TESTED * 2}
+    rows = [
+        {"stratum": "hills", "cluster": name, "positive": x, "tested": n}
+        for name, x, n in zip(*villages.values())
+    ]
+    town = {"stratum": "town", "cluster": "", "positive": 30, "tested": 100}
+    populations = {"hills": 1, "town": 1}
+    with pytest.warns(od.OptDesignWarning, match="nobody in town has a cluster"):
+        fit = od.fit(one_test(), [*rows, town], populations=populations)
+    apart = (
+        od.fit(one_test(), villages).standard_error() ** 2 + 0.3 * 0.7 / 99
+    )  # n - 1 in a sandwich
+    assert fit.standard_error() ** 2 == approx(apart / 4)
+    with pytest.raises(od.InputError, match="every participant needs a cluster"):
+        od.fit(one_test(), [*rows, town | {"stratum": "hills"}, town], populations=populations)
+
+
+def test_a_plan_that_differs_between_clusters_is_rounded_in_the_open():
+    criterion = od.COptimal(one_test(), [0.3])
+    plan = criterion.evaluate({"T": 205}, clusters=od.Clusters(10, 0.05, count=20))
+    report = str(od.simulate(plan, [0.3], repeats=20, seed=0))
+    assert "the same in every cluster, first: 200 in all" in " ".join(report.split())

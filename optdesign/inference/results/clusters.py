@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optdesign import validate
-from optdesign.errors import InputError
+from optdesign.errors import InputError, listed
 from optdesign.tables.names import cell_text
 from optdesign.tables.table import Row, Table
 from optdesign.validate import Array
@@ -57,30 +57,61 @@ class Labels:
 
     def by_stratum(self) -> dict[Any, Units]:
         different = np.array(self._rows)
-        is_needed = np.zeros(len(self._different), bool)
-        is_needed[[entry[0] for added in self._added.values() for entry in added]] = True
-        values = {
-            role: self._read(role, list(cells), np.array(by_row), is_needed[different])
-            for role, (_, cells, by_row) in zip(self._table.labels, self._columns)
+        order = different.argsort(kind="stable")
+        starts = different[order].searchsorted(np.arange(len(self._different) + 1))
+        each = {
+            stratum: [order[starts[row] : starts[row + 1]] for row, _, _, _ in added]
+            for stratum, added in self._added.items()
         }
+        rows = {stratum: np.concatenate(own) for stratum, own in each.items()}
+        values, unclustered = {}, []
+        for role, (_, cells, numbers) in zip(self._table.labels, self._columns):
+            by_row, needed = np.array(numbers), np.zeros(len(different), bool)
+            if role == CLUSTER:
+                unclustered = self._without_clusters(list(cells), by_row, rows)
+            for stratum, own in rows.items():
+                needed[own] |= role != CLUSTER or stratum not in unclustered
+            values[role] = self._read(role, list(cells), by_row, needed)
         self._table.finish()
         weights = None if WEIGHT not in values else np.array(values[WEIGHT][0])[values[WEIGHT][1]]
         names, clusters = values.get(CLUSTER, ([], None))
-        order = different.argsort(kind="stable")
-        starts = different[order].searchsorted(np.arange(len(self._different) + 1))
         found = {}
         for stratum, added in self._added.items():
-            each = [order[starts[row] : starts[row + 1]] for row, _, _, _ in added]
-            rows, sizes = np.concatenate(each), list(map(len, each))
+            own, sizes = rows[stratum], list(map(len, each[stratum]))
             found[stratum] = Units(
                 cells=[(pattern, outcome) for _, pattern, outcome, _ in added],
                 cell=np.arange(len(added)).repeat(sizes),
                 times=np.repeat([count for *_, count in added], sizes),
-                weight=None if weights is None else weights[rows],
-                cluster=None if clusters is None else clusters[rows],
+                weight=None if weights is None else weights[own],
+                cluster=None if clusters is None or stratum in unclustered else clusters[own],
                 names=names,
             )
+        self._doubt_spellings(names)
         return found
+
+    def _without_clusters(self, cells: list[Any], by_row: Array, rows: dict[Any, Array]) -> Any:
+        """The strata in which nobody has a cluster, if others have them."""
+        is_blank = np.array([not cell_text(cell) for cell in cells], bool)
+        blank = [stratum for stratum, own in rows.items() if is_blank[by_row[own]].all()]
+        if len(blank) in (0, len(rows)):
+            return []
+        self._table.warnings.append(
+            f"{self._table.name}: nobody in {listed(blank)} has a cluster, so those people are "
+            "taken as sampled one by one."
+        )
+        return blank
+
+    def _doubt_spellings(self, names: list[Any]) -> None:
+        """One village under two names would count twice, and make the intervals too narrow."""
+        alike: dict[str, dict[str, None]] = defaultdict(dict)
+        for name in names:
+            if isinstance(name, str):
+                alike["".join(name.casefold().split()).lstrip("0")][name] = None
+        if pairs := [" and ".join(map(repr, own)) for own in alike.values() if len(own) > 1]:
+            self._table.warnings.append(
+                f"{self._table.name}: these are taken as different clusters: "
+                f"{listed(pairs, 3, separator='; ')}. If they are one, spell them alike."
+            )
 
     def _read(self, role: str, cells: list[Any], by_row: Array, needed: Array) -> tuple[Any, Array]:
         """The value of each different cell, and `by_row`. Only a participant's cell needs one."""

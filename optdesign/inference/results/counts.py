@@ -184,7 +184,10 @@ def _counts_by_label(
     for outcome, count in given.items():
         if isinstance(model, PanelModel) and isinstance(outcome, tuple):
             outcome = tuple(map(_as_result, outcome))
-        elif pair and isinstance(outcome, str) and _as_result(outcome) in (0, 1):
-            outcome = pair[_as_result(outcome)]
+        elif pair and isinstance(outcome, str | bool | np.bool_) and _as_result(outcome) in (0, 1):
+            outcome = pair[int(_as_result(outcome))]
+        elif pair and outcome in (0, 1) and outcome not in labels and pair[0] != labels[0]:
+            meaning = f"0 is {labels[0]!r}, and 1 is {labels[1]!r}"
+            warn([f"{what} are read by place: {meaning}. Give them by those names, to be sure."])
         counts[evaluator.position(pattern, outcome)] += validate.positive(what, count, zero=True)
     return counts
