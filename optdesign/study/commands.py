@@ -27,7 +27,7 @@ from optdesign.errors import (
 from optdesign.inference import simulation
 from optdesign.inference.fit import Fit, fit_strata, report_of
 from optdesign.inference.results.sources import Options
-from optdesign.inference.stratum import Member
+from optdesign.inference.stratum import Member, in_stratum
 from optdesign.models.base import ParametricModel
 from optdesign.models.registry import list_models, load_model, registry
 from optdesign.plain import plain
@@ -40,6 +40,7 @@ from optdesign.rounding.sizes import ANY_SIZE, Sizes
 from optdesign.study import file, tables
 from optdesign.study.criteria import target_named
 from optdesign.study.output import Output, as_json
+from optdesign.tables import review
 from optdesign.tolerances import FEASIBILITY
 
 Arguments = argparse.Namespace
@@ -48,6 +49,8 @@ _MOST_CHECKED = 3  # of the models that a study's strata have
 
 
 def solve(args: Arguments) -> str:
+    if args.seed is not None and args.json:
+        raise InputError("--json reports the best plan; save a random one with --csv or --output.")
     study = file.read(args.study, args.strata)
     criterion = study.criterion()
     settings = study.settings(criterion)
@@ -55,8 +58,6 @@ def solve(args: Arguments) -> str:
         {key: value for key in ("step", "at_least") if (value := vars(args)[key]) is not None}
     )
     design = _annotated(criterion.solve(**settings), study)
-    if args.seed is not None and args.json:
-        raise InputError("--json reports the best plan; save a random one with --csv or --output.")
     try:
         plan = design.round(
             **outcome_of(design).sizes._asdict(), random=args.seed is not None, seed=args.seed
@@ -73,8 +74,7 @@ def _annotated(
 ) -> Design:
     """With the study's field sizes, the account of its tables, and any more warnings."""
     outcome = outcome_of(design)
-    about_tables = [sentence for reading in study.readings for sentence in reading.warnings]
-    warnings = (*about_tables, *outcome.warnings, *doubts)
+    warnings = (*review.warnings(study.readings), *outcome.warnings, *doubts)
     outcome = attrs.evolve(
         outcome, sizes=sizes or _sizes(study), readings=tuple(study.readings), warnings=warnings
     )
@@ -131,6 +131,11 @@ def _given(
             own = stratum.clusters or request.clusters
             if own is None:
                 raise InputError(f"{path} has clusters, so the study needs their cost and icc.")
+            if own.count not in (None, clusters[stratum.name]):
+                reading.warnings.append(
+                    f"The plan has {clusters[stratum.name]:,} clusters{in_stratum(stratum.name)}, "
+                    f"where the study has {own.count:,}."
+                )
             own = attrs.evolve(own, count=clusters[stratum.name])
             if stratum.name is None:
                 request = attrs.evolve(request, clusters=own)
@@ -221,8 +226,13 @@ def fit(args: Arguments) -> str:
         members, args.results, options, _start(study, args), shared, in_clusters, bool(contrast)
     )
     own = report_of(result)
+    doubts = []
+    if "earlier" in study.data:
+        doubts.append("The study's earlier units count only if the table has their results too.")
+    warn(doubts)
     summary = attrs.evolve(
         own,
+        doubts=[*own.doubts, *doubts],
         readings=[*study.readings, *own.readings],
         confidence=confidence,
         method=args.interval,

@@ -23,7 +23,7 @@ from optdesign.planning.request import Limit, Margin, Power
 from optdesign.study import criteria, syntax, tables
 from optdesign.study import strata as strata_table
 from optdesign.study.criteria import BELIEFS, CRITERION_KEYS, OBJECTIVES, target_named
-from optdesign.tables import files
+from optdesign.tables import files, review
 from optdesign.tables.names import chooser
 from optdesign.tables.review import Reading
 from optdesign.version import FORMAT
@@ -142,7 +142,13 @@ class Study:
             entries = (self._respelt({"pattern": name}) for name in data["patterns"])
             settings["patterns"] = [entry["pattern"] for entry in entries]
         if isinstance(data.get("earlier"), str):
-            settings["earlier"], _, reading = tables.plan(self._path(data["earlier"]), criterion)
+            path = self._path(data["earlier"])
+            settings["earlier"], clusters, reading = tables.plan(path, criterion)
+            if clusters:
+                reading.warnings.append(
+                    f"{reading.name}: the earlier units were in clusters, but are counted as if "
+                    "each came alone, which overstates them. Divide them by their design effect."
+                )
             self.note(reading)
         elif isinstance(data.get("earlier"), dict):
             settings["earlier"] = self._respelt_counts(data["earlier"])
@@ -196,7 +202,7 @@ class Study:
     def note(self, *readings: Reading) -> None:
         """Keep the accounts of tables that were read, and issue their warnings."""
         self.readings.extend(readings)
-        warn(sentence for reading in readings for sentence in reading.warnings)
+        warn(review.warnings(readings))
 
     def _entries(self, key: str) -> list[dict[str, Any]]:
         """The tables of [[key]]. A single [key] counts as one."""

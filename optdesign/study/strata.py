@@ -43,7 +43,7 @@ _ALIASES = {
 }
 # Words in the header of an ignored column, and what it would hold.
 _KEYWORDS = {
-    r"icc|clusters?|psu": "clusters, which need the columns cluster_cost and icc",
+    r"icc|clusters?|psu|villages": "clusters, which need the columns cluster_cost and icc",
     **review.DESIGN_EFFECT,
     **review.WEIGHTS,
     **review.COSTS,
@@ -52,6 +52,9 @@ _KEYWORDS = {
     r"\w*prevalence|guess|positivity": "a guess",
     r"size|margin|precision|sample|n|limit|cap": "a size, a limit or a margin",
     r"target": "a target",
+    r"contrast": "a contrast, which belongs in the study's [contrast]",
+    r"kits?|max\w*|quota": "a limit, which belongs in the study's [[limits]]",
+    r"earlier|already|previous\w*|tested": "earlier units, which need the study's `earlier`",
 }
 _END_OF_RANGE = re.compile(r"min\w*|max\w*|lo|hi|lower|upper|lb|ub|from|to")
 
@@ -172,7 +175,8 @@ def _belief(row: dict[str, Any], domain: Domain, ends: list[str]) -> dict[str, A
     """A row's `guess` or `region`."""
     guess = {name: row[name] for name in domain.names if name in row}
     if not any(end in row for end in ends):
-        return {"guess": domain.point(guess, "the guess")}
+        domain.point(guess, "the guess")
+        return {"guess": guess}  # by name, as the stratum's own model may have other parameters
     names = [n for n in domain.names if n in domain.required or row.keys() & _ends_of(n)]
     if guess or not all(row.keys() >= _ends_of(name) for name in names):
         raise InputError("give either a guess, or a low and a high end, for every parameter")

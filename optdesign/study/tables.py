@@ -37,6 +37,8 @@ def scenarios(path: Path, domain: Domain) -> tuple[Scenarios, review.Reading]:
 
 def plan(path: Path, criterion: Criterion) -> tuple[dict[str, Any], dict[Any, int], review.Reading]:
     """Counts, as `evaluate` takes them; and by stratum, any numbers of clusters."""
+    if path.suffix.lower() == ".json":
+        raise InputError(f"A plan must be a table, not {path}. Save one with `solve --csv`.")
     models = {stratum.name: stratum.evaluator.model for stratum in strata_of(criterion)}
     amounts = list(dict.fromkeys(["participants", "count", *(m.unit for m in models.values())]))
     roles = {"stratum": () if None in models else STRATUM, "pattern": (), "clusters": ()}

@@ -52,6 +52,10 @@ class Reading:
         return attrs.asdict(self, filter=lambda field, _: field.name != "warnings")
 
 
+def warnings(readings: Iterable[Reading]) -> list[str]:
+    return [sentence for reading in readings for sentence in reading.warnings]
+
+
 def facts(readings: Sequence[Reading]) -> list[tuple[str, str]]:
     """A report's lines about its tables, under the one heading `columns`."""
     return [("" if i else "columns", str(reading)) for i, reading in enumerate(readings)]

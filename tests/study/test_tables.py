@@ -215,3 +215,25 @@ def test_text_stays_text_in_every_file(cli, plan):
     assert not re.search("[\x00-\x08\x0b-\x1f\u202e]", "".join(written))
     again = json.loads(cli("evaluate", "s.toml", plan, "--json"))
     assert again["counts"] == json.loads(cli("solve", "s.toml", "--json"))["plan"]["counts"]
+
+
+def test_a_stratum_s_own_accuracy_takes_the_place_of_the_evidence(solve):
+    study = STUDY.replace("[guess]", "sensitivity.RAT = {count = 100, total = 200}\n[guess]")
+    table = "stratum,population,active_only,antibody_only,both,sensitivity_RAT\na,1,.1,.3,.01,.6"
+    own = od.COptimal(sero(sensitivity={"RAT": 0.6}), GUESS).solve(1e6)
+    assert solve(table, study)["variance"] == approx(own.variance)
+
+
+@pytest.mark.parametrize("header", ["contrast", "kits", "max participants", "already tested"])
+def test_a_column_that_belongs_in_the_study(solve, header):
+    (warning,) = solve(f"stratum,population,{header}\na,1,5")["warnings"]
+    assert repr(header) in warning
+
+
+def test_clusters_in_a_plan_are_never_lost(cli):
+    Path("p.csv").write_text("pattern,participants,clusters\nRAT+IgG,400,20\n")
+    Path("s.toml").write_text(f'earlier = "p.csv"\n{STUDY}')
+    assert "as if each came alone" in json.loads(cli("solve", "s.toml", "--json"))["warnings"][0]
+    Path("s.toml").write_text(f"{STUDY}[clusters]\ncost = 100\nicc = 0.1\ncount = 30\n")
+    found = json.loads(cli("evaluate", "s.toml", "p.csv", "--json"))
+    assert found["warnings"] == ["The plan has 20 clusters, where the study has 30."]

@@ -14,7 +14,7 @@ from optdesign.study import strata as strata_table
 def strata(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     entries, _ = strata_table.read(path, sero(), {"name": "serosurvey"}, False, {})
-    return [(e["name"], e["population"], *e["guess"]) for e in entries]
+    return [(e["name"], e["population"], *e["guess"].values()) for e in entries]
 
 
 @pytest.mark.parametrize(
