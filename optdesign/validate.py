@@ -32,13 +32,12 @@ def brief(value: object) -> str:
 
 def real(what: str, value: Any, *, infinite: bool = False) -> float:
     """A number, not a bool, of size at most LARGEST; or infinity, if `infinite`."""
-    if type(value) in (float, int) and -LARGEST <= value <= LARGEST:
+    if type(value) in (float, int) and abs(value) <= LARGEST:
         return float(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{what} must be a number, not {brief(value)}.")
-    if isinstance(value, np.floating):
-        value = float(value)
-    if not (abs(value) <= LARGEST or (infinite and abs(value) == math.inf)):
+    number: Any = float(value) if isinstance(value, np.floating) else value
+    if not (abs(number) <= LARGEST or (infinite and abs(number) == math.inf)):
         raise InputError(f"{what} must be a finite number below {LARGEST:g}, not {brief(value)}.")
     return float(value)
 

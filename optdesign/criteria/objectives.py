@@ -148,6 +148,7 @@ def described(core: base.Objective, targets: tuple[Target, ...], criterion: str)
         key, value_name = "D", "log determinant"
         words = f"determinant of {covariance} ({'Ds' if targets else 'D'}-optimal)"
     else:
+        assert core is eigenvalue.EIGENVALUE
         key, value_name = "E", "largest eigenvalue"
         words = f"largest eigenvalue of {covariance} (E-optimal)"
     inputs: dict[str, Any] = {"criterion": key}

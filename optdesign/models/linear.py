@@ -111,6 +111,8 @@ class LinearModel(ParametricModel):
     def sample(self, p: Any, pattern: Pattern, size: int, rng: np.random.Generator) -> Any:
         """Shape (size,), or (size, responses)."""
         mean = self.rows[self._layout.index(pattern)] @ self._layout.domain.point(p)
+        size = validate.whole("size", size, 0)
+        rng = validate.instance("rng", rng, np.random.Generator)
         return mean + rng.standard_normal((size, *np.shape(mean)))
 
     def information(self, p: Any = None) -> Array:

@@ -57,8 +57,8 @@ class MixtureModel(DiscreteModel):
         self._declare(state_names(states), declared, names, costs, targets, controls=controls)
         if validate.is_labelled(tables):
             tables = validate.mapping("tables", tables)
-            for name in tables.keys() - set(names):
-                raise unknown("pattern", name, names)
+            if strangers := tables.keys() - set(names):
+                raise unknown("pattern", min(strangers, key=str), names)
             tables = [tables[name] for name in names if name in tables]
         tables = validate.several("tables", tables)
         if len(tables) != len(names):

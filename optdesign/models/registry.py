@@ -2,7 +2,6 @@
 
 import inspect
 import threading
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import metadata, resources
@@ -195,7 +194,7 @@ def list_models() -> list[str]:
     """The names that `load_model` accepts. A broken plugin gives a warning and is left out."""
     names = sorted(registry().claims("model"))
     for message in registry().broken:
-        warnings.warn(message, stacklevel=2)
+        warn([message])
     return names
 
 

@@ -268,7 +268,8 @@ class Layout:
         where = f" in {self.place(stratum)}" if self.stratified else ""
         if arrangement.fixed is None:
             raise InputError(
-                f"Say how many clusters hold the counts{where}: Clusters(..., count=)."
+                f"Say how many clusters hold the counts{where}: give the clusters a `count`, or "
+                "the plan's table a column `clusters`."
             )
         if not arrangement.holds(np.array(arrangement.fixed), units):
             raise InputError(

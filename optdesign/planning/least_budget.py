@@ -116,5 +116,7 @@ def dearer(plan: Outcome) -> Outcome | None:
     budget = (request.budget or 0) + plan.sizes.step * float(
         plan.layout.costs[plan.counts > 0].min()
     )
-    notes = (plan.unrounded or plan).notes
-    return attrs.evolve(runs.solve(strata, attrs.evolve(request, budget=budget)), notes=notes)
+    design, found = plan.unrounded or plan, runs.solve(strata, attrs.evolve(request, budget=budget))
+    return attrs.evolve(
+        found, notes=design.notes, readings=design.readings, warnings=design.warnings
+    )

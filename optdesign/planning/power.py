@@ -24,6 +24,7 @@ from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import Margin, Power, Request, quantile
 from optdesign.planning.strata import Strata
 from optdesign.planning.survey import Variance
+from optdesign.tables import review
 from optdesign.tolerances import ACCEPTED_GAP, CERTIFIED_GAP, CONE_ACCURACY, TINY
 from optdesign.validate import Array
 
@@ -218,7 +219,8 @@ def _outcome(start: Outcome, request: Request, counts: Array) -> Outcome:
 def _with_power(outcome: Outcome, request: Request) -> Outcome:
     assert request.power
     power, doubts = of(outcome, request.power)
-    return attrs.evolve(outcome, request=request, power=power, proved=False, warnings=tuple(doubts))
+    warnings = (*review.warnings(outcome.readings), *doubts)
+    return attrs.evolve(outcome, request=request, power=power, proved=False, warnings=warnings)
 
 
 def plan(design: Outcome, rounded: Callable[[Outcome], Outcome], random: bool) -> Outcome:

@@ -10,7 +10,7 @@ import scipy
 from optdesign.core import allocation
 from optdesign.core.constraints import Constraints
 from optdesign.core.problem import ALL, Problem, WeightedSum
-from optdesign.errors import OptDesignError
+from optdesign.errors import ConvergenceError, OptDesignError
 from optdesign.models import trees
 from optdesign.models.base import schema_of
 from optdesign.models.protocols import original
@@ -59,7 +59,7 @@ def with_ample_budget(outcome: Outcome) -> float:
     for factor in _AMPLE:
         with suppress(OptDesignError):
             return runs.solve(strata, attrs.evolve(request, budget=factor * outcome.cost)).loss
-    return outcome.variance or 0
+    raise ConvergenceError("The least margin at any budget could not be certified.")
 
 
 def _least(outcome: Outcome, costs: Array, budgets: Array) -> float:

@@ -16,6 +16,7 @@ from optdesign.core.loss import Local
 from optdesign.models.candidates import ModelCandidates
 from optdesign.planning import rivals
 from optdesign.planning.outcome import Outcome
+from optdesign.tolerances import ROUNDING_ERROR
 from optdesign.validate import Array
 
 FIELD, EARLIER, CLUSTERS = "field sample", "earlier units", "between clusters"
@@ -39,7 +40,8 @@ def by_source(outcome: Outcome) -> dict[str, float]:
         people = totals[FIELD] + totals.get(EARLIER, 0)
         kept = max(1 - (sum(totals.values()) - outcome.variance) / people, 0) if people else 1
         totals.update({name: totals[name] * kept for name in (FIELD, EARLIER) if name in totals})
-    return dict(totals)
+    noise = ROUNDING_ERROR**2 * outcome.variance  # x has rounding error, and these are its squares
+    return {source: amount if amount > noise else 0.0 for source, amount in totals.items()}
 
 
 def _solution(local: Local, counts: Array) -> Array:

@@ -44,6 +44,9 @@ def rounded(
     outcome: Outcome, sizes: Sizes | None = None, random: bool = False, seed: int | None = None
 ) -> Outcome:
     """In these sizes, or else in the outcome's own."""
+    random = validate.flag("random", random)
+    if seed is not None and not random:
+        raise InputError("A seed is only for round(random=True).")
     sizes = sizes or outcome.sizes
     if is_in_sizes(outcome, sizes):
         return outcome
@@ -53,9 +56,6 @@ def rounded(
             "design.round().strata[name]."
         )
     outcome = outcome.unrounded or outcome
-    random = validate.flag("random", random)
-    if seed is not None and not random:
-        raise InputError("A seed is only for round(random=True).")
     if random and outcome.layout.has_clusters:
         raise InputError("Clusters cannot be rounded at random: a plan has them all alike.")
     if outcome.request.power:

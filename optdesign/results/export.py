@@ -88,7 +88,7 @@ def _results(outcome: Outcome) -> dict[str, Any]:
         "variance": variance,
         "standard_error": None if variance is None else math.sqrt(variance),
         "margin": None if variance is None else outcome.margin,
-        "least_margin": None if variance is None else figures.least_margin(outcome),
+        "least_margin": figures.least_margin_if_any(outcome),
         "sources": None if variance is None else sources.by_source(outcome),
         "confidence": outcome.request.confidence,
         "design_effect": outcome.request.design_effect,

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
 from optdesign import validate
 from optdesign.core import allocation
 from optdesign.core.objectives.custom import Custom
-from optdesign.errors import listed
+from optdesign.errors import ConvergenceError, listed
 from optdesign.models import usage
 from optdesign.planning import rivals, sources, spending
 from optdesign.planning.limits import LimitReport
@@ -54,6 +55,13 @@ def _controls(outcome: Outcome) -> set[str]:
 
 def least_margin(outcome: Outcome) -> float:
     return quantile(outcome.request.confidence) * math.sqrt(sources.least_variance(outcome))
+
+
+def least_margin_if_any(outcome: Outcome) -> float | None:
+    """For a report, which must not fail for the want of it."""
+    with suppress(ConvergenceError):
+        return None if outcome.variance is None else least_margin(outcome)
+    return None
 
 
 def taken_as_exact(outcome: Outcome) -> list[str]:

@@ -24,7 +24,7 @@ def by_source(outcome: Outcome) -> list[Grid]:
 
 def facts(outcome: Outcome) -> Iterator[tuple[str, str]]:
     layout = outcome.layout
-    least = 0 if outcome.variance is None else figures.least_margin(outcome)
+    least = figures.least_margin_if_any(outcome) or 0
     if 0 < least < np.inf:
         yield "least margin", f"±{least:.4g}, however large the budget"
     earlier = sum(own.earlier.sum() for own in layout.candidates if own.earlier is not None)

@@ -186,7 +186,7 @@ def test_more_people_than_a_stratum_has_gets_a_note(model):
         (lambda c: c.solve(BUDGET, clusters=VILLAGES, earlier={"IgG": 5}), "do not go together"),
         (lambda c: c.solve(BUDGET, clusters=VILLAGES, population=1e5), "do not go together"),
         (lambda c: c.solve(BUDGET, clusters=VILLAGES).round(random=True), "at random"),
-        (lambda c: c.evaluate({"RAT+IgG": 50}, clusters=VILLAGES), "count="),
+        (lambda c: c.evaluate({"RAT+IgG": 50}, clusters=VILLAGES), "give the clusters a `count`"),
         (lambda c: c.evaluate({"RAT+IgG": 5}, clusters=od.Clusters(1, 0, count=9)), "cannot hold"),
         (lambda c: c.solve(1, population=9, earlier={"IgG": 10}), "more than the population"),
         (lambda c: od.DOptimal(c.model, GUESS).solve(1, population=9), "one variance"),

@@ -160,3 +160,31 @@ def test_command_line(tmp_path, capsys):
     assert run("solve", study)["plan"]["power"] == pytest.approx(design.round().power(0))
     assert run("fit", study, results)["estimates"]["ill"]["estimate"] == pytest.approx(0.1)
     assert run("simulate", study)["power"] == pytest.approx(0.9, abs=0.04)
+
+
+COUNTS = {"RAT+IgG": [600, 290, 70, 40]}
+
+
+def test_strata_with_different_targets_keep_their_names():
+    targets = {"a": "both", "b": "burden"}
+    strata = [od.Stratum(name, 1, od.COptimal(sero(), GUESS, own)) for name, own in targets.items()]
+    criterion = od.Stratified(strata)
+    fit, alone = od.fit(criterion, dict.fromkeys(targets, COUNTS)), od.fit(sero(), COUNTS)
+    found = {name: own["estimate"] for name, own in fit.to_dict()["estimates"].items()}
+    both, burden = alone.estimate("both"), alone.estimate("burden")
+    wanted = [(both + burden) / 2, both, burden]
+    assert [found["both / burden"], found["both"], found["burden"]] == pytest.approx(wanted)
+    assert "both / burden" not in fit.to_dict()["strata"]["b"] and "both / burden" in str(fit)
+    simulated = od.simulate(criterion.solve(BUDGET), GUESS, repeats=5, seed=0, interval=None)
+    assert simulated.target == "both / burden"
+
+
+def test_a_shared_accuracy_has_no_place_in_a_difference():
+    model = validated()
+    fit = od.fit(rounds(model), dict.fromkeys(TRUTH, COUNTS))
+    accuracy = model.parameters[-1].name
+    with pytest.raises(od.NotEstimableError, match="cancels"):
+        fit.estimate(accuracy)
+    saved = fit.to_dict()
+    assert accuracy not in saved["estimates"] and accuracy in saved["strata"]["after"]
+    assert saved["contrast"] == {"before": -1, "after": 1} and "the contrast" in fit.to_csv()
