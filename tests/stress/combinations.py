@@ -67,7 +67,7 @@ def key(name):
 class Case:
     """One problem, both as the product's arguments and as the reference's matrices."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, design_effects=True):
         self.rng = rng = np.random.default_rng([17, seed])
         self.panel = panel = draw_panel(rng)
         self.model = model_of(panel)
@@ -89,6 +89,8 @@ class Case:
             self.weights = rng.choice([-1, -0.5, 1, 2], count)
             self.contrast = {f"t{s}": weight for s, weight in enumerate(self.weights)}
         self.effects = rng.choice([1, 1, 2.5], count) if self.stratified else [1]
+        if not design_effects:
+            self.effects, self.options["design_effect"] = [1] * count, 1
         self.sampling = rng.choice(["simple", "clusters", "finite"], p=[0.45, 0.35, 0.2])
         if self.sampling == "finite" and (self.objective or self.relative):
             self.sampling = "simple"

@@ -10,13 +10,24 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from stress import combinations, fit_judge, information, judge, objectives, plans, power, tables
+from stress import (
+    combinations,
+    fit_judge,
+    information,
+    judge,
+    objectives,
+    plans,
+    power,
+    simulations,
+    tables,
+)
 
 RUNS = {
     "designs": (judge.judge, 10_200),
     "objectives": (objectives.judge, 560),
     "plans": (plans.judge, 1_000),
     "combinations": (combinations.judge, 20_000),
+    "simulations": (simulations.judge, 300),
     "power": (power.judge, 100),
     "distributions": (information.judge, 2_000),
     "fits": (fit_judge.judge, 3_800),
@@ -36,6 +47,7 @@ def outcome(run, seed):
     if detail or word in (
         *REFUSALS,
         "further from the best",
+        simulations.COVERS_LESS,
         "certified; no plan was found",
         "certified; a poor plan",
     ):

@@ -1,6 +1,15 @@
 import pytest
 
-from stress import combinations, fit_judge, information, objectives, plans, power, tables
+from stress import (
+    combinations,
+    fit_judge,
+    information,
+    objectives,
+    plans,
+    power,
+    simulations,
+    tables,
+)
 from stress.judge import judge
 
 # Seeds that each exposed a kind of failure; the comment says which.
@@ -30,9 +39,14 @@ def test_plan_in_field_sizes(seed):
     assert plans.judge(seed) in ("the best plan", "rightly refused")
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 2659])  # counts that run away, in a refusal
 def test_features_together(seed):
     assert combinations.judge(seed) != "ConvergenceError"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_simulated_plan_with_features_together(seed):
+    assert simulations.judge(seed) != simulations.COVERS_LESS
 
 
 @pytest.mark.parametrize("seed", range(4))
