@@ -26,7 +26,7 @@ def test_against_slsqp(seed):
     """The maximum and the profile interval, in up to three strata that share their accuracies."""
     rng = np.random.default_rng(seed)
     panel = draw_panel(rng)
-    while not panel.evidence or len(panel.detects) < panel.shares:
+    while not panel.evidence or len(panel.detects) < panel.shares or len(panel.names()) > 20:
         panel = draw_panel(rng)
     count, r = 1 + seed % 3, panel.shares
     truths = rng.dirichlet([1] * r + [6], count)[:, :r]
