@@ -34,7 +34,7 @@ def strata(points):
     return od.Stratified(od.Stratum(str(i), 1, od.COptimal(MODEL, p)) for i, p in enumerate(points))
 
 
-@case("paper's first example, against a CVXPY problem that is reused", 1.5)
+@case("paper's first example, against a CVXPY problem that is reused", 1)
 def _():
     solve = peers.reused(len(COSTS), BURDEN)
     return race(
@@ -111,6 +111,13 @@ def against_stacked(count):
 
 case("2,000 strata, against one stacked cone", 5)(lambda: against_stacked(2000))
 case("10,000 strata, against one stacked cone", 5)(lambda: against_stacked(10_000))
+
+
+@case("printing 10,000 strata, against building and solving them", -1)
+def _():
+    points = guesses(10_000)
+    designs = [strata(points).solve(BUDGET) for _ in range(6)]  # nothing is printed twice
+    return race(lambda: str(designs.pop()), lambda: strata(points).solve(BUDGET), rtol=None)
 
 
 @case("Bayesian with 2,000 scenarios, against CVXPY", 10)

@@ -12,6 +12,8 @@ from optdesign import plots, testing
 from optdesign.models.registry import registry
 from optdesign.study import cli
 
+BUNDLED = ["catalytic", "clustered_pools", "panel", "pooled", "serosurvey", "titre", "validation"]
+
 
 def arguments(item):
     """[name, kind, default] for each; None if it cannot be called."""
@@ -80,7 +82,7 @@ def surface():
                 found |= members(name, item)
     for name, sample in returned().items():
         found |= members(name, type(sample))
-    for name in ("catalytic", "panel", "pooled", "serosurvey", "validation"):
+    for name in BUNDLED:
         found[f"model {name}"] = arguments(registry().find("model", name))
     return found
 
