@@ -8,6 +8,7 @@ import optdesign as od
 from optdesign.study.cli import main
 
 matplotlib.use("Agg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for workers, which would compete for the cores
 common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=25, derandomize=True, **common)
 settings.register_profile("long", max_examples=1000, **common)

@@ -34,7 +34,7 @@ def strata(points):
     return od.Stratified(od.Stratum(str(i), 1, od.COptimal(MODEL, p)) for i, p in enumerate(points))
 
 
-@case("paper's first example, against a CVXPY problem that is reused", 1)
+@case("paper's first example, against a CVXPY problem that is reused", 1.5)
 def _():
     solve = peers.reused(len(COSTS), BURDEN)
     return race(

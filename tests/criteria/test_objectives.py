@@ -128,6 +128,7 @@ def test_a_local_optimum_lies_between_the_bounds_of_cvxpy(model, form, data):
 
 
 @given(model=identified, form=st.sampled_from(list(BUILT_IN)), data=st.data())
+@pytest.mark.slow
 def test_a_user_s_copy_gives_the_same_value(model, form, data):
     targets = draw_targets(data, model)
     criterion = uncertain(model, data, BUILT_IN[form](targets))

@@ -246,6 +246,7 @@ def dose_response():
 
 
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SLSQP, the reference
+@pytest.mark.slow
 def test_strata_whose_profiles_are_not_concave():
     data = {
         "a": {"2": [18, 2], "5": [10, 10], "7": [3, 17]},

@@ -216,6 +216,7 @@ def test_other_kinds_of_misfit():
     warned("in stratum 'b'", one_test(0.9, 0.95), data, populations={"a": 1, "b": 1})
 
 
+@pytest.mark.slow
 def test_a_true_model_is_rarely_accused():
     from stress.misfit import SETTINGS, false_alarms
 
@@ -314,6 +315,7 @@ def negative_binomial(p, _, y):
     return ways + size * math.log(size / (size + mean)) + y * math.log(mean / (size + mean))
 
 
+@pytest.mark.slow
 def test_rounding_error_far_out_is_no_peak():
     model = density(negative_binomial, [(0,), (0,)])
     y = np.repeat(range(10), [2, 4, 6, 8, 9, 7, 5, 4, 3, 2])
@@ -327,6 +329,7 @@ def test_rounding_error_far_out_is_no_peak():
         od.fit(model, {"None": [3, 4, 4, 5, 4, 3, 5, 4]})
 
 
+@pytest.mark.slow
 def test_narrow_peaks_far_from_zero():
     def two_normals(p, _, y):
         first, second = (-(((y - mean) / p[3]) ** 2) / 2 for mean in p[1:3])

@@ -51,6 +51,7 @@ def test_models_that_sample_for_themselves():
         assert abs(result.variance - design.variance) < 4 * result.variance_error
 
 
+@pytest.mark.slow
 def test_one_seed_one_result_on_any_executor(local):
     from distributed import Client
 

@@ -173,6 +173,7 @@ def test_censored_observations_as_people_write_them():
         od.fit(model, {"y": ["<4", "5", "6.5"]})
 
 
+@pytest.mark.slow
 def test_a_simulation_meets_its_prediction():
     model = family("lognormal", censoring=(0.5, None), vectorized=True)
     plan = od.COptimal(model, [0, 1], "p0").solve(100)

@@ -90,6 +90,7 @@ def test_importing_a_plugin_first_keeps_its_models():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_the_tutorial_s_package_installs_and_passes_its_own_tests(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "own-model.md").read_text("utf-8")
     for name, body in re.findall(r'```\w+ title="(optdesign-[^"]+)"\n(.*?)```', page, re.S):

@@ -24,22 +24,28 @@ PAST = [
 ]
 
 
-@pytest.mark.parametrize("seed", [*range(60), *PAST])
+def seeds(quick, every, *past):
+    """The first few always run; the rest, and seeds that once failed, are marked slow."""
+    rest = [*range(quick, every), *past]
+    return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in rest)]
+
+
+@pytest.mark.parametrize("seed", seeds(15, 60, *PAST))
 def test_hard_problem(seed):
     assert judge(seed) != "ConvergenceError"
 
 
-@pytest.mark.parametrize("seed", range(len(objectives.COMBINATIONS)))
+@pytest.mark.parametrize("seed", seeds(15, len(objectives.COMBINATIONS)))
 def test_objective_under_uncertainty(seed):
     assert objectives.judge(seed) != "ConvergenceError"
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(10, 30))
 def test_plan_in_field_sizes(seed):
     assert plans.judge(seed) in ("the best plan", "rightly refused")
 
 
-@pytest.mark.parametrize("seed", [*range(60), 2659])  # counts that run away, in a refusal
+@pytest.mark.parametrize("seed", seeds(20, 60, 2659))  # counts that run away, in a refusal
 def test_features_together(seed):
     assert combinations.judge(seed) != "ConvergenceError"
 
@@ -49,7 +55,7 @@ def test_simulated_plan_with_features_together(seed):
     assert simulations.judge(seed) != simulations.COVERS_LESS
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(0, 4))
 def test_power_with_features_together(seed):
     assert power.judge(seed) != "SLSQP failed"
 
@@ -59,11 +65,11 @@ def test_information_of_a_distribution(seed):
     assert information.judge(seed) != "false refusal"
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(20, 60))
 def test_table(seed):
     assert tables.judge(seed) == "read rightly"
 
 
-@pytest.mark.parametrize("seed", [*range(19), 1995])  # each family; a ridge and a lower peak
+@pytest.mark.parametrize("seed", seeds(0, 19, 1995))  # each family; a ridge and a lower peak
 def test_hard_fit(seed):
     assert fit_judge.judge(seed) not in ("ConvergenceError", "false refusal")

@@ -36,6 +36,7 @@ BROKEN = {
 
 
 @pytest.mark.parametrize("name", BROKEN)
+@pytest.mark.slow
 def test_a_breach_is_found_and_never_certified(model, name):
     objective, cause = BROKEN[name]
     with pytest.raises(AssertionError, match=cause):
@@ -62,6 +63,7 @@ def test_the_counterexample_is_shrunk():
         *map(losses.OwnWithGradient, losses.FORMS),
     ],
 )
+@pytest.mark.slow
 def test_sound_objectives_pass(objective):
     report = testing.check_objective(objective, examples=50)
     assert len(report) == 5 and all(verdict.held for verdict in report.values())
