@@ -108,14 +108,14 @@ class Grid:
 
 def _aligned(cells: Sequence[str], left: bool) -> list[str]:
     """A column, with every cell padded to one width."""
+    pad = str.ljust if left else str.rjust
     if _PLAIN.fullmatch("".join(cells)):
-        widths = list(map(len, cells))
-    else:
-        cells = list(map(printable, cells))
-        widths = list(map(_width, cells))
+        most = max(map(len, cells))
+        return [pad(cell, most) for cell in cells]
+    cells = list(map(printable, cells))
+    widths = list(map(_width, cells))
     most = max(widths)
-    spaces = [" " * (most - width) for width in widths]
-    return [cell + space if left else space + cell for cell, space in zip(cells, spaces)]
+    return [pad(cell, len(cell) + most - width) for cell, width in zip(cells, widths)]
 
 
 def _width(cell: str) -> int:

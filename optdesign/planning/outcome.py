@@ -14,6 +14,7 @@ from optdesign.core.constraints import NONE, Constraints
 from optdesign.core.exchange import WorstLoss
 from optdesign.core.loss import Loss
 from optdesign.core.problem import Solution
+from optdesign.models import usage
 from optdesign.models.candidates import ModelCandidates
 from optdesign.planning import spending
 from optdesign.planning.assumptions import AssumptionReport
@@ -196,6 +197,24 @@ class Outcome:
             own, (counts, spent) = self.dearest[i], found[i]
             counts[own.schema.names[t]] = count
             spent[own.schema.names[t]] = count * float(own.pattern_costs[t])
+        return found
+
+    @cached_property
+    def resources(self) -> list[dict[str, float]]:
+        """What each stratum uses. In a region, the most of each."""
+        layout = self.layout
+        found: list[dict[str, float]] = [{} for _ in layout.strata]
+        spots = layout.scenarios[0] if layout.scenarios else [None] * len(layout.strata)
+        for i, t, count in self.units:
+            if not spots[i]:
+                for resource, amount in layout.candidates[i].schema.patterns[t].uses.items():
+                    found[i][resource] = found[i].get(resource, 0) + amount * float(count)
+        for i, spot in enumerate(spots):
+            for resource in usage.resources(layout.strata[i].evaluator, spot) if spot else ():
+                taken = spending.of_p(layout, i, self.counts, resource)
+                points, weights = layout.strata[i].belief.spot(taken)
+                if amount := float(weights @ taken(points)):
+                    found[i][resource] = amount
         return found
 
     @cached_property

@@ -10,8 +10,7 @@ from optdesign import validate
 from optdesign.core import allocation
 from optdesign.core.objectives.custom import Custom
 from optdesign.errors import ConvergenceError, listed
-from optdesign.models import usage
-from optdesign.planning import rivals, sources, spending
+from optdesign.planning import rivals, sources
 from optdesign.planning.limits import LimitReport
 from optdesign.planning.outcome import Outcome
 from optdesign.planning.request import quantile
@@ -39,7 +38,7 @@ def participants(outcome: Outcome) -> dict[str, float]:
 def participants_by_stratum(outcome: Outcome) -> list[dict[str, float]]:
     controls = _controls(outcome)
     return [
-        {name: count for name, count in counts.items() if name not in controls}
+        {name: n for name, n in counts.items() if name not in controls} if controls else counts
         for counts, _ in outcome.subtotals
     ]
 
@@ -92,25 +91,7 @@ def unspent(outcome: Outcome) -> float:
 
 
 def resources(outcome: Outcome) -> dict[str, float]:
-    return summed(resources_by_stratum(outcome))
-
-
-def resources_by_stratum(outcome: Outcome) -> list[dict[str, float]]:
-    """In a region, the most of each."""
-    layout = outcome.layout
-    found: list[dict[str, float]] = [{} for _ in layout.strata]
-    spots = layout.scenarios[0] if layout.scenarios else [None] * len(layout.strata)
-    for i, t, count in outcome.units:
-        if not spots[i]:
-            for resource, amount in layout.candidates[i].schema.patterns[t].uses.items():
-                found[i][resource] = found[i].get(resource, 0) + amount * float(count)
-    for i, spot in enumerate(spots):
-        for resource in usage.resources(layout.strata[i].evaluator, spot) if spot else ():
-            taken = spending.of_p(layout, i, outcome.counts, resource)
-            points, weights = layout.strata[i].belief.spot(taken)
-            if amount := float(weights @ taken(points)):
-                found[i][resource] = amount
-    return found
+    return summed(outcome.resources)
 
 
 def summed(by_stratum: Iterable[dict[str, float]]) -> dict[str, float]:

@@ -73,7 +73,7 @@ def by_pattern(outcome: Outcome) -> Grid:
 def by_stratum(outcome: Outcome) -> Grid:
     """What each stratum needs: people, money, and each resource."""
     people = figures.participants_by_stratum(outcome)
-    kits = figures.resources_by_stratum(outcome)
+    kits = outcome.resources
     all_kits = figures.summed(kits)
     pairs = zip(outcome.subtotals, outcome.spent_on_clusters.tolist())
     costs = [sum(spent.values(), on_clusters) for (_, spent), on_clusters in pairs]
