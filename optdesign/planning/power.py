@@ -87,7 +87,8 @@ def _c_optimal(strata: Strata, request: Request, test: Power) -> Outcome:
             if found:
                 break
             raise type(cause)(
-                f"No design was found with a power of {test.power:g}. {cause}"
+                f"No design was found with a power of {test.power:g}, which needs about the "
+                f"following margin. {cause}"
             ) from None
         null, guess = Comparison(found.layout, test).variances(found.counts)
         excess = _excess(comparison, null.value, guess.value)

@@ -39,6 +39,7 @@ class Survey:
     Attributes:
         places: Each stratum's parameters in θ; and `columns`, the same with its clusters' too.
         low: With `high`, and A θ <= b, the domain.
+        noise: The relative error of the models' information.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -67,6 +68,10 @@ class Survey:
             self.evidence |= {int(own[j]): piece for j, piece in schema.evidence.items()}
             self.divergences.append(divergence.of_patterns(stratum.evaluator, p))
         self.A, self.b = np.vstack(faces), np.concatenate(bounds)
+        self.noise = max(
+            layout.candidates[i].take(np.array([0])).of_candidates(p[None]).noise or FEASIBILITY
+            for i, p in self.points(self.guess)
+        )
 
     def points(self, theta: Array) -> Iterator[tuple[int, Array]]:
         for i, own in enumerate(self.places):
@@ -99,8 +104,7 @@ class Survey:
             error = np.sqrt(evidence.variance(piece, theta[[j]])).clip(SMALL)
             blocks.append((np.arange(self.width) == j)[None] / error)
         rows = np.vstack(blocks)
-        noise = max(getattr(own.evaluator, "noise", 0) or FEASIBILITY for own in self.layout.strata)
-        M = Information(rows, np.array([0, len(rows)]), noise).matrix(np.ones(1))
+        M = Information(rows, np.array([0, len(rows)]), self.noise).matrix(np.ones(1))
         value = max(float(M.variance(u[:, None])) - correction, SMALL)
         return Variance(value, theta, M.root @ (u @ M.root))
 

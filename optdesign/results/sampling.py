@@ -41,7 +41,7 @@ def facts(outcome: Outcome) -> Iterator[tuple[str, str]]:
             words += f", each of {_each(figures.participants(outcome), count)}"
         yield "clusters", words
         if effect := figures.cluster_effect(outcome):
-            yield "design effect", f"{effect:.3g} results from the clusters (included)"
+            yield "cluster effect", f"the clusters bring a design effect of {effect:.3g} (included)"
     if layout.is_finite:
         people = sum(own.population or 0 for own in layout.candidates)
         yield "population", f"the target is the share among these {number(people)} people"
