@@ -1,6 +1,7 @@
 """The `optdesign` command."""
 
 import argparse
+import ctypes
 import io
 import os
 import sys
@@ -122,6 +123,8 @@ def _protected_stdout(needed: bool) -> Iterator[None]:
         try:
             yield
         finally:
+            if os.name == "posix":  # C holds its output back when that goes to a file or a pipe
+                ctypes.CDLL(None).fflush(None)
             os.dup2(saved, 1)
 
 

@@ -302,3 +302,18 @@ def test_any_study_gives_a_design_or_a_clear_error(tmp_path, name, data):
         design = criterion.solve(**read.settings(criterion))
         assert design.efficiency >= 1 - 1e-6 or "max_patterns" in study
         json.dumps(design.to_dict(), allow_nan=False)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs the C library")
+def test_what_c_prints_stays_out_of_json(cli):
+    Path("s.toml").write_text(cli("example", "serosurvey"))
+    script = """
+import ctypes
+from optdesign.study import cli, file
+read = file.read
+file.read = lambda *args: ctypes.CDLL(None).printf(b"from C") and read(*args)
+cli.main(["solve", "s.toml", "--json"])
+"""
+    buffered = {key: value for key, value in os.environ.items() if key != "PYTHONUNBUFFERED"}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, env=buffered)
+    assert json.loads(done.stdout)["plan"] and done.stderr == b"from C"
