@@ -32,6 +32,7 @@ _KEPT = 400, 16
 _IN_PLAY = 8  # patterns
 _FACTORS = np.geomspace(1 / 1.5, 1.5, 11)  # on the number of clusters, for other sizes
 _ROUNDS = 6  # around the best so far, in one stratum
+_CLOSE = 0.01  # a choice that is further than this from the fractional design is made again
 _GAP, _NODES = 1e-4, 200  # at which the integer programme stops
 _ROW_SIZE = 1e6  # so that what HiGHS lets a row be overstepped by is only rounding error
 
@@ -48,6 +49,13 @@ class _Menu(NamedTuple):
     mixes: Array
     effects: Array
     rows: Array
+
+    def only(self, kept: Array | list[int]) -> "_Menu":
+        return _Menu(self.counts[kept], self.mixes[kept], self.effects[kept], self.rows)
+
+    def joined(self, other: "_Menu") -> "_Menu":
+        counts, mixes, effects = (np.vstack(pair) for pair in zip(self[:3], other[:3]))
+        return _Menu(counts, mixes, effects, self.rows)
 
 
 def best(
@@ -86,9 +94,36 @@ def best(
         return strata[0].alone(prices, bounds)
     holders = np.bincount(np.concatenate([own.rows for own in strata]), minlength=len(bounds))
     private = np.where(holders == 1, bounds, np.inf)
-    menus = [own.shortlist(prices, private) for own in strata]
-    chosen = _choose(menus, np.where(holders > 1, bounds, np.inf))
-    return np.concatenate([menu.counts[i] for menu, i in zip(menus, chosen)])
+    shared = np.where(holders > 1, bounds, np.inf)
+    chosen = _choose([own.shortlist(prices, private) for own in strata], shared)
+    if _total(chosen, len(bounds))[0] > (1 + _CLOSE) * sum(own.at[0] for own in strata):
+        with suppress(NoPlanError):
+            chosen = _choose_again(strata, chosen, prices, private, shared)
+    return np.concatenate([option.counts[0] for option in chosen])
+
+
+def _total(options: Sequence[_Menu], rows: int) -> Array:
+    total = np.zeros(rows)
+    for option in options:
+        total[option.rows] += option.effects[0]
+    return total
+
+
+def _choose_again(
+    strata: Sequence["_Stratum"],
+    chosen: Sequence[_Menu],
+    prices: Array,
+    private: Array,
+    shared: Array,
+) -> list[_Menu]:
+    """From menus that fill what the others' choices leave, which the fractional design may not."""
+    slack = shared - _total(chosen, len(shared))
+    menus = []
+    for own, option in zip(strata, chosen):
+        left = option.effects[0] + slack[own.rows]
+        own.at = np.where(np.isfinite(left), left, own.at)
+        menus.append(option.joined(own.shortlist(prices, private)))
+    return _choose(menus, shared)
 
 
 class _Stratum:
@@ -202,8 +237,7 @@ class _Stratum:
             clusters, mixes = self._with_numbers(mixes, prices[self.rows])
         counts = self._counts(clusters, mixes)
         effects = self._effects(counts)
-        usable = effects[:, 0] < HUGE
-        return _Menu(counts[usable], mixes[usable], effects[usable], self.rows)
+        return _Menu(counts, mixes, effects, self.rows).only(effects[:, 0] < HUGE)
 
     def _with_numbers(self, mixes: Array, prices: Array) -> tuple[Array, Array]:
         """The best mixes, each with every number of clusters that is just enough for some row."""
@@ -275,11 +309,10 @@ class _Stratum:
             menu.effects[order].argmin(axis=0),
         ]
         first = np.arange(len(order))[: max(_KEPT[0] // self.problem.strata, _KEPT[1])]
-        kept = order[np.unique(np.concatenate([first, *safe]))]
-        return _Menu(menu.counts[kept], menu.mixes[kept], menu.effects[kept], self.rows)
+        return menu.only(order[np.unique(np.concatenate([first, *safe]))])
 
 
-def _choose(menus: Sequence[_Menu], bounds: Array) -> list[int]:
+def _choose(menus: Sequence[_Menu], bounds: Array) -> list[_Menu]:
     """One option from each menu."""
     from scipy.optimize import LinearConstraint, milp
 
@@ -312,4 +345,4 @@ def _choose(menus: Sequence[_Menu], bounds: Array) -> list[int]:
     chosen = [int(found.x[start:end].argmax()) for start, end in pairwise(starts)]
     if (effects[:, starts[:-1] + chosen].sum(axis=1) > bounds[live]).any():
         raise NoPlanError
-    return chosen
+    return [menu.only([i]) for menu, i in zip(menus, chosen)]

@@ -316,10 +316,13 @@ def solved_again(design):
 
 def judge(seed):
     """Half of the sequential panels list only their subsets, as those with many assays do."""
-    if seed % 2 and Case(seed).panel.sequential:
-        with mock.patch.object(protocols, "ALL_LISTED", 1):
-            return judge_case(Case(seed), unlisted=True)
-    return judge_case(Case(seed), unlisted=False)
+    try:
+        if seed % 2 and Case(seed).panel.sequential:
+            with mock.patch.object(protocols, "ALL_LISTED", 1):
+                return judge_case(Case(seed), unlisted=True)
+        return judge_case(Case(seed), unlisted=False)
+    except od.ConvergenceError:
+        return "ConvergenceError"
 
 
 def judge_case(case, unlisted):
@@ -333,8 +336,6 @@ def judge_case(case, unlisted):
         for start in (case.uniform, 30 * case.uniform):
             assert case.optimum(lambda n: np.append(n.sum(), 1 + 0 * n)[None], start) == np.inf
         return "rightly refused"
-    except od.ConvergenceError:
-        return "ConvergenceError"
     except od.InputError:
         has_earlier = any(own and part.earlier for own, part in zip(case.clusters, case.parts))
         must_list = unlisted and (case.relative or any(case.clusters))

@@ -50,6 +50,10 @@ def test_features_together(seed):
     assert combinations.judge(seed) != "ConvergenceError"
 
 
+def test_clusters_of_one_take_what_another_stratum_leaves():
+    assert combinations.judge(3831) == "certified; SLSQP agrees"
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_simulated_plan_with_features_together(seed):
     assert simulations.judge(seed) != simulations.COVERS_LESS
