@@ -24,7 +24,7 @@ _FEW_POINTS = 8
 _MOST_ENTRIES = 20_000_000
 
 
-def _equations(loss: Loss, counts: Array, points: Array) -> Array:
+def _equations(loss: Loss, counts: Array, points: slice) -> Array:
     """n_t I_t X at these points, whitened, with a column for each pattern in use."""
     support = np.flatnonzero(counts)
     information = loss.local.information.at(points).take(support)
@@ -52,10 +52,10 @@ def _sparser(losses: Sequence[Loss], counts: Array, rows: Array) -> Iterator[Arr
     exact = rows[:, support] * counts[support]
     exact /= np.abs(exact).sum(axis=1, keepdims=True).clip(TINY)
     if points > _FEW_POINTS:  # these usually show at once that nothing ties
-        some = _equations(losses[0], counts, np.arange(_FEW_POINTS))
+        some = _equations(losses[0], counts, slice(_FEW_POINTS))
         if np.linalg.matrix_rank(some, _DEPENDENT[0] * np.linalg.norm(some)) == len(support):
             return
-    each = (_equations(loss, counts, np.arange(len(loss.local.points))) for loss in losses)
+    each = (_equations(loss, counts, slice(None)) for loss in losses)
     _, values, right = np.linalg.svd(np.vstack([exact, *each]), full_matrices=False)
     for tolerance in _DEPENDENT:
         kept = right[values > tolerance * values[0]]

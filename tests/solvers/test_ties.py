@@ -1,5 +1,7 @@
 """Where optima tie, a design has few patterns."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -27,3 +29,14 @@ def test_a_determinant_needs_no_more_than_its_moments():
     rows = quadratic(4, 3)[:, :5]  # main effects: any orthogonal fraction of the 16 corners will do
     design = od.DOptimal(od.LinearModel(rows)).solve()
     assert len(design.counts) <= 11 and design.value == approx(0, abs=1e-5)
+
+
+def test_looking_for_ties_does_not_copy_every_row():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((300_000, 20))
+    criterion = od.COptimal(od.LinearModel(rows), target=rng.standard_normal(20))
+    tracemalloc.start()
+    criterion.solve()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < rows.nbytes
