@@ -8,7 +8,6 @@
 Most problems have none of these, and are solved once.
 """
 
-from contextlib import suppress
 from typing import Any
 
 import attrs
@@ -32,7 +31,7 @@ from optdesign.validate import Array
 
 _MOST_ROUNDS = 300
 _MOST_SCENARIOS = 300
-_EASINGS = 8  # easier problems that are solved for their trees, before a refusal
+_EASINGS = 12  # easier problems that are solved for their trees, before a refusal
 
 
 def first_layout(strata: Strata, request: Request, given: Any = None) -> Layout:
@@ -55,9 +54,10 @@ def first_layout(strata: Strata, request: Request, given: Any = None) -> Layout:
 def settled(layout: Layout, request: Request, posed: Posed | None = None) -> tuple[Posed, Solution]:
     """`posed` is that of the layout, if it is at hand.
 
-    What the listed trees cannot do, others may. They are sought in easier problems.
+    What the listed trees cannot do, others may. They are sought with wider margins, by bisection:
+    the nearer these come to what the list can just do, the more it pays to save a scarce kit.
     """
-    easing = 1.0
+    missed, met = 1.0, np.inf  # factors on the margins
     for _ in range(_EASINGS):
         try:
             return _widened(posed or Posed(layout, request), request)
@@ -69,11 +69,14 @@ def settled(layout: Layout, request: Request, posed: Posed | None = None) -> tup
             return _widened(Posed(_for_least_cost(layout, request), request), request)
         if not _is_in_doubt(request):
             break
-        with suppress(InfeasibleError, InputError):
-            eased = _eased(request, 1 + easing)
-            layout = _widened(Posed(layout, eased), eased)[0].layout
-            easing /= 8
-        easing *= 2
+        factor = min(2 * missed, float(np.sqrt(missed * met)))
+        try:
+            eased = _eased(request, factor)
+            wider = _widened(Posed(layout, eased), eased)[0].layout
+        except (InfeasibleError, InputError):
+            missed = factor
+        else:
+            missed, met, layout = (missed if wider is layout else 1.0), factor, wider
     if layout.unlisted and _is_in_doubt(request):
         raise SearchError(
             f"The search failed, though some protocol may do. Of those tried: {refusal}"

@@ -54,6 +54,10 @@ def test_clusters_of_one_take_what_another_stratum_leaves():
     assert combinations.judge(3831) == "certified; SLSQP agrees"
 
 
+def test_a_margin_that_only_an_unlisted_protocol_meets_within_the_kits():
+    assert combinations.judge(10571) == "certified; SLSQP agrees"
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_simulated_plan_with_features_together(seed):
     assert simulations.judge(seed) != simulations.COVERS_LESS
