@@ -52,7 +52,10 @@ class Report:
     @property
     def warnings(self) -> tuple[str, ...]:
         about_fits = [sentence for own in self.strata for sentence in own.cautions.sentences]
-        few = cautions.about_clusters({own.name: own.data.clusters for own in self.strata})
+        few = cautions.about_clusters(
+            {own.name: own.data.clusters for own in self.strata},
+            [own.weight for own in self.strata],
+        )
         return (*review.warnings(self.readings), *self.doubts, *few, *dict.fromkeys(about_fits))
 
     @property

@@ -306,7 +306,8 @@ def _notes(
     if plan.layout.has_clusters:
         notes.append(("clusters", f"{plan.clusters.sum():,}, whose shares are Dirichlet"))
         few = cautions.about_clusters(
-            {own.name: n for own, n in zip(plan.layout.strata, plan.clusters.tolist())}
+            {own.name: n for own, n in zip(plan.layout.strata, plan.clusters.tolist())},
+            [own.share for own in plan.layout.strata],
         )
         notes += [("warning", sentence) for sentence in few]
     if any("expected_cost" in usage.given(own.evaluator) for own in candidates):

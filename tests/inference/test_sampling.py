@@ -70,6 +70,18 @@ def test_strata_add_their_variances_and_degrees_of_freedom():
     assert np.diff(fit.interval(method="wald")) == approx(2 * stats.t.ppf(0.975, 10) * error)
 
 
+def test_few_clusters_in_the_stratum_that_counts_get_a_warning():
+    table = {
+        "stratum": ["few"] * 6 + ["many"] * 60,
+        "cluster": list(range(66)),
+        "positive": POSITIVE * 11,
+        "tested": TESTED * 11,
+    }
+    with pytest.warns(od.OptDesignWarning, match=r"only 6 clusters in .?few.* about 90%"):
+        od.fit(one_test(), table, populations={"few": 9, "many": 1})
+    assert not od.fit(one_test(), table, populations={"few": 1, "many": 9}).warnings
+
+
 class Normal(od.DistributionModel):
     parameters, patterns, vectorized = [od.Parameter("mean")], [od.Pattern("y", 1)], True
 
