@@ -140,6 +140,8 @@ def _search(task: Task, counts: Array | None) -> Array:
     if counts is None or not is_plan(counts):
         counts = start.nearest(task, fractional)
     if not is_plan(counts):
+        counts = start.nearest(task, start.with_every_pattern(task, fractional))
+    if not is_plan(counts):
         is_few = task.problem.strata <= _MOST_ANNEALED
         counts = annealed(counts) if is_few else start.by_strata(task, fractional)
         if is_plan(counts):

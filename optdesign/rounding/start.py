@@ -15,6 +15,7 @@ from optdesign.tolerances import HUGE
 from optdesign.validate import Array
 
 _SHRINKINGS = 20
+_EASILY_PAID = 1e-3  # as a share of the cost
 _GIVEN_UP = (1, 10, 1000)  # steps that a start may lie below the fractional counts, in turn
 
 
@@ -83,6 +84,17 @@ def nearest(task: Task, fractional: Array) -> Array:
             for e in entries:
                 left[rows[e]] -= amounts[e]
     return counts
+
+
+def with_every_pattern(task: Task, fractional: Array) -> Array:
+    """Counts that would vanish are raised to the least size, if the others can easily pay."""
+    costs, least = task.constraints.costs, task.sizes.least
+    is_small = (fractional > 0) & (fractional < least)
+    extra = costs[is_small] @ (least - fractional[is_small])
+    others = costs[~is_small] @ fractional[~is_small]
+    if not 0 < extra < _EASILY_PAID * others:
+        return fractional
+    return np.where(is_small, least, fractional * (1 - extra / others))
 
 
 def by_strata(task: Task, fractional: Array) -> Array:
