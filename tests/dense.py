@@ -7,11 +7,13 @@ SciPy's SLSQP on exact gradients.
 import functools
 import itertools
 import re
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg, optimize
 
+CLIPPED = "Values in x were outside bounds"  # a harmless warning from SLSQP in SciPy 1.15
 Z = 1.959963984540054
 
 
@@ -257,7 +259,8 @@ def least(aim, margins, A, b, start):
             slopes.append(np.c_[-own[:, 1:] * unit, np.zeros(len(own))])
         return np.nan_to_num(np.concatenate(values), neginf=-1e9), np.vstack(slopes)
 
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", CLIPPED)
         found = optimize.minimize(
             lambda z: z[-1],
             np.append(start / unit, 1),

@@ -1,6 +1,7 @@
 """A design's decision trees."""
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from optdesign.display import number
 from optdesign.errors import InputError
@@ -35,7 +36,7 @@ def protocols(design: Design, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(-0.4, depth + 0.4), ylim=(row - 0.8, -0.8))
     ax.set_axis_off()
     ax.set_title("Protocols", loc="left")
-    if is_new and (figure := ax.get_figure(root=True)):
+    if is_new and isinstance(figure := ax.figure, Figure):
         figure.set_size_inches(max(7, 1.7 * (depth + 1)), min(0.8 + _ROW * row, _TALLEST))
     return ax
 

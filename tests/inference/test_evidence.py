@@ -22,6 +22,7 @@ def by_outcome(name, counts):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings(f"ignore:{dense.CLIPPED}")
 def test_against_slsqp(seed):
     """The maximum and the profile interval, in up to three strata that share their accuracies."""
     rng = np.random.default_rng(seed)
