@@ -9,6 +9,7 @@ from pytest import approx
 from scipy.optimize import brentq, minimize
 from scipy.special import xlogy
 
+import dense
 import optdesign as od
 import peers
 from cases import Poisson, Z, bernoulli, logistic, one_test
@@ -245,7 +246,7 @@ def dose_response():
     return bernoulli(lambda p, x: 1 / (1 + math.exp(p[1] * (p[0] - x))), [(), (0,)], [2, 5, 7])
 
 
-@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SLSQP, the reference
+@pytest.mark.filterwarnings(f"ignore:{dense.CLIPPED}")
 @pytest.mark.slow
 def test_strata_whose_profiles_are_not_concave():
     data = {
